@@ -1,0 +1,1 @@
+"""Commands: arguments become one frozen settings object."""

@@ -1,0 +1,1 @@
+"""Files in and out. Frames and units are converted here, once."""

@@ -1,0 +1,1 @@
+"""The MC-DPC method. Arrays in, arrays out."""

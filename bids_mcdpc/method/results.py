@@ -1,0 +1,68 @@
+"""What the stages of the method hand to each other."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.method.dimensions import Dimensions
+
+
+class MapKey(NamedTuple):
+    """The ``model-``, ``param-`` and ``desc-`` of a map's file name."""
+
+    model: str
+    param: str
+    desc: str | None = None
+
+
+Maps = dict[MapKey, np.ndarray]
+"""One row per voxel: (voxels,) for a 3D map, (voxels, volumes) for a 4D one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """The measurements of some voxels.
+
+    Attributes
+    ----------
+    signals : (voxels, volumes). A value that is not finite is left out of its voxel's fit.
+    ids : (voxels,) non-negative integers. With the seed, they fix each voxel's random numbers.
+    sigma, rank : (voxels,), only if the signals were denoised by MP-PCA: the noise SD before it,
+        and the number of principal components that it kept. Denoising hides noise from the
+        residuals without removing its effect on the fit, and the intervals allow for that.
+    """
+
+    signals: np.ndarray
+    ids: np.ndarray
+    sigma: np.ndarray | None = None
+    rank: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.signals)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Voxels":
+        noise = [None if values is None else values[rows] for values in (self.sigma, self.rank)]
+        return Voxels(self.signals[rows], self.ids[rows], *noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """The bootstrap solutions of some voxels.
+
+    Attributes
+    ----------
+    components : float32 (voxels, solutions, most components, 8), laid out as in ``components``.
+        Those in use come first and the padding is all 0; so is a voxel that was not fitted, and a
+        rate that was not. Weights are in the units of the signal, and add up to S0.
+    dimensions : the rates that were fitted.
+    """
+
+    components: np.ndarray
+    dimensions: Dimensions
+
+    def __len__(self) -> int:
+        return len(self.components)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Solutions":
+        return Solutions(self.components[rows], self.dimensions)

@@ -1,0 +1,110 @@
+"""Every constant of the method, in one frozen object. Imports nothing heavy."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+STAGES = ("inversion", "odf", "fibres")
+"""Each stage depends on its own settings and on those of the stages before it."""
+
+
+def _setting(default: Any, stage: str, text: str, **limits: Any) -> Any:
+    """``limits`` is ``choices``, or ``within``: the closed range of each number."""
+    return field(default=default, metadata={"stage": stage, "help": text, **limits})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The constants of the method. Diffusivities are in µm²/ms, rates in 1/s, angles in degrees."""
+
+    method: str = _setting(
+        "default", "inversion", "'published' is the paper's search and clustering",
+        choices=("default", "published"),
+    )  # fmt: skip
+    n_bootstraps: int = _setting(96, "inversion", "Bootstrap solutions per voxel", within=(2, 2000))
+    random_seed: int = _setting(0, "inversion", "Seed of the search", within=(0, 2**63 - 1))
+    dimensions: str = _setting(
+        "auto", "inversion", "Rates fitted beside D; 'auto' takes those that the protocol resolves",
+        choices=("auto", "none", "r2", "r1", "r2r1"),
+    )  # fmt: skip
+    diffusivity_range: tuple[float, float] = _setting(
+        (0.05, 5.0), "inversion", "Range of axial and radial diffusivity", within=(1e-6, 100)
+    )
+    r2_range: tuple[float, float] = _setting(
+        (1.0, 30.0), "inversion", "Range of R2", within=(1e-3, 1000)
+    )
+    r1_range: tuple[float, float] = _setting(
+        (0.1, 2.0), "inversion", "Range of R1", within=(1e-3, 100)
+    )
+    max_components: int = _setting(20, "inversion", "Components kept per solution", within=(1, 60))
+
+    proliferation_rounds: int = _setting(
+        20, "inversion", "published: rounds of random components", within=(1, 1000)
+    )
+    mutation_rounds: int = _setting(
+        20, "inversion", "published: rounds of mutants", within=(0, 1000)
+    )
+    candidates: int = _setting(
+        200, "inversion", "published: new components per round", within=(2, 5000)
+    )
+    mutation_step: float = _setting(
+        0.1, "inversion", "published: relative SD of a mutant's diffusivities and rates",
+        within=(0, 1),
+    )  # fmt: skip
+    mutation_angle: float = _setting(
+        36.0, "inversion", "published: SD of a mutant's polar angles", within=(0, 180)
+    )
+    noise_floor: str = _setting(
+        "auto", "inversion",
+        "default: 'auto' allows for the Rician floor in voxels that look like plain magnitudes",
+        choices=("auto", "off"),
+    )  # fmt: skip
+
+    big_diso: float = _setting(2.5, "odf", "Diso above which a component is big", within=(0, 100))
+    thin_ddelta: float = _setting(0.5, "odf", "DΔ from which a component is thin", within=(0, 1))
+    mesh_points: int = _setting(1000, "odf", "Points of the ODF's mesh", within=(200, 20000))
+    kappa: float = _setting(14.9, "odf", "Concentration of the ODF's kernel", within=(1, 80))
+    peak_threshold: float = _setting(
+        0.1, "odf", "Lowest ODF peak, relative to the highest", within=(0, 1)
+    )
+    sh_order: int = _setting(8, "odf", "Order of the ODF's harmonics", choices=(2, 4, 6, 8, 10, 12))
+    max_fibres: int = _setting(4, "odf", "Most peaks and fibres per voxel", within=(1, 8))
+
+    min_cluster_weight: float = _setting(
+        0.1, "fibres", "A fibre needs more than this share of all fibres' weight", within=(0, 0.99)
+    )
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value = _checked(item.name, getattr(self, item.name), item.default, item.metadata)
+            object.__setattr__(self, item.name, value)
+
+    def up_to(self, stage: str) -> dict[str, Any]:
+        """The settings on which the result of a stage depends."""
+        stages = STAGES[: STAGES.index(stage) + 1]
+        return {
+            f.name: getattr(self, f.name) for f in fields(self) if f.metadata["stage"] in stages
+        }
+
+
+def _checked(name: str, value: Any, default: Any, limits: Any) -> Any:
+    if "choices" in limits:
+        if value not in limits["choices"]:
+            choices = ", ".join(map(str, limits["choices"]))
+            raise ValueError(f"{name} is {value!r}; choose one of {choices}")
+        return type(default)(value)
+    if isinstance(default, tuple):
+        if not hasattr(value, "__len__") or len(value) != 2:
+            raise ValueError(f"{name} is {value!r}; give two numbers")
+        low, high = (_checked(name, end, default[0], limits) for end in value)
+        if low >= high:
+            raise ValueError(f"{name} is {value!r}; give the lower end first")
+        return low, high
+    low, high = limits["within"]
+    whole = isinstance(default, int)
+    number: Any = value if isinstance(value, Integral if whole else Real) else math.nan
+    if not low <= number <= high:
+        kind = "a whole number" if whole else "a number"
+        raise ValueError(f"{name} is {value!r}; give {kind} from {low} to {high}")
+    return type(default)(value)

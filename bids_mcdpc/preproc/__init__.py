@@ -1,0 +1,1 @@
+"""Corrections of raw scans. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Protocols and phantoms with known truth."""

@@ -1,0 +1,89 @@
+"""Acquisition protocols, built from their shells with evenly spread directions."""
+
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from bids_mcdpc.method.acquisition import Acquisition
+
+Shells = dict[float, dict[float, int]]
+"""bΔ -> b in s/mm² -> number of volumes."""
+
+_FOUR_B = {100.0: 6, 700.0: 6, 1400.0: 12, 2000.0: 30}
+_SHAPED = {100.0: 6, 700.0: 6, 1400.0: 10, 2000.0: 16}
+_LATE: Shells = {1: _FOUR_B, 0.5: _SHAPED, -0.5: _SHAPED, 0: {0: 4, 100: 4, 700: 4, 1400: 4}}
+_PAPER: dict[float, Shells] = {
+    0.06: {0: {0: 1}, 1: _FOUR_B},
+    0.08: {
+        0: {0: 11, 100: 4, 300: 36, 700: 4, 1000: 36, 1400: 4, 2000: 36},
+        1: {100: 12, 700: 6, 800: 6, 1400: 12, 1900: 16, 2000: 30, 4000: 50},
+        0.5: _SHAPED,
+        -0.5: _SHAPED,
+    },
+    0.11: _LATE,
+    0.15: _LATE,
+}
+_RECOVERY: Shells = {
+    1: {100: 6, 700: 6, 1400: 16, 2000: 30},
+    0: {100: 6, 700: 6, 1400: 10, 2000: 10},
+    -0.5: {100: 6, 1000: 10, 2000: 15},
+}
+_SHORT: Shells = {1: {0: 2, 100: 6, 700: 10, 1400: 12, 2000: 30}, -0.5: {100: 6, 700: 10, 2000: 30}}
+
+# Each block is (TE, TR, TI, shells).
+_PROTOCOLS: dict[str, list[tuple[float, float, float, Shells]]] = {
+    "paper": [(te, 4.0, np.nan, shells) for te, shells in _PAPER.items()],
+    "saturation": [(0.12, tr, np.nan, _RECOVERY) for tr in (1.0, 2.0, 5.0)],
+    "inversion": [(0.08, 6.0, ti, _RECOVERY) for ti in (0.15, 0.45, 1.2, 3.0)],
+    "saturation-t2": [
+        (te, tr, np.nan, _RECOVERY)
+        for te, tr in ((0.06, 0.8), (0.06, 2.0), (0.06, 5.0), (0.1, 5.0), (0.14, 5.0))
+    ],
+    "inversion-t2": [
+        (te, 6.0, ti, _RECOVERY)
+        for te, ti in ((0.06, 0.15), (0.06, 1.2), (0.06, 3.0), (0.1, 3.0), (0.14, 3.0))
+    ],
+    "short": [(0.091, 3.2, np.nan, _SHORT)],
+    "short-t2": [(te, 4.0, np.nan, _SHORT) for te in (0.06, 0.12)],
+}
+PROTOCOLS = tuple(_PROTOCOLS)
+
+
+@cache
+def spread_axes(count: int) -> np.ndarray:
+    """Axes (count, 3) that repel each other and their opposites."""
+    axes = np.random.default_rng(count).normal(size=(count, 3))
+    for step in np.geomspace(0.3, 0.003, 150):
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        apart = axes[:, None] - np.vstack([axes, -axes])
+        force = np.sum(apart / (np.sum(apart**2, axis=2, keepdims=True) + 1e-9) ** 1.5, axis=1)
+        force -= axes * np.sum(force * axes, axis=1, keepdims=True)
+        axes += step * force / (np.abs(force).max() + 1e-6)
+    return axes / np.linalg.norm(axes, axis=1, keepdims=True)
+
+
+def _build(blocks: Iterable[tuple[float, float, float, Shells]]) -> Acquisition:
+    rng = np.random.default_rng(0)
+    rows = [
+        (b, *axis, shape, te, tr, ti)
+        for te, tr, ti, shells in blocks
+        for shape, counts in shells.items()
+        for b, count in counts.items()
+        for axis in Rotation.random(rng=rng).apply(spread_axes(count))
+    ]
+    table = np.array(rows)
+    return Acquisition.from_gradients(table[:, 0], table[:, 1:4], *table[:, 4:].T)
+
+
+@cache
+def protocol(name: str = "paper") -> Acquisition:
+    """One of ``PROTOCOLS``.
+
+    'paper' is the paper's 686 volumes at four echo times, 'saturation' has the shells of the
+    authors' 363 volumes at three repetition times, and 'short' has 106 volumes at one echo time.
+    """
+    if name not in _PROTOCOLS:
+        raise ValueError(f"No protocol is called {name!r}; choose one of {', '.join(PROTOCOLS)}")
+    return _build(_PROTOCOLS[name])

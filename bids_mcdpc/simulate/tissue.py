@@ -1,0 +1,91 @@
+"""Voxels of known content, and their noisy signals."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.components import AXIS, R1, R2, WEIGHT, ddelta, diso
+from bids_mcdpc.method.dimensions import choose_dimensions
+from bids_mcdpc.method.forward import predict
+
+PAPER_T2 = {1: (0.070, 0.100, 0.090), 2: (0.100, 0.065, 0.080), 3: (0.060, 0.075, 0.090)}
+"""The T2 of the three fibres in each of the paper's configurations, in s."""
+
+
+def component(
+    weight: float,
+    d_iso: float,
+    ddelta2: float = 0.0,
+    t2: float = 0.08,
+    t1: float = 1.0,
+    axis: np.ndarray | tuple[float, float, float] = (0, 0, 1),
+) -> np.ndarray:
+    """One component, as a set (1, 8)."""
+    shape = np.sqrt(ddelta2)
+    unit = np.asarray(axis) / np.linalg.norm(axis)
+    return np.array([[d_iso * (1 + 2 * shape), d_iso * (1 - shape), *unit, 1 / t2, 1 / t1, weight]])
+
+
+def free_water(weight: float) -> np.ndarray:
+    """The paper's isotropic component."""
+    return component(weight, 2.0, t2=0.5, t1=3.0)
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """The content of a voxel: a set of components (k, 8) for each fibre, and one for the rest."""
+
+    fibres: tuple[np.ndarray, ...]
+    rest: np.ndarray
+
+    @property
+    def components(self) -> np.ndarray:
+        return np.vstack([*self.fibres, self.rest])
+
+    def rotated(self, rotation: np.ndarray) -> "Tissue":
+        def turn(components: np.ndarray) -> np.ndarray:
+            turned = components.copy()
+            turned[:, AXIS] = components[:, AXIS] @ rotation.T
+            return turned
+
+        return replace(self, fibres=tuple(map(turn, self.fibres)), rest=turn(self.rest))
+
+    def signal(self, acquisition: Acquisition) -> np.ndarray:
+        """The signed signal (n,), weighted by just the rates that the protocol resolves."""
+        dimensions, _ = choose_dimensions(acquisition)
+        components = self.components
+        components[:, R2] *= dimensions.r2
+        components[:, R1] *= dimensions.r1
+        return predict(components, acquisition)
+
+    def truth(self) -> dict[str, np.ndarray]:
+        """Each fibre's ``direction`` (fibres, 3), and its weight and weighted means (fibres,)."""
+        rows = [_fibre_truth(fibre, self.components[:, WEIGHT].sum()) for fibre in self.fibres]
+        names = ("weight", "diso", "ddelta2", "r2", "t2", "r1", "t1")
+        truth = {name: np.array([row[name] for row in rows]) for name in names}
+        return truth | {"direction": np.reshape([row["direction"] for row in rows], (-1, 3))}
+
+
+def _fibre_truth(fibre: np.ndarray, s0: float) -> dict[str, np.ndarray]:
+    weights = fibre[:, WEIGHT]
+    values = {"diso": diso(fibre), "ddelta2": ddelta(fibre) ** 2}
+    values |= {"r2": fibre[:, R2], "t2": 1 / fibre[:, R2]}
+    values |= {"r1": fibre[:, R1], "t1": 1 / fibre[:, R1]}
+    scatter = (fibre[:, AXIS].T * weights) @ fibre[:, AXIS]
+    means = {name: np.average(value, weights=weights) for name, value in values.items()}
+    return means | {"weight": weights.sum() / s0, "direction": np.linalg.eigh(scatter)[1][:, 2]}
+
+
+def paper_crossing(configuration: int = 1) -> Tissue:
+    """The paper's three orthogonal fibres with 10% free water. The T1 values are our own."""
+    shapes = zip((0.9, 0.8, 0.7), (0.75, 0.8, 0.85), strict=True)
+    rows = zip(shapes, PAPER_T2[configuration], (0.8, 1.0, 1.2), np.eye(3), strict=True)
+    fibres = tuple(component(0.3, *shape, t2, t1, axis) for shape, t2, t1, axis in rows)
+    return Tissue(fibres, free_water(0.1))
+
+
+def add_noise(clean: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
+    """The magnitude of the signal plus complex Gaussian noise. SNR is S0 / sigma."""
+    real, imaginary = sigma * rng.standard_normal((2, *clean.shape), dtype=np.float32)
+    return np.hypot(clean + real, imaginary).astype(np.float32)

@@ -11,7 +11,9 @@ from bids_mcdpc._version import __version__
 
 _HOMES = {
     "Acquisition": "method.acquisition",
+    "Fit": "method.model",
     "Settings": "method.settings",
+    "fit": "method.model",
 }
 __all__ = ["__version__", *_HOMES]
 

@@ -1,10 +1,12 @@
 """What the stages of the method hand to each other."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.method.components import WEIGHT
 from bids_mcdpc.method.dimensions import Dimensions
 
 
@@ -66,3 +68,19 @@ class Solutions:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Solutions":
         return Solutions(self.components[rows], self.dimensions)
+
+    def scaled(self, voxel: int, scale: float) -> np.ndarray:
+        """A copy of one voxel's solutions, with the weights divided by a scale."""
+        solutions = np.array(self.components[voxel], np.float32, order="C")
+        solutions[..., WEIGHT] /= scale
+        return solutions
+
+
+def joined(parts: Sequence[Maps]) -> Maps:
+    """The maps of consecutive groups of voxels as one."""
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def in_blocks(compute: Callable[[slice], Maps], count: int, size: int = 16) -> Maps:
+    """Compute maps a few voxels at a time, so that NumPy's temporaries stay in the cache."""
+    return joined([compute(slice(start, start + size)) for start in range(0, max(count, 1), size)])

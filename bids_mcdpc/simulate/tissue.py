@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.components import AXIS, R1, R2, WEIGHT, ddelta, diso
 from bids_mcdpc.method.dimensions import choose_dimensions
 from bids_mcdpc.method.forward import predict
+from bids_mcdpc.method.results import Voxels
 
 PAPER_T2 = {1: (0.070, 0.100, 0.090), 2: (0.100, 0.065, 0.080), 3: (0.060, 0.075, 0.090)}
 """The T2 of the three fibres in each of the paper's configurations, in s."""
@@ -89,3 +91,13 @@ def add_noise(clean: np.ndarray, sigma: float, rng: np.random.Generator) -> np.n
     """The magnitude of the signal plus complex Gaussian noise. SNR is S0 / sigma."""
     real, imaginary = sigma * rng.standard_normal((2, *clean.shape), dtype=np.float32)
     return np.hypot(clean + real, imaginary).astype(np.float32)
+
+
+def noisy_voxels(
+    tissue: Tissue, acquisition: Acquisition, snr: float, count: int, seed: int = 0
+) -> tuple[Voxels, list[Tissue]]:
+    """Copies of a tissue at random orientations, with Rician noise, and the truth of each."""
+    rng = np.random.default_rng(seed)
+    tissues = [tissue.rotated(turn) for turn in Rotation.random(count, rng=rng).as_matrix()]
+    clean = np.array([turned.signal(acquisition) for turned in tissues])
+    return Voxels(add_noise(clean, 1 / snr, rng), np.arange(count)), tissues

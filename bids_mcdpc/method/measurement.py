@@ -1,0 +1,52 @@
+"""One voxel's signal as the kernels take it: padded, scaled to 1, without its missing values."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.kernel import SCALE
+from bids_mcdpc.method.results import Voxels
+from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.simd import aligned_zeros
+
+FEWEST_VALUES = 7
+"""A voxel is fitted if it has this many finite values, half its volumes, and a positive one."""
+
+
+class Measurement(NamedTuple):
+    design: np.ndarray  # with SCALE 0 where a value is missing
+    signal: np.ndarray  # float32, divided by ``scale``
+    scale: float
+    volumes: int  # how many were measured
+    floored: bool  # whether to allow for the Rician floor
+    unsigned: bool  # whether inversion recovery lost its sign to the magnitude
+
+
+def measurements(
+    voxels: Voxels, acquisition: Acquisition, design: np.ndarray, settings: Settings
+) -> Iterator[tuple[int, Measurement]]:
+    """The row and measurement of each voxel that can be fitted."""
+    n = len(acquisition)
+    if voxels.signals.shape[1:] != (n,):
+        raise ValueError(f"The signals have shape {voxels.signals.shape}; expected (voxels, {n})")
+    may_floor = settings.method == "default" and settings.noise_floor == "auto"
+    for v, values in enumerate(voxels.signals):
+        finite = np.isfinite(values)
+        found = values[finite].astype(float)
+        if len(found) < max(FEWEST_VALUES, n / 2) or found.max() <= 0:
+            continue
+        scale = float(np.abs(found).max())
+        signal = aligned_zeros((design.shape[1],))
+        signal[:n][finite] = found / scale
+        own_design = design
+        if len(found) < n:
+            own_design = aligned_zeros(design.shape)
+            own_design[:] = design
+            own_design[SCALE, :n] = finite
+        # Magnitudes are never negative, and only rounding makes a few of them zero.
+        magnitudes = found.min() >= 0 and np.mean(found == 0) < 0.01
+        floored = bool(may_floor and magnitudes and voxels.sigma is None)
+        unsigned = bool(acquisition.ti is not None and found.min() > -0.2 * scale)
+        yield v, Measurement(own_design, signal, scale, len(found), floored, unsigned)

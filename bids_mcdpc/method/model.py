@@ -1,0 +1,122 @@
+"""The whole method in one call, for scripts and notebooks."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.descriptors import voxel_maps
+from bids_mcdpc.method.fibres import fibre_maps
+from bids_mcdpc.method.inversion import invert
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.results import MapKey, Maps, Voxels, joined
+from bids_mcdpc.method.settings import Settings
+
+_BATCH = 16
+
+
+class Fit:
+    """The maps of a fit, shaped like the data, with 0 for absent fibres and unfitted voxels.
+
+    Diffusivities are in µm²/ms, rates in 1/s, times in s and angles in degrees.
+    """
+
+    def __init__(self, maps: Maps, mask: np.ndarray, settings: Settings) -> None:
+        self._maps, self._mask = maps, mask
+        self.settings = settings
+
+    @property
+    def names(self) -> list[tuple[str, str, str | None]]:
+        """The (model, param, desc) of every map, as in the names of the command's files."""
+        return [(model, param, desc) for model, param, desc in self._maps]
+
+    def map(self, model: str, param: str, desc: str | None = None) -> np.ndarray:
+        """Any map, as its file would hold it. Without ``desc``, the median if there is one."""
+        key = MapKey(model, param, desc)
+        if desc is None and key not in self._maps:
+            key = key._replace(desc="median")
+        if key not in self._maps:
+            raise KeyError(f"This fit has no map {model, param, desc}; its `names` lists them")
+        values = self._maps[key]
+        absent = 1 if key.desc and key.desc.startswith("p") else 0
+        image = np.full(self._mask.shape + values.shape[1:], absent, np.float32)
+        image[self._mask] = values
+        return image
+
+    @property
+    def count(self) -> np.ndarray:
+        """The number of fibres in each voxel."""
+        return self.map("mcdpc", "count").astype(int)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """Unit axes (..., fibres, 3), heaviest first, in the frame of the b-tensors."""
+        return self.map("mcdpc", "direction").reshape(*self._mask.shape, -1, 3)
+
+    def fibres(self, param: str, desc: str | None = None) -> np.ndarray:
+        """A value per fibre (..., fibres), such as ``fibres("t2")`` or ``fibres("t2", "lower")``."""
+        return self.map("mcdpc", param, desc)
+
+
+def fit(
+    data: ArrayLike,
+    acquisition: Acquisition,
+    mask: ArrayLike | None = None,
+    settings: Settings | None = None,
+    *,
+    n_threads: int | None = None,
+    **changes: Any,
+) -> Fit:
+    """Find the fibres of corrected data (..., volumes), on all cores unless ``n_threads`` is set.
+
+    ``mask`` (...) picks the voxels. Further keywords change fields of ``settings``, as in
+    ``fit(data, acquisition, method="published")``. Values that are not finite are left out.
+    """
+    settings = replace(settings or Settings(), **changes)
+    signals = np.asarray(data)
+    if signals.shape[-1:] != (len(acquisition),) or np.iscomplexobj(signals):
+        raise ValueError(
+            f"data is {signals.dtype} of shape {signals.shape}; give real numbers with the "
+            f"acquisition's {len(acquisition)} volumes on the last axis"
+        )
+    chosen = np.ones(signals.shape[:-1], bool) if mask is None else np.asarray(mask) > 0
+    if chosen.shape != signals.shape[:-1] or not chosen.any():
+        raise ValueError(f"mask must have the shape {signals.shape[:-1]} and hold a voxel")
+    voxels = Voxels(signals[chosen], np.flatnonzero(chosen))
+    return Fit(fit_voxels(voxels, acquisition, settings, n_threads), chosen, settings)
+
+
+def fit_voxels(
+    voxels: Voxels, acquisition: Acquisition, settings: Settings, n_threads: int | None = None
+) -> Maps:
+    """All maps, from batches of voxels on a pool of threads."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = n_threads or cores or 1
+    size = min(_BATCH, -(-len(voxels) // threads))
+    batches = [voxels[start : start + size] for start in range(0, len(voxels), size)]
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        return joined(
+            list(pool.map(lambda batch: _all_maps(batch, acquisition, settings), batches))
+        )
+
+
+def _all_maps(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Maps:
+    solutions = invert(voxels, acquisition, settings)
+    odf = odf_maps(solutions, settings)
+    fibres = fibre_maps(solutions, odf, voxels, acquisition, settings)
+    return voxel_maps(solutions, voxels, acquisition, settings) | odf | fibres
+
+
+def compile_kernels(settings: Settings) -> None:
+    """Compile, or load from the cache, all that a fit needs, by fitting one small crossing."""
+    axes = np.random.default_rng(0).normal(size=(90, 3))
+    acquisition = Acquisition.from_gradients(np.tile([0, 1000, 3000], 30), axes)
+    along = np.diagonal(acquisition.btensors, axis1=1, axis2=2)[:, :2]
+    signal = np.exp(-2 * along - 0.1 * acquisition.b[:, None]).sum(axis=1)
+    small = Settings(method=settings.method, n_bootstraps=4)
+    _all_maps(Voxels(signal[None], np.zeros(1, int)), acquisition, small)

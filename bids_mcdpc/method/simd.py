@@ -1,0 +1,87 @@
+"""Arithmetic that compiles to vector instructions on any CPU.
+
+Calls to the C library's exp and log keep a loop from vectorising, so these are polynomials.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from bids_mcdpc._jit import leaf
+
+LOG2_E = float(np.log2(np.e))
+BLOCK = 64
+"""Rows are padded to a multiple of this, so that unrolled vector loops have no remainder."""
+
+_F = np.float32
+_INT, _FLOAT = ir.IntType(32), ir.FloatType()
+
+
+@intrinsic
+def _times_power_of_two(_context: Any, _value: Any, _power: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        shift = builder.shl(builder.fptosi(args[1], _INT), _INT(23))
+        return builder.bitcast(builder.add(builder.bitcast(args[0], _INT), shift), _FLOAT)
+
+    return types.float32(types.float32, types.float32), emit
+
+
+@intrinsic
+def _binary_exponent(_context: Any, _value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(args[0], _INT), _INT(23))
+        return builder.sitofp(builder.sub(biased, _INT(127)), _FLOAT)
+
+    return types.float32(types.float32), emit
+
+
+@leaf
+def exp2(x: np.float32) -> np.float32:
+    """2**x to 3e-7. It stops at 2**-50, since products of smaller numbers are slow denormals."""
+    x = x if x > _F(-50) else _F(-50)
+    whole = np.rint(x)
+    t = x - whole
+    high = _F(0.0555089295) + t * (_F(0.00967169794) + t * _F(0.00132186725))
+    value = _F(1) + t * (_F(0.693146856) + t * (_F(0.24022238) + t * high))
+    return _times_power_of_two(value, whole)
+
+
+@leaf
+def log2(x: np.float32) -> np.float32:
+    """The binary logarithm of a positive number, to 1e-5."""
+    whole = _binary_exponent(x * _F(1.41421356))
+    mantissa = _times_power_of_two(x, -whole)
+    t = (mantissa - _F(1)) / (mantissa + _F(1))
+    return whole + _F(2 * LOG2_E) * t * (_F(1) + t * t * (_F(1 / 3) + t * t * _F(1 / 5)))
+
+
+@leaf
+def dot32(a: np.ndarray, b: np.ndarray, n: int) -> np.float32:
+    total = _F(0)
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
+
+@leaf
+def dot64(a: np.ndarray, b: np.ndarray, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += np.float64(a[i]) * np.float64(b[i])
+    return total
+
+
+@leaf
+def padded(n: int) -> int:
+    return (n + BLOCK - 1) // BLOCK * BLOCK
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line. Loads that straddle two lines cost double."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

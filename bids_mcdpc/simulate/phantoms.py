@@ -1,0 +1,88 @@
+"""Small images of known tissue."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.components import R1, R2, WEIGHT
+from bids_mcdpc.method.results import MapKey, Maps
+from bids_mcdpc.simulate.tissue import Tissue, add_noise, component, free_water, paper_crossing
+
+Shape = tuple[int, int, int]
+BUNDLE_T2 = (0.07, 0.1)
+"""The T2 in s of the bundles along x and along y."""
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """The tissue of each voxel of a grid, in C order. Directions are along the grid's axes."""
+
+    shape: Shape
+    tissues: list[Tissue]
+
+    def image(self, acquisition: Acquisition, snr: float, seed: int = 0) -> np.ndarray:
+        """Magnitudes (x, y, z, volumes) with S0 = 1 and Rician noise. ``snr`` may be infinite."""
+        rng = np.random.default_rng(seed)
+        signals = np.empty((len(self.tissues), len(acquisition)), np.float32)
+        for v, tissue in enumerate(self.tissues):
+            signals[v] = add_noise(tissue.signal(acquisition), 1 / snr, rng)
+        return signals.reshape(*self.shape, -1)
+
+    def truth(self, most: int = 4) -> Maps:
+        """The true ``mcdpc`` maps, one row per voxel, heaviest fibre first."""
+        truths = [tissue.truth() for tissue in self.tissues]
+        maps = {MapKey("mcdpc", "count"): np.array([len(t["weight"]) for t in truths], np.float32)}
+        for name, first in truths[0].items():
+            table = np.zeros((len(truths), most, *first.shape[1:]), np.float32)
+            for row, truth in zip(table, truths, strict=True):
+                order = np.argsort(-truth["weight"], kind="stable")
+                row[: len(order)] = truth[name][order]
+            key = MapKey("mcdpc", name, None if name == "direction" else "median")
+            maps[key] = table.reshape(len(truths), -1)
+        return maps
+
+
+def crossings(shape: Shape, seed: int = 0, tissue: Tissue | None = None) -> Phantom:
+    """One tissue, by default the paper's three fibres, turned at random in each voxel."""
+    turns = Rotation.random(int(np.prod(shape)), rng=np.random.default_rng(seed)).as_matrix()
+    return Phantom(shape, list(map((tissue or paper_crossing()).rotated, turns)))
+
+
+def smooth(shape: Shape, seed: int = 0, tissue: Tissue | None = None) -> Phantom:
+    """One tissue whose fibres turn by about 2° a voxel, with rates that drift by up to 10%."""
+    rng, tissue = np.random.default_rng(seed), tissue or paper_crossing()
+    start, twist = Rotation.random(rng=rng), np.radians(2) * Rotation.random(rng=rng).as_matrix()
+    waves, phases = rng.normal(0, 0.15, (len(tissue.fibres), 3)), rng.uniform(0, 2 * np.pi, 4)
+    tissues = []
+    for place in np.argwhere(np.ones(shape)) - (np.array(shape) - 1) / 2:
+        fibres = tuple(fibre.copy() for fibre in tissue.fibres)
+        for fibre, wave, phase in zip(fibres, waves, phases, strict=False):
+            fibre[:, [R2, R1]] *= 1 + 0.1 * np.sin(wave @ place + phase)
+        turn = Rotation.from_rotvec(twist @ place) * start
+        tissues.append(Tissue(fibres, tissue.rest).rotated(turn.as_matrix()))
+    return Phantom(shape, tissues)
+
+
+def bundles(shape: Shape, seed: int = 0) -> Phantom:
+    """Straight bundles along x and y that cross in the middle, in isotropic tissue and water."""
+    along_x = component(1.0, 0.85, 0.75, BUNDLE_T2[0], 0.8, (1, 0, 0))
+    along_y = component(1.0, 0.75, 0.8, BUNDLE_T2[1], 1.1, (0, 1, 0))
+    grey = np.vstack([component(0.9, 0.85, t2=0.09, t1=1.4), free_water(0.1)])
+    tissues = []
+    for x, y, _ in (np.argwhere(np.ones(shape)) + 0.5) / shape - 0.5:
+        present = [fibre.copy() for fibre, off in ((along_x, y), (along_y, x)) if abs(off) <= 0.25]
+        for fibre in present:
+            fibre[:, WEIGHT] = 0.9 / len(present)
+        outside = component(1.0, 3.0, t2=0.8, t1=3.5) if x > 0 and y > 0 else grey
+        tissues.append(Tissue(tuple(present), free_water(0.1) if present else outside))
+    return Phantom(shape, tissues)
+
+
+PHANTOMS: dict[str, Callable[[Shape, int], Phantom]] = {
+    "bundles": bundles,
+    "crossings": crossings,
+    "smooth": smooth,
+}

@@ -77,7 +77,7 @@ def write_prepared(
         arrays: dict[str, Any] = {"affine": affine, "mask": mask, "sigma": sigma, "rank": rank}
         arrays = {name: array for name, array in arrays.items() if array is not None}
         np.savez(partial / "arrays.npz", **arrays, **acquisition_arrays(acquisition))
-        np.savez(partial / "qc.npz", allow_pickle=False, **(qc or {}))
+        np.savez(partial / "qc.npz", **dict[str, Any](qc or {}))
         for name, source in (outputs or {}).items():
             shutil.copyfile(source, partial / "outputs" / name)
         notes = {"version": FORMAT_VERSION, "warnings": list(warnings), "steps": steps or {}}

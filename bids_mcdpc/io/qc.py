@@ -1,0 +1,66 @@
+"""Arrays for figures, and all else that it takes to repeat a voxel's fit from the outputs."""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bids_mcdpc.io.outputs import PREPROCESSED, QC
+from bids_mcdpc.io.prepared import Prepared, acquisition_arrays, acquisition_from
+from bids_mcdpc.io.record import Record
+from bids_mcdpc.io.selection import voxel_ids
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.results import Voxels
+
+FORMAT_VERSION = 1
+
+
+def write_qc(path: Path, prepared: Prepared) -> None:
+    """Preprocessing's own arrays, and these.
+
+    ``btensors``, ``te``, ``tr``, ``ti``: the acquisition, exactly. ``sigma``, ``rank``: as in
+    ``Prepared``. ``reference``: the mean (x, y, z) of the brightest shell, to draw on.
+    ``missing``: a bit for each measurement that was left out, (volumes, voxels / 8) in Fortran
+    order of the voxels.
+    """
+    shells = prepared.acquisition.shells
+    missing, means = [], np.zeros(len(shells))
+    for index, volume in enumerate(prepared.data):
+        finite = np.isfinite(volume)
+        missing.append(np.packbits(~finite.ravel("F")))
+        means[index] = volume.sum(where=finite, dtype=np.float64)
+    brightest = np.flatnonzero(shells == np.argmax(np.bincount(shells, means) / np.bincount(shells)))
+    reference = np.zeros(prepared.data.shape[:3], np.float32)
+    for volume in map(prepared.data.read, brightest):
+        reference += np.where(np.isfinite(volume), volume, 0) / len(brightest)
+    arrays: dict[str, Any] = {
+        **prepared.read_qc(),
+        **acquisition_arrays(prepared.acquisition),
+        "version": FORMAT_VERSION,
+        "reference": reference,
+        "missing": np.array(missing),
+    }
+    if prepared.sigma is not None and prepared.rank is not None:
+        arrays |= {"sigma": prepared.sigma, "rank": prepared.rank}
+    np.savez_compressed(path, **arrays)
+
+
+def read_qc(output_dir: Path, record: Record) -> dict[str, np.ndarray]:
+    with np.load(record.path(output_dir, QC)) as arrays:
+        return dict(arrays)
+
+
+def read_fitted_voxels(
+    output_dir: Path, record: Record, positions: np.ndarray
+) -> tuple[Voxels, Acquisition]:
+    """What the fit was given for the voxels at ``positions`` (voxels, 3), from the outputs."""
+    qc, where = read_qc(output_dir, record), tuple(np.asarray(positions).T)
+    path = record.path(output_dir, f"{PREPROCESSED}.nii.gz")
+    image: Any = nib.load(path, keep_file_open=True)
+    shape, volumes = image.shape[:3], range(image.shape[3])
+    signals = np.array([image.dataobj[..., index][where] for index in volumes], np.float32).T.copy()
+    flat = np.ravel_multi_index(where, shape, order="F")
+    signals[(qc["missing"][:, flat // 8] >> (7 - flat % 8) & 1).T > 0] = np.nan
+    noise = [qc[name][where] if "rank" in qc else None for name in ("sigma", "rank")]
+    return Voxels(signals, voxel_ids(where, shape, image.affine), *noise), acquisition_from(qc)

@@ -15,8 +15,8 @@ from bids_mcdpc.io.gradients import gradient_files
 from bids_mcdpc.io.nifti import write_nifti
 from bids_mcdpc.io.prepared import Prepared
 from bids_mcdpc.io.record import Record
-from bids_mcdpc.io.selection import Selection
 from bids_mcdpc.io.volumes import VolumeFile
+from bids_mcdpc.io.voxels import Selection
 from bids_mcdpc.method.results import MapKey, Maps
 
 _S0 = MapKey("dtd", "s0", "median")

@@ -1,6 +1,5 @@
 """The output folder: a scan's finished files take the place of its old ones, all together."""
 
-import json
 import shutil
 from collections.abc import Collection
 from contextlib import AbstractContextManager, suppress
@@ -8,39 +7,9 @@ from dataclasses import replace
 from glob import escape
 from pathlib import Path
 
-from bids_mcdpc._version import __version__
-from bids_mcdpc.io.atomic import PARTIAL, locked, partial_name, remove, write_json, write_text
-from bids_mcdpc.io.outputs import BIDSIGNORE, ROWS, map_stem
+from bids_mcdpc.io.atomic import PARTIAL, locked, partial_name, remove
+from bids_mcdpc.io.outputs import ROWS, map_stem
 from bids_mcdpc.io.record import Record, read_record, read_records, write_record
-
-NAME = "bids-mcdpc"
-
-
-def is_foreign(output_dir: Path) -> bool:
-    """Whether the folder is a dataset that something else made."""
-    path = output_dir / "dataset_description.json"
-    try:
-        return all(by["Name"] != NAME for by in json.loads(path.read_bytes())["GeneratedBy"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return path.is_file()
-
-
-def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
-    """Write the top-level files, keeping what the user has added to them."""
-    with locked(output_dir / ".lock"):
-        path = output_dir / "dataset_description.json"
-        description = {"Name": "MC-DPC fibre maps", "BIDSVersion": "1.10.0"}
-        old = json.loads(path.read_bytes()) if path.is_file() else {}
-        others = [by for by in old.get("GeneratedBy", []) if by["Name"] != NAME]
-        ours = {
-            "DatasetType": "derivative",
-            "GeneratedBy": [{"Name": NAME, "Version": __version__}, *others],
-            "DatasetLinks": {**old.get("DatasetLinks", {}), "raw": bids_dir.as_uri()},
-        }
-        write_json(path, description | old | ours)
-        path = output_dir / ".bidsignore"
-        lines = path.read_text("utf-8", "replace").splitlines() if path.is_file() else []
-        write_text(path, "\n".join([*lines, *(p for p in BIDSIGNORE if p not in lines)]) + "\n")
 
 
 def publish(stage: Path, output_dir: Path, record: Record, keep: Collection[str] = ()) -> Record:

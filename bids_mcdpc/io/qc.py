@@ -9,7 +9,7 @@ import numpy as np
 from bids_mcdpc.io.outputs import PREPROCESSED, QC
 from bids_mcdpc.io.prepared import Prepared, acquisition_arrays, acquisition_from
 from bids_mcdpc.io.record import Record
-from bids_mcdpc.io.selection import voxel_ids
+from bids_mcdpc.io.voxels import voxel_ids
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.results import Voxels
 
@@ -30,7 +30,9 @@ def write_qc(path: Path, prepared: Prepared) -> None:
         finite = np.isfinite(volume)
         missing.append(np.packbits(~finite.ravel("F")))
         means[index] = volume.sum(where=finite, dtype=np.float64)
-    brightest = np.flatnonzero(shells == np.argmax(np.bincount(shells, means) / np.bincount(shells)))
+    brightest = np.flatnonzero(
+        shells == np.argmax(np.bincount(shells, means) / np.bincount(shells))
+    )
     reference = np.zeros(prepared.data.shape[:3], np.float32)
     for volume in map(prepared.data.read, brightest):
         reference += np.where(np.isfinite(volume), volume, 0) / len(brightest)

@@ -13,7 +13,7 @@ from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.grids import same_grid
 from bids_mcdpc.io.outputs import SOLUTIONS
 from bids_mcdpc.io.scan import Scan
-from bids_mcdpc.io.selection import Selection, voxel_ids
+from bids_mcdpc.io.voxels import Selection, voxel_ids
 from bids_mcdpc.method.components import FIELDS, N_FIELDS
 from bids_mcdpc.method.dimensions import Dimensions
 from bids_mcdpc.method.results import Solutions, Voxels

@@ -1,0 +1,59 @@
+"""From the command line to checked options."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from bids_mcdpc.cli.folders import check_folders, default_work_dir
+from bids_mcdpc.cli.limits import available_bytes, available_cpus
+from bids_mcdpc.cli.parser import build_parser, with_dashes
+from bids_mcdpc.cli.plugin import read_plugin
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.workflows.options import Options
+
+_MEMORY_SHARE = 0.9
+
+
+def parse_options(arguments: list[str]) -> Options:
+    """Exits with status 2, and says why, if the arguments are bad."""
+    parser = build_parser()
+    parsed = parser.parse_args(with_dashes(arguments))
+    try:
+        options = _options(parsed, arguments)
+        check_folders(options)
+    except InputError as error:
+        parser.error(str(error))
+    return options
+
+
+def _options(parsed: argparse.Namespace, arguments: list[str]) -> Options:
+    plugin, plugin_args = read_plugin(parsed.plugin_file) if parsed.plugin_file else (None, {})
+    nprocs = parsed.nprocs or plugin_args.get("n_procs") or available_cpus()
+    memory = parsed.mem or 2**30 * plugin_args.get("memory_gb", 0)
+    decided: dict[str, Any] = {
+        "work_dir": parsed.work_dir or default_work_dir(parsed.bids_dir, parsed.output_dir),
+        "participants": tuple(dict.fromkeys(parsed.participants)),
+        "sessions": tuple(dict.fromkeys(parsed.sessions)),
+        "derivatives": tuple[Path, ...](parsed.derivatives),
+        "ignore": frozenset(parsed.ignore),
+        "settings": _settings(parsed),
+        "nprocs": nprocs,
+        "threads": min(parsed.threads or nprocs, nprocs),
+        "mem_gb": (memory or _MEMORY_SHARE * available_bytes()) / 2**30,
+        "plugin": plugin,
+        "plugin_args": plugin_args,
+        "command": tuple(arguments),
+    }
+    as_given = [item.name for item in fields(Options) if item.name not in decided]
+    return Options(**decided, **{name: getattr(parsed, name) for name in as_given})
+
+
+def _settings(parsed: argparse.Namespace) -> Settings:
+    try:
+        return Settings(**{item.name: getattr(parsed, item.name) for item in fields(Settings)})
+    except ValueError as error:
+        name, _, rest = str(error).partition(" ")
+        known = hasattr(parsed, name)
+        raise InputError(f"--{name.replace('_', '-')} {rest}" if known else str(error)) from None

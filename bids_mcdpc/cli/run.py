@@ -1,0 +1,67 @@
+"""The command ``bids-mcdpc``."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+
+from bids_mcdpc._cache import cache_root
+from bids_mcdpc._version import __version__
+from bids_mcdpc.cli.arguments import parse_options
+from bids_mcdpc.cli.logs import LOG, Log, logging_run
+from bids_mcdpc.cli.stopping import stopping_on_signals
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.workflows.failure import explain
+from bids_mcdpc.workflows.options import Options
+
+SUCCESS, FAILURE, BAD_ARGUMENTS = 0, 1, 2
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    with stopping_on_signals():
+        options = parse_options(list(sys.argv[1:] if arguments is None else arguments))
+        _set_environment()
+        import nipype  # noqa: F401  It sets up its logging now, which ours then replaces.
+
+        with logging_run(options.verbosity) as log:
+            LOG.info("bids-mcdpc %s", __version__)
+            LOG.debug("Command: bids-mcdpc %s", shlex.join(options.command))
+            try:
+                return _run_participants(options, log)
+            except Exception as error:
+                LOG.debug("The run failed", exc_info=True)
+                for message in explain(error, options):
+                    LOG.error("%s", message)
+                return FAILURE
+
+
+def _set_environment() -> None:
+    """Before the libraries load. Processes are the unit of parallel work, so BLAS gets one core."""
+    os.environ.update(dict.fromkeys(_THREADS, "1"))
+    os.environ["MPLCONFIGDIR"] = str(cache_root() / "matplotlib")
+
+
+def _run_participants(options: Options, log: Log) -> int:
+    from bids_mcdpc.workflows.dry_run import describe_plan
+    from bids_mcdpc.workflows.participant import run_participants, survey_dataset
+
+    try:
+        survey = survey_dataset(options)
+    except InputError as error:
+        for message in error.messages:
+            LOG.error("%s", message)
+        return BAD_ARGUMENTS
+    if options.dry_run:
+        for plan in survey.plans:
+            print(describe_plan(plan, options))
+        return FAILURE if survey.errors else SUCCESS
+    log.write_to(options.output_dir)
+    if survey.plans:
+        limits = options.nprocs, options.mem_gb, options.work_dir
+        LOG.info("Using up to %d cores and %.1f GB; the work folder is %s", *limits)
+    if failed := run_participants(survey, options):
+        LOG.error("Failed: %s. The reasons are above.", ", ".join(failed))
+        return FAILURE
+    return SUCCESS

@@ -1,0 +1,98 @@
+"""Interfaces that write a scan's outputs to a staging folder, from which they are published."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, Str, TraitedSpec, traits
+
+from bids_mcdpc.io import derivatives, outputs
+from bids_mcdpc.io.caveats import protocol_caveats
+from bids_mcdpc.io.chunks import ChunkStore
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.io.qc import write_qc
+from bids_mcdpc.io.record import Record
+from bids_mcdpc.io.solutions import save_solutions
+from bids_mcdpc.io.voxels import read_selection
+from bids_mcdpc.method.settings import Settings
+
+
+class _WriterInputs(BaseInterfaceInputSpec):
+    voxels_dir = Str(mandatory=True, desc="the selection of voxels")
+    record = traits.Dict(mandatory=True, desc="the fields of the scan's Record")
+    stage_dir = Str(mandatory=True, desc="the staging folder")
+
+
+class _WriterOutputs(TraitedSpec):
+    stage_dir = Str(desc="the staging folder")
+
+
+class WriteData(SimpleInterface):
+    """All that does not wait for the fit: the data, the mask, and preprocessing's by-products."""
+
+    input_spec = _WriterInputs
+    output_spec = _WriterOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        selection, record = read_selection(self.inputs.voxels_dir), Record(**self.inputs.record)
+        stage, prepared = Path(self.inputs.stage_dir), selection.prepared
+        derivatives.write_mask(stage, selection, record)
+        derivatives.write_preprocessed(stage, prepared, record)
+        write_qc(stage / f"{record.prefix}_{outputs.QC}", prepared)
+        for path in prepared.outputs:
+            (stage / f"{record.prefix}_{path.name}").write_bytes(path.read_bytes())
+        self._results["stage_dir"] = str(stage)
+        return runtime
+
+
+class _WriteFitInputs(_WriterInputs):
+    solutions_dir = Str(mandatory=True, desc="the store of solutions")
+    batches = traits.List(desc="connected to the batches, to wait for them")
+
+
+class _WriteMapsInputs(_WriteFitInputs):
+    map_dirs = traits.List(Str, mandatory=True, desc="the stores of maps")
+
+
+class _WriteMapsOutputs(_WriterOutputs):
+    counts = traits.Dict(desc="the voxels that were fitted, and those with non-finite maps")
+
+
+class WriteMaps(SimpleInterface):
+    """Gather the chunks into images, each with its sidecar."""
+
+    input_spec = _WriteMapsInputs
+    output_spec = _WriteMapsOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        selection, record = read_selection(self.inputs.voxels_dir), Record(**self.inputs.record)
+        dimensions = ChunkStore(self.inputs.solutions_dir).read_solutions(0).dimensions
+        caveats = protocol_caveats(selection.prepared.acquisition, dimensions)
+        stage, stores = Path(self.inputs.stage_dir), list(map(ChunkStore, self.inputs.map_dirs))
+        counts = derivatives.write_maps(stage, selection, stores, record, caveats)
+        if not counts["fitted"]:
+            cause = f"{record.solutions} has none" if record.solutions else "too few finite values"
+            raise InputError(
+                f"No voxel of {record.prefix} has a solution ({cause}). "
+                "Check the image and the mask."
+            )
+        self._results.update(stage_dir=str(stage), counts=counts)
+        return runtime
+
+
+class WriteSolutions(SimpleInterface):
+    """Gather the chunks of solutions in one file."""
+
+    input_spec = _WriteFitInputs
+    output_spec = _WriterOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        selection, record = read_selection(self.inputs.voxels_dir), Record(**self.inputs.record)
+        inversion = Settings().up_to("inversion")
+        save_solutions(
+            Path(self.inputs.stage_dir, f"{record.prefix}_{outputs.SOLUTIONS}"),
+            selection,
+            ChunkStore(self.inputs.solutions_dir),
+            {name: value for name, value in record.settings.items() if name in inversion},
+        )
+        self._results["stage_dir"] = self.inputs.stage_dir
+        return runtime

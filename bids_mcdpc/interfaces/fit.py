@@ -1,0 +1,149 @@
+"""The stages of the fit. Each takes a batch of chunks, and skips those that it finds finished."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    Str,
+    TraitedSpec,
+    traits,
+)
+
+from bids_mcdpc.io import mddmri
+from bids_mcdpc.io.atomic import replacing
+from bids_mcdpc.io.chunks import ChunkStore
+from bids_mcdpc.io.scan import Scan
+from bids_mcdpc.io.solutions import open_saved
+from bids_mcdpc.io.voxels import Selection, read_selection
+from bids_mcdpc.method.descriptors import voxel_maps
+from bids_mcdpc.method.dimensions import Dimensions
+from bids_mcdpc.method.fibres import fibre_maps
+from bids_mcdpc.method.inversion import invert
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.settings import Settings
+
+
+class _StageInputs(BaseInterfaceInputSpec):
+    voxels_dir = Str(mandatory=True, desc="the selection of voxels")
+    chunks = traits.List(traits.Int, mandatory=True, desc="the chunks of this batch")
+    settings = traits.Dict(mandatory=True, desc="the fields of Settings")
+    out_dir = Str(mandatory=True, desc="the store of this stage's chunks")
+
+
+class _StageOutputs(TraitedSpec):
+    out_dir = Str(desc="the store, which now holds the chunks of this batch")
+
+
+class _Stage(SimpleInterface):
+    input_spec = _StageInputs
+    output_spec = _StageOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        selection, store = read_selection(self.inputs.voxels_dir), ChunkStore(self.inputs.out_dir)
+        settings = Settings(**self.inputs.settings)
+        for chunk in self.inputs.chunks:
+            if chunk not in store:
+                self._run_chunk(chunk, selection, settings, store)
+        self._results["out_dir"] = self.inputs.out_dir
+        return runtime
+
+    def _run_chunk(
+        self, chunk: int, selection: Selection, settings: Settings, store: ChunkStore
+    ) -> None:
+        raise NotImplementedError
+
+
+class Invert(_Stage):
+    """The Monte-Carlo inversion: signals in, bootstrap solutions out."""
+
+    def _run_chunk(
+        self, chunk: int, selection: Selection, settings: Settings, store: ChunkStore
+    ) -> None:
+        voxels, acquisition = selection.read_voxels(chunk), selection.prepared.acquisition
+        store.write_solutions(chunk, invert(voxels, acquisition, settings))
+
+
+class _ReadSolutionsInputs(_StageInputs):
+    source = Str(mandatory=True, desc="our file of solutions, or the folder of UnpackMdDmri")
+
+
+class ReadSolutions(_Stage):
+    """Takes the place of the inversion when the user brings its solutions."""
+
+    input_spec = _ReadSolutionsInputs
+
+    def _run_chunk(
+        self, chunk: int, selection: Selection, settings: Settings, store: ChunkStore
+    ) -> None:
+        source = Path(self.inputs.source)
+        if source.is_dir():
+            indices = np.ravel_multi_index(selection.positions_of(chunk), selection.shape)
+            solutions = mddmri.read_unpacked(source, np.asarray(indices))
+        else:
+            solutions = open_saved(source).read(selection.read_voxels(chunk))
+        store.write_solutions(chunk, solutions)
+
+
+class _OdfPeaksInputs(_StageInputs):
+    solutions_dir = Str(mandatory=True, desc="the store of solutions")
+
+
+class OdfPeaks(_Stage):
+    """The voxel descriptors, the ODF and its peaks."""
+
+    input_spec = _OdfPeaksInputs
+
+    def _run_chunk(
+        self, chunk: int, selection: Selection, settings: Settings, store: ChunkStore
+    ) -> None:
+        solutions = ChunkStore(self.inputs.solutions_dir).read_solutions(chunk)
+        voxels, acquisition = selection.read_voxels(chunk), selection.prepared.acquisition
+        maps = voxel_maps(solutions, voxels, acquisition, settings)
+        store.write_maps(chunk, maps | odf_maps(solutions, settings))
+
+
+class _ClusterFibresInputs(_OdfPeaksInputs):
+    odf_dir = Str(mandatory=True, desc="the store of OdfPeaks")
+
+
+class ClusterFibres(_Stage):
+    """MC-DPC: the fibres of each voxel, with their values and uncertainties."""
+
+    input_spec = _ClusterFibresInputs
+
+    def _run_chunk(
+        self, chunk: int, selection: Selection, settings: Settings, store: ChunkStore
+    ) -> None:
+        solutions = ChunkStore(self.inputs.solutions_dir).read_solutions(chunk)
+        odf = ChunkStore(self.inputs.odf_dir).read_maps(chunk)
+        voxels, acquisition = selection.read_voxels(chunk), selection.prepared.acquisition
+        store.write_maps(chunk, fibre_maps(solutions, odf, voxels, acquisition, settings))
+
+
+class _UnpackMdDmriInputs(BaseInterfaceInputSpec):
+    scan_file = File(exists=True, mandatory=True, desc="the scan, as JSON")
+    voxels_dir = Str(mandatory=True, desc="the selection of voxels")
+    source = Str(mandatory=True, desc="md-dmri's folder of N/mfs.mat")
+    dimensions = traits.Tuple(traits.Bool, traits.Bool, mandatory=True, desc="R2 and R1 fitted?")
+    out_dir = Str(mandatory=True, desc="where to unpack")
+
+
+class UnpackMdDmri(SimpleInterface):
+    """md-dmri keeps a file for each solution; sort their content by voxel."""
+
+    input_spec = _UnpackMdDmriInputs
+    output_spec = _StageOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        scan = Scan.from_json(Path(self.inputs.scan_file).read_text())
+        dimensions = Dimensions(*self.inputs.dimensions)
+        source = mddmri.open_solutions(Path(self.inputs.source), scan, dimensions)
+        with replacing(Path(self.inputs.out_dir)) as partial:
+            partial.mkdir()
+            source.unpack(read_selection(self.inputs.voxels_dir).read_mask(), partial)
+        self._results["out_dir"] = self.inputs.out_dir
+        return runtime

@@ -1,0 +1,37 @@
+"""Turns whatever stopped a scan into words for the user."""
+
+import errno
+import re
+import textwrap
+import traceback
+
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.workflows.options import Options
+
+_NO_ROOM = "|".join(str(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+_AGAIN = "and run the same command again; it resumes from the finished chunks."
+
+
+class NodeFailure(Exception):
+    """A node failed in another process. The argument is its traceback, as text."""
+
+
+def explain(error: Exception, options: Options) -> list[str]:
+    """What went wrong, and the fix. Nipype hands on a node's exception only as text."""
+    if isinstance(error, InputError):
+        return error.messages
+    text = "".join(traceback.format_exception(error))
+    text = str(error) if isinstance(error, NodeFailure) else text
+    if full := re.search(rf"\[Errno ({_NO_ROOM})\] [\w ]+", text):
+        return [
+            f"A file could not be written: {full[0]}. Make room for {options.work_dir} and "
+            f"{options.output_dir}, {_AGAIN}"
+        ]
+    if re.search(r"^\s*\S*MemoryError\b", text, re.MULTILINE):
+        return [f"Out of memory. Give the job more or lower --nprocs, {_AGAIN}"]
+    if worded := re.search(r"^(\t*)\S*(?:InputError|ChildProcessError): ", text, re.MULTILINE):
+        return textwrap.dedent(worded[1] + text[worded.end() :]).strip().splitlines()
+    last = text.strip().splitlines()[-1].strip()
+    if re.match(r"\w+Error: \[Errno", last):
+        return [f"{last.partition(': ')[2]}. Mend that, {_AGAIN}"]
+    return [f"Unexpected error: {last}. The log in {options.output_dir / 'logs'} has the details."]

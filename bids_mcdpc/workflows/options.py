@@ -1,0 +1,49 @@
+"""All that the command line decides, in one frozen object. Imports nothing heavy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bids_mcdpc.method.settings import Settings
+
+STEPS = ("denoise", "rician", "motion", "fieldmaps")
+"""The steps of preprocessing that ``--ignore`` can leave out."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Paths are absolute, and labels lack their ``sub-`` or ``ses-``.
+
+    Attributes
+    ----------
+    nprocs, mem_gb : what all local processes together may use; a GB is 2³⁰ bytes, as in Nipype.
+    threads : the most threads of one preprocessing step.
+    plugin, plugin_args : Nipype's name of a cluster plugin and its arguments. None runs locally.
+    command : the arguments as typed.
+    """
+
+    bids_dir: Path
+    output_dir: Path
+    work_dir: Path
+    level: str = "participant"
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    filter_file: Path | None = None
+    validate: bool = True
+    mask: Path | None = None
+    derivatives: tuple[Path, ...] = ()
+    preprocessed: bool = False
+    ignore: frozenset[str] = frozenset()
+    solutions: Path | None = None
+    save_solutions: bool = False
+    settings: Settings = field(default_factory=Settings)
+    nprocs: int = 1
+    threads: int = 1
+    mem_gb: float = 4.0
+    plugin: str | None = None
+    plugin_args: Mapping[str, Any] = field(default_factory=dict)
+    clean_workdir: bool = False
+    dry_run: bool = False
+    verbosity: int = 0
+    command: tuple[str, ...] = ()

@@ -1,0 +1,51 @@
+"""One progress bar for a scan's fit; where the output goes to a file, a line now and then."""
+
+import logging
+import sys
+import time
+
+from tqdm import tqdm
+
+LOG = logging.getLogger("bids_mcdpc")
+_LINE_SECONDS = 30
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # a process that forks must have no other thread
+
+
+class Progress:
+    """Counts voxels. Those finished by an earlier run do not enter the estimate of time left."""
+
+    def __init__(self, name: str, total: int, finished: int) -> None:
+        self._name, self._total = name, total
+        self._first = self._done = finished
+        self._started = time.monotonic()
+        self._logged = -float("inf")
+        self._bar = _Bar(
+            desc=name,
+            total=total,
+            initial=finished,
+            smoothing=0,
+            disable=not sys.stderr.isatty(),
+            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} voxels, {remaining} left",
+        )
+
+    def advance(self, voxels: int) -> None:
+        self._bar.update(voxels)
+        self._done += voxels
+        now, left = time.monotonic(), self._total - self._done
+        if self._bar.disable and left and now - self._logged >= _LINE_SECONDS:
+            self._logged = now
+            seconds = (now - self._started) * left / (self._done - self._first)
+            share = f"{self._done}/{self._total} voxels ({self._done / self._total:.0%})"
+            LOG.info("%s: %s, about %s left", self._name, share, duration(seconds))
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,231 @@
+"""NIfTI files: a quick check of each, and their volumes one at a time."""
+
+import gzip
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
+
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.io.grids import describe_grid, same_grid, to_grid
+from bids_mcdpc.io.limits import MAX_VALUES, MAX_VOLUMES, MAX_VOXELS
+from bids_mcdpc.io.scan import Scan, Series
+from bids_mcdpc.io.text import require_file
+
+EXTENSIONS = (".nii", ".nii.gz")
+
+_DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error)
+_BAD_HEADER = (ImageFileError, HeaderDataError, WrapStructError)
+_BLOCK = 1 << 22
+_BEST_COMPRESSION = 1032  # of the deflate format
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """The grid of an image and its number of volumes."""
+
+    shape: tuple[int, int, int]
+    n_volumes: int
+    affine: np.ndarray
+    warnings: tuple[str, ...]
+
+
+def read_header(path: Path) -> Header:
+    """Check that an image is whole, within the limits and placed in space, without loading it."""
+    image, header = _open(path)
+    expected = image.dataobj.offset + math.prod(image.shape) * image.dataobj.dtype.itemsize
+    if not _holds(path, expected):
+        raise _cut_off(path)
+    return header
+
+
+def check_size(name: str | Path, shape: tuple[int, ...], n_volumes: int) -> None:
+    """Refuse data past the limits."""
+    voxels = math.prod(shape)
+    for count, limit, what, fix in (
+        (n_volumes, MAX_VOLUMES, "volumes", "Use fewer series"),
+        (voxels, MAX_VOXELS, "voxels a volume", "Crop the image"),
+        (voxels * n_volumes, MAX_VALUES, "values", "Crop the image"),
+    ):
+        if count > limit:
+            raise InputError(f"{name} has {count:,} {what}, past the limit of {limit:,}. {fix}.")
+
+
+def iter_volumes(path: Path) -> Iterator[np.ndarray]:
+    """Each volume (x, y, z) as float32, in one pass through the file."""
+    image, header = _open(path)
+    stored = image.dataobj
+    size = math.prod(header.shape) * stored.dtype.itemsize
+    with _reading(path), gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
+        file.seek(stored.offset)
+        for index in range(header.n_volumes):
+            content = file.read(size)
+            if len(content) < size:
+                raise _cut_off(path)
+            if index == header.n_volumes - 1:
+                file.read(_BLOCK)  # gzip tests its checksum only at the end
+            volume = np.frombuffer(content, stored.dtype).reshape(header.shape, order="F")
+            with np.errstate(over="ignore", invalid="ignore"):
+                if (stored.slope, stored.inter) != (1, 0):
+                    volume = volume * np.float64(stored.slope) + stored.inter
+                volume = volume.astype(np.float32)
+            yield volume
+
+
+def read_volumes(path: Path) -> np.ndarray:
+    """The whole image (x, y, z, volumes) as float32, in Fortran order."""
+    _, header = _open(path)
+    data = np.empty((*header.shape, header.n_volumes), np.float32, order="F")
+    for index, volume in enumerate(iter_volumes(path)):
+        data[..., index] = volume
+    return data
+
+
+def iter_joined(scan: Scan) -> Iterator[np.ndarray]:
+    """Each volume of a scan whose series share a grid, in the first series' axis order."""
+    for series in scan.series:
+        require_grid(series.path, series.shape, series.affine, scan.shape, scan.affine)
+        for volume in iter_volumes(series.path):
+            yield to_grid(volume, series.affine, scan.affine)
+
+
+def read_phase(series: Series) -> np.ndarray:
+    """A series' phase (x, y, z, volumes) in radians. Other units are taken to span one turn."""
+    if series.phase is None:
+        raise ValueError(f"{series.path} has no phase image")
+    phase = to_grid(read_volumes(series.phase), _open(series.phase)[1].affine, series.affine)
+    np.nan_to_num(phase, copy=False, posinf=0, neginf=0)
+    low, high = float(phase.min()), float(phase.max())
+    if max(-low, high) > 2.01 * np.pi and high > low:
+        levels = 2.0 ** math.ceil(math.log2(high - low))  # scanners store 12 or 13 bits
+        phase *= 2 * np.pi / (levels if high - low > 0.9 * levels else high - low)
+    return phase
+
+
+def read_mask(path: Path, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
+    """The finite, positive voxels of a mask, in the axis order of the given grid."""
+    header = read_header(path)
+    if header.n_volumes != 1:
+        raise InputError(f"{path} has {header.n_volumes} volumes. Give a 3D image as the mask.")
+    require_grid(path, header.shape, header.affine, shape, affine)
+    values = read_volumes(path)[..., 0]
+    mask = np.isfinite(values) & (values > 0)
+    if not mask.any():
+        raise InputError(f"{path}: the mask is empty. Give one with voxels above 0.")
+    return np.ascontiguousarray(to_grid(mask, header.affine, affine))
+
+
+def require_grid(
+    path: Path,
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    target_shape: tuple[int, ...],
+    target_affine: np.ndarray,
+    target: str = "the first series",
+    fix: str = "Resample it to that grid, for instance with `mrgrid regrid -template`.",
+) -> None:
+    if not same_grid(shape, affine, target_shape, target_affine):
+        mine, theirs = describe_grid(shape, affine), describe_grid(target_shape, target_affine)
+        if mine == theirs:
+            mine += ", at another tilt"
+        raise InputError(f"{path} is on another grid ({mine}) than {target} ({theirs}). {fix}")
+
+
+def _open(path: Path) -> tuple[Any, Header]:
+    require_file(path)
+    if not path.name.endswith(EXTENSIONS):
+        raise InputError(f"{path} is not a .nii or .nii.gz file. Convert it to NIfTI.")
+    if _is_gzip(path) != (path.suffix == ".gz"):
+        raise InputError(
+            f"{path}: the content does not match the extension. Name a compressed NIfTI image "
+            ".nii.gz and a plain one .nii."
+        )
+    with _reading(path):
+        image: Any = nib.load(path)
+    size = (*map(int, image.shape), 1, 1)[: max(3, len(image.shape))]
+    if min(size) < 1 or sum(n > 1 for n in size[3:]) > 1:
+        raise InputError(f"{path} has the dimensions {image.shape}. Give a 3D or 4D image.")
+    if image.get_data_dtype().kind not in "iuf":
+        raise InputError(
+            f"{path} holds {image.get_data_dtype()} values. Give real numbers; split complex data "
+            "into part-mag and part-phase."
+        )
+    shape, n_volumes = (size[0], size[1], size[2]), math.prod(size[3:])
+    check_size(path, shape, n_volumes)
+    affine = np.array(image.affine, float)
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path}: its sform or qform is degenerate. Convert the image again.")
+    return image, Header(shape, n_volumes, affine, tuple(_orientation_warnings(path, image)))
+
+
+def _orientation_warnings(path: Path, image: Any) -> Iterator[str]:
+    sform, qform = int(image.header["sform_code"]), int(image.header["qform_code"])
+    if not sform and not qform:
+        yield (
+            f"{path} has neither an sform nor a qform, so its axes are taken as LAS and left and "
+            "right may be swapped. Convert the image again to keep its orientation."
+        )
+    elif sform and qform and _qform_differs(image):
+        yield (
+            f"{path}: its sform and qform give different orientations, and the sform is used. "
+            "Check that the gradients belong to it, and make the two agree."
+        )
+
+
+def _qform_differs(image: Any) -> bool:
+    try:
+        sform, qform = image.affine[:3, :3], image.header.get_qform()[:3, :3]
+    except (ValueError, HeaderDataError):
+        return True
+    lengths = np.linalg.norm(sform, axis=0) * np.linalg.norm(qform, axis=0)
+    return not np.all(np.sum(sform * qform, axis=0) > 0.99 * lengths)
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _holds(path: Path, expected: int) -> bool:
+    """Whether a file has that many bytes once unpacked. Most gzip files say so at their end."""
+    size = path.stat().st_size
+    if not _is_gzip(path):
+        return size >= expected
+    if expected > _BEST_COMPRESSION * size:
+        return False
+    with _reading(path), path.open("rb") as file:
+        file.seek(-4, 2)
+        if int.from_bytes(file.read(4), "little") == expected % 2**32:
+            return True
+        file.seek(0)
+        with gzip.open(file) as unpacked:
+            reached = unpacked.seek(expected)
+            unpacked.read(_BLOCK)
+    return reached == expected
+
+
+def _cut_off(path: Path) -> InputError:
+    return InputError(
+        f"{path} is cut off: it holds less data than its header states. Copy or convert it again."
+    )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except EOFError as error:
+        raise _cut_off(path) from error
+    except _DAMAGE + _BAD_HEADER as error:
+        raise InputError(
+            f"{path} is damaged, cut off or no NIfTI image ({error}). Copy or convert it again."
+        ) from error

@@ -83,8 +83,6 @@ class Sidecar:
             return None
         values = np.squeeze(self.array(key, gaps))
         if values.ndim > 1 or values.size not in (1, n):
-            count = f"a list of {n}, one per volume of {self.path.stem}"
-            raise self.error(
-                key, f"has {values.size} values. Give one number{f', or {count}' * (n > 1)}."
-            )
+            each = f", or one for each of the {n} volumes of {self.path.stem}" if n > 1 else ""
+            raise self.error(key, f"has {values.size} values. Give one number{each}.")
         return np.broadcast_to(values, n).copy()

@@ -30,11 +30,11 @@ def read_times(sidecar: Sidecar, n: int) -> Times:
     tr_key = _first_given(sidecar, "RepetitionTimePreparation", "RepetitionTime")
     ti_key = _first_given(sidecar, "InversionTimes", "InversionTime")
     with problems.gather():
-        te = _seconds(sidecar, "EchoTime", n)
+        te = read_seconds(sidecar, "EchoTime", n)
     with problems.gather():
-        tr = _seconds(sidecar, tr_key, n)
+        tr = read_seconds(sidecar, tr_key, n)
     with problems.gather():
-        ti = _seconds(sidecar, ti_key, n, gaps=True)
+        ti = read_seconds(sidecar, ti_key, n)
     problems.raise_errors()
     if tr is not None and ti is not None and np.any(ti >= tr):
         raise sidecar.error(ti_key, f"is not shorter than {tr_key}. Give both in seconds.")
@@ -67,7 +67,7 @@ def read_phase_encoding(
     source = _first_given(
         sidecar, "TotalReadoutTime", "EffectiveEchoSpacing", "EstimatedTotalReadoutTime"
     )
-    time = _seconds(sidecar, source, 1)
+    time = read_seconds(sidecar, source, 1)
     lines = max(shape[axis] - 1, 1) if source == "EffectiveEchoSpacing" else 1
     return axis, -1 if "-" in direction else 1, None if time is None else float(time[0]) * lines
 
@@ -76,13 +76,16 @@ def _first_given(sidecar: Sidecar, *keys: str) -> str:
     return next(filter(sidecar.has, keys), keys[-1])
 
 
-def _seconds(sidecar: Sidecar, key: str, n: int, gaps: bool = False) -> np.ndarray | None:
+def read_seconds(sidecar: Sidecar, key: str, n: int, kind: str = "") -> np.ndarray | None:
+    """A field's times (n,), within the range of the BIDS field ``kind`` or else its own."""
+    kind = kind or key
+    gaps = kind.startswith("Inversion")
     times = sidecar.per_volume(key, n, gaps)
     if times is None:
         return None
     if gaps:
         times[times == 0] = np.nan  # as some scanners mark the absence of an inversion pulse
-    low, high = PLAUSIBLE[key]
+    low, high = PLAUSIBLE[kind]
     if np.any(times > high):
         value = np.nanmax(times)
         raise sidecar.error(

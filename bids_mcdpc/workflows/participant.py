@@ -38,6 +38,7 @@ def survey_dataset(options: Options) -> Survey:
         mask=options.mask,
         derivatives=options.derivatives,
         preprocessed=options.preprocessed,
+        fieldmaps="fieldmaps" not in options.ignore,
         validate=options.validate,
     )
     path = options.solutions

@@ -1,0 +1,89 @@
+"""--save-solutions and --solutions."""
+
+import json
+import shutil
+
+import h5py
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.orientations import axcodes2ornt
+
+from tests.command import AFFINE, SHAPE, signals
+
+SAVED = "sub-01/dwi/sub-01_model-dtd_solutions.h5"
+
+
+@pytest.mark.parametrize("path", [SAVED, "sub-01", "."])
+def test_saved_solutions_give_the_same_maps(study, clean, inversions, path):
+    study.add()
+    assert study.run("--solutions", clean.out / path, "--n-bootstraps", 96) == 0
+    assert inversions.count == 0
+    assert study.maps() == clean.maps()
+    assert study.record().settings == clean.record().settings
+
+
+def test_the_file_reads_as_the_manual_says(clean):
+    with h5py.File(clean.out / SAVED) as file:
+        header = json.loads(file.attrs["header"])
+        row = list(file["ids"]).index(np.ravel_multi_index((1, 2, 0), SHAPE))
+        start, counts = file["starts"][row], file["counts"][row]
+        components = file["components"][start : start + counts.sum()]
+    weights = np.split(components[:, header["fields"].index("weight")], np.cumsum(counts)[:-1])
+    assert header["version"] == 1
+    s0 = np.median([solution.sum() for solution in weights])
+    assert s0 == pytest.approx(clean.map("dtd", "s0", "median")[1, 2, 0], rel=1e-5)
+
+
+def test_solutions_follow_their_voxels_into_another_storage_order(study, clean):
+    image = nib.Nifti1Image(signals(), AFFINE).as_reoriented(axcodes2ornt("PSL"))
+    study.add(data=image.get_fdata(), affine=image.affine)
+    assert study.run("--solutions", clean.out) == 0
+    key = ("dtd", "diso", "median")
+    turned = nib.as_closest_canonical(nib.load(study.path(*key)))
+    assert np.array_equal(turned.get_fdata(), clean.map(*key))
+
+
+def test_solutions_stay_while_the_maps_come_from_them(study):
+    study.add()
+    mask = np.zeros(SHAPE, bool)
+    mask[1] = True
+    assert study.run("--save-solutions", "--mask", study.mask(mask)) == 0
+    saved = (study.out / SAVED).read_bytes()
+    assert study.run("--kappa", 10, "--mask", study.mask(mask)) == 0
+    assert study.run("--solutions", study.out, "--min-cluster-weight", 0.2) == 0
+    assert study.record().counts["mask"] == 8
+    assert study.run("--solutions", study.out, "--mask", study.mask(np.ones(SHAPE))) == 0
+    assert "24 have no saved solution" in study.record().warnings[-1]
+    assert (study.out / SAVED).read_bytes() == saved
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [(signals(seed=1), "was fitted to other signals"), (signals()[:3], "lies on another grid")],
+)
+def test_solutions_of_another_scan_are_refused(study, clean, capfd, data, message):
+    study.add(data=data)
+    assert study.run("--solutions", clean.out) == 1
+    assert f"{clean.out / SAVED} {message}" in capfd.readouterr().err
+    assert not study.maps()
+
+
+def test_a_newer_or_cut_off_file_is_refused(study, clean, capfd):
+    study.add()
+    path = shutil.copy(clean.out / SAVED, study.root)
+    with h5py.File(path, "r+") as file:
+        file.attrs["header"] = json.dumps(json.loads(file.attrs["header"]) | {"version": 2})
+    assert study.run("--solutions", path) == 1
+    assert "format version 2" in capfd.readouterr().err
+    with open(path, "r+b") as file:
+        file.truncate(3000)
+    assert study.run("--solutions", path) == 1
+    assert "is not a whole file" in capfd.readouterr().err
+
+
+def test_one_file_cannot_serve_two_scans(study, clean, capfd):
+    study.add()
+    study.add("sub-02")
+    assert study.run("--solutions", clean.out / SAVED) == 2
+    assert "--participant-label" in capfd.readouterr().err

@@ -44,7 +44,6 @@ def _set_environment() -> None:
 
 
 def _run_participants(options: Options, log: Log) -> int:
-    from bids_mcdpc.workflows.dry_run import describe_plan
     from bids_mcdpc.workflows.participant import run_participants, survey_dataset
 
     try:
@@ -54,6 +53,8 @@ def _run_participants(options: Options, log: Log) -> int:
             LOG.error("%s", message)
         return BAD_ARGUMENTS
     if options.dry_run:
+        from bids_mcdpc.workflows.dry_run import describe_plan
+
         for plan in survey.plans:
             print(describe_plan(plan, options))
         return FAILURE if survey.errors else SUCCESS

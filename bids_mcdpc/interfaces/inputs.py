@@ -22,6 +22,7 @@ from bids_mcdpc.io.solutions import open_saved
 from bids_mcdpc.io.voxels import survey, write_selection
 from bids_mcdpc.preproc.continuity import check_gradient_axes
 from bids_mcdpc.preproc.mask import brain_mask
+from bids_mcdpc.preproc.relaxation import check_relaxation
 
 
 class _JoinSeriesInputs(BaseInterfaceInputSpec):
@@ -76,9 +77,11 @@ class SelectVoxels(SimpleInterface):
                 f"{scan.series[0].path} has no voxel with a positive, finite signal{within}. "
                 "Check the image and the mask."
             )
-        doubt = check_gradient_axes(
-            prepared.data.mapped(), usable, prepared.affine, prepared.acquisition
-        )
+        data = prepared.data.mapped()
+        doubts = [
+            check_gradient_axes(data, usable, prepared.affine, prepared.acquisition),
+            check_relaxation(data, usable, prepared.acquisition),
+        ]
         write_selection(
             Path(self.inputs.voxels_dir),
             prepared,
@@ -86,7 +89,7 @@ class SelectVoxels(SimpleInterface):
             usable,
             largest_chunk=self.inputs.largest_chunk,
             counts=counts,
-            warnings=[doubt] if doubt else [],
+            warnings=[doubt for doubt in doubts if doubt],
         )
         self._results["voxels_dir"] = self.inputs.voxels_dir
         return runtime

@@ -136,7 +136,7 @@ def _weighting_caveats(
     directed = _directed(acquisition)
     if directed.any() and np.ptp(weighting[directed]) < 0.25 * span:
         yield Caveat(
-            f"Only volumes without a direction vary in {times}, so that fibres cannot be told apart "
+            f"Only volumes without a direction vary in {times}, so fibres cannot be told apart "
             f"by relaxation: do not trust their r{index} and t{index}.",
             f"[rt]{index}",
             _FIBRES,

@@ -14,6 +14,7 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
+from numpy.typing import DTypeLike
 
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.grids import describe_grid, same_grid, to_grid
@@ -31,11 +32,12 @@ _BEST_COMPRESSION = 1032  # of the deflate format
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """The grid of an image and its number of volumes."""
+    """The grid of an image and its number of volumes. ``dtype`` holds its values once scaled."""
 
     shape: tuple[int, int, int]
     n_volumes: int
     affine: np.ndarray
+    dtype: np.dtype
     warnings: tuple[str, ...]
 
 
@@ -60,8 +62,8 @@ def check_size(name: str | Path, shape: tuple[int, ...], n_volumes: int) -> None
             raise InputError(f"{name} has {count:,} {what}, past the limit of {limit:,}. {fix}.")
 
 
-def iter_volumes(path: Path) -> Iterator[np.ndarray]:
-    """Each volume (x, y, z) as float32, in one pass through the file."""
+def iter_volumes(path: Path, dtype: DTypeLike = np.float32) -> Iterator[np.ndarray]:
+    """Each volume (x, y, z), in one pass through the file."""
     image, header = _open(path)
     stored = image.dataobj
     size = math.prod(header.shape) * stored.dtype.itemsize
@@ -77,15 +79,15 @@ def iter_volumes(path: Path) -> Iterator[np.ndarray]:
             with np.errstate(over="ignore", invalid="ignore"):
                 if (stored.slope, stored.inter) != (1, 0):
                     volume = volume * np.float64(stored.slope) + stored.inter
-                volume = volume.astype(np.float32)
+                volume = volume.astype(dtype)
             yield volume
 
 
-def read_volumes(path: Path) -> np.ndarray:
-    """The whole image (x, y, z, volumes) as float32, in Fortran order."""
+def read_volumes(path: Path, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """The whole image (x, y, z, volumes), in Fortran order."""
     _, header = _open(path)
-    data = np.empty((*header.shape, header.n_volumes), np.float32, order="F")
-    for index, volume in enumerate(iter_volumes(path)):
+    data = np.empty((*header.shape, header.n_volumes), dtype, order="F")
+    for index, volume in enumerate(iter_volumes(path, dtype)):
         data[..., index] = volume
     return data
 
@@ -164,7 +166,9 @@ def _open(path: Path) -> tuple[Any, Header]:
     affine = np.array(image.affine, float)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: its sform or qform is degenerate. Convert the image again.")
-    return image, Header(shape, n_volumes, affine, tuple(_orientation_warnings(path, image)))
+    scaled = (image.dataobj.slope, image.dataobj.inter) != (1, 0)
+    dtype = np.dtype(np.float32) if scaled else image.get_data_dtype()
+    return image, Header(shape, n_volumes, affine, dtype, tuple(_orientation_warnings(path, image)))
 
 
 def _orientation_warnings(path: Path, image: Any) -> Iterator[str]:

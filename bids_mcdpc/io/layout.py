@@ -5,12 +5,14 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.images import EXTENSIONS
 from bids_mcdpc.io.names import Name, Tree
 from bids_mcdpc.io.text import read_json
 
+_DESCRIPTION = "dataset_description.json"
 _SUFFIXES = {"dwi": ("dwi", "sbref"), "fmap": ("epi",)}
 
 
@@ -40,11 +42,14 @@ def choose_labels(
 
 def generator(root: Path) -> str:
     """The name, in lower case, of the program that made a dataset; empty if unknown."""
-    path = root / "dataset_description.json"
-    description = read_json(path) if os.path.lexists(path) else {}
+    description = _description(root)
     made_by = description.get("GeneratedBy") or description.get("PipelineDescription")
     first = made_by[0] if isinstance(made_by, list) else made_by
     return str(first.get("Name", "")).lower() if isinstance(first, dict) else ""
+
+
+def is_derivative(root: Path) -> bool:
+    return _description(root).get("DatasetType") == "derivative"
 
 
 def index_images(tree: Tree, subjects: Sequence[str]) -> dict[str, list[Name]]:
@@ -87,10 +92,8 @@ def session_of(name: Name) -> str | None:
 
 
 def description_warnings(root: Path) -> Iterator[str]:
-    path = root / "dataset_description.json"
-    description = read_json(path) if path.exists() else {}
-    if not {"Name", "BIDSVersion"} <= description.keys():
-        yield f"{path} is missing, or lacks Name or BIDSVersion. BIDS requires both: add them."
+    if not {"Name", "BIDSVersion"} <= _description(root).keys():
+        yield f"{root / _DESCRIPTION} is missing, or lacks Name or BIDSVersion. Add both."
 
 
 def name_warnings(root: Path, images: Sequence[Path], validate: bool) -> Iterator[str]:
@@ -106,6 +109,10 @@ def name_warnings(root: Path, images: Sequence[Path], validate: bool) -> Iterato
             )
         elif validate and not BIDSValidator().is_bids(f"/{path.relative_to(root).as_posix()}"):
             yield f"{path} is not a valid BIDS name. The series is read all the same; rename it."
+
+
+def _description(root: Path) -> dict[str, Any]:
+    return read_json(root / _DESCRIPTION) if os.path.lexists(root / _DESCRIPTION) else {}
 
 
 def _is_wanted(name: Name) -> bool:

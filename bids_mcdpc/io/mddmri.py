@@ -38,7 +38,7 @@ class MdDmriSolutions:
         return len(self.files)
 
     def unpack(self, mask: np.ndarray, folder: Path) -> None:
-        """Store the voxels of a mask (x, y, z) for ``read_unpacked``, one file in memory at a time."""
+        """Store the voxels of a mask (x, y, z) for ``read_unpacked``, a file at a time."""
         folder.mkdir(parents=True, exist_ok=True)
         counts = np.zeros((self.n_solutions, int(mask.sum())), np.int64)
         with replacing(folder / "components.f32") as partial, partial.open("wb") as store:

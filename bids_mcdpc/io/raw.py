@@ -5,13 +5,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from bids_mcdpc._version import __version__
+from bids_mcdpc.io.atomic import replacing, write_json
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.gradients import gradient_files
 from bids_mcdpc.io.names import Name
+from bids_mcdpc.io.nifti import write_nifti
 from bids_mcdpc.method.acquisition import Acquisition
 
 SERIES_EXTENSIONS = (".nii.gz", ".nii", ".json", ".bval", ".bvec")
@@ -23,10 +24,9 @@ def write_description(bids_dir: Path, name: str) -> None:
     """Start a dataset. One that has its description already is left as it is."""
     path = bids_dir / "dataset_description.json"
     if not os.path.lexists(path):
-        bids_dir.mkdir(parents=True, exist_ok=True)
         content = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "raw"}
         made_by = {"GeneratedBy": [{"Name": "bids-mcdpc", "Version": __version__}]}
-        path.write_text(json.dumps(content | made_by, indent=2) + "\n", encoding="utf-8")
+        write_json(path, content | made_by)
 
 
 def series_folder(bids_dir: Path, stem: str) -> Path:
@@ -52,25 +52,26 @@ def write_raw_series(
     for extension in SERIES_EXTENSIONS:
         if os.path.lexists(path := folder / f"{stem}{extension}"):
             raise InputError(f"{path} exists already. Remove it, or choose another name.")
-    texts, fields = {}, {}
+    texts: dict[str, str] = {}
+    fields: dict[str, Any] = {}
     if acquisition is not None:
         data = data.reshape(*data.shape[:3], len(acquisition))
         texts[".bval"], texts[".bvec"], fields = gradient_files(acquisition, affine)
     texts[".json"] = json.dumps((metadata or {}) | fields, indent=2) + "\n"
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f".{os.getpid()}.{stem}.nii.gz"
-    written = [partial]
+    image, written = folder / f"{stem}.nii.gz", []
+    volumes = [data] if data.ndim < 4 else np.moveaxis(data, 3, 0)
     try:
-        _image(data, affine).to_filename(partial)
-        for extension, text in texts.items():
-            with (folder / f"{stem}{extension}").open("x", encoding="utf-8") as file:
-                written.append(Path(file.name))
-                file.write(text)
-        return partial.rename(folder / f"{stem}.nii.gz")
+        with replacing(image) as partial:
+            write_nifti(partial, volumes, data.shape, affine, data.dtype.newbyteorder("="))
+            for extension, text in texts.items():
+                with (folder / f"{stem}{extension}").open("x", encoding="utf-8") as file:
+                    written.append(Path(file.name))
+                    file.write(text)
     except BaseException:
         for path in written:
-            path.unlink(missing_ok=True)
+            path.unlink()
         raise
+    return image
 
 
 def write_raw_scan(
@@ -99,12 +100,3 @@ def split_by_inversion(acquisition: Acquisition) -> list[np.ndarray | slice]:
     if not 1 < len(distinct) <= _MOST_RUNS:
         return [slice(None)]
     return [np.flatnonzero(times == time) for time in distinct]
-
-
-def _image(data: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
-    kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
-    image = kind(data, affine, dtype=data.dtype)
-    image.set_sform(affine, "scanner")
-    image.set_qform(affine, "scanner")
-    image.header.set_xyzt_units("mm", "sec")
-    return image

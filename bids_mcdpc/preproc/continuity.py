@@ -1,8 +1,9 @@
 """Noticing gradients with flipped or swapped axes, by the continuity of fibres.
 
-A bundle changes little along its fibres and much across them. So a voxel's anisotropy, which
-depends on the gradient table, should be anticorrelated with the structure tensor of the anisotropy
-field, which does not. The table as given competes with the other 23 ways to flip and swap its axes.
+Fibres run along the edges of their bundle, and not out through them. So a voxel's anisotropy, which
+depends on the gradient table, should be anticorrelated with the direction in which the strength of
+anisotropy changes, which does not. The table as given competes with the other 23 ways to flip and
+swap its axes. Fibres that merely curve or fan, as in many phantoms, favour none of them.
 """
 
 from itertools import permutations, product
@@ -16,7 +17,7 @@ _MAX_VOXELS = 400_000
 _ENOUGH_VOLUMES = 90
 _MIN_EXTENT = 5  # voxels along an axis for its derivative to count
 _BLOCK = 5  # voxels; blocks of this side count as independent evidence
-_MIN_CORRELATION = 0.09  # brains reach 0.11 to 0.18 with the right table
+_MIN_CORRELATION = 0.07
 _MIN_GAIN = 1.3
 _MIN_T = 4.5
 
@@ -40,7 +41,7 @@ def check_gradient_axes(
     if scores is None:
         return None
     totals = scores.sum(axis=1)
-    best = int(totals.argmax())
+    best = int(np.argmax(totals >= 0.98 * totals.max()))  # of equals, the simplest change
     gains = scores[best] - scores[0]
     significant = gains.sum() > _MIN_T * np.sqrt(np.sum((gains - gains.mean()) ** 2))
     if totals[best] < max(_MIN_CORRELATION, _MIN_GAIN * totals[0]) or not significant:
@@ -73,9 +74,10 @@ def continuity_scores(
     field = _anisotropy(data[box], mask, acquisition.rotated((affine[:3, :3] / zooms).T))
     if field is None:
         return None
-    slopes = np.zeros((int(mask.sum()), 3, 9), np.float32)
+    strength = np.linalg.norm(field, axis=-1)
+    slopes = np.zeros((int(mask.sum()), 3, 1), np.float32)
     for axis in axes:
-        slopes[:, axis] = np.gradient(field, zooms[axis], axis=axis)[mask]
+        slopes[:, axis, 0] = np.gradient(strength, zooms[axis], axis=axis)[mask]
     structure = slopes @ slopes.swapaxes(1, 2)
     size = np.trace(structure, axis1=1, axis2=2)[:, None, None]
     structure -= size * np.diag(np.isin(range(3), axes)) / len(axes)
@@ -89,7 +91,7 @@ def continuity_scores(
     products = [
         np.bincount(blocks, structure[:, i] * tensors[:, j]) for i, j in product(range(9), repeat=2)
     ]
-    return -np.array([np.kron(t, t).ravel() for t in _TRANSFORMS]) @ np.array(products) / scale
+    return np.array([np.kron(t, t).ravel() for t in _TRANSFORMS]) @ np.array(products) / -scale
 
 
 def _box(mask: np.ndarray) -> tuple[slice, ...]:
@@ -106,7 +108,7 @@ def _box(mask: np.ndarray) -> tuple[slice, ...]:
 
 
 def _anisotropy(data: np.ndarray, mask: np.ndarray, acquisition: Acquisition) -> np.ndarray | None:
-    """The traceless part (x, y, z, 9) of the diffusion tensor, to first order and up to a factor."""
+    """The diffusion tensor's traceless part (x, y, z, 9), to first order and up to a factor."""
     contrast = np.minimum(acquisition.b, 1.5) * np.abs(acquisition.bdelta)
     shells = [
         np.flatnonzero(acquisition.shells == label) for label in np.unique(acquisition.shells)

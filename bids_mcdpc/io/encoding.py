@@ -19,7 +19,7 @@ _ROUNDED, _FAR = 0.02, 0.1  # a vector's distance from unit length: passed over,
 _SHAPE_KEY = re.compile(r"fwf.*|b[_ -]?(delta|shape|tensor|tens|matrix)s?", re.IGNORECASE)
 _SHAPE_WORD = re.compile(
     r"(?i:fwf|free.?wave|spherical|(?<!echo)(?<!echo.)planar|b.?tens)"
-    r"|(?<![A-Za-z])(?i:ste|pte|qti)(?![a-z]{2})|(?<=[a-z])(STE|PTE)(?![A-Z])"
+    r"|(?<![A-Za-z])(ste|pte|qti)(?=$|[^a-z]|(te|b)\d)|(?<![A-Z])(STE|PTE|QTI)(?=$|[^A-Z]|TE\d)"
 )
 _SEQUENCE_FIELDS = (
     "PulseSequenceDetails",

@@ -15,18 +15,21 @@ _NO_FIELD = "It is not used to correct distortion."
 class FieldFinder:
     """Links a scan's series to fields: by B0FieldSource, else IntendedFor, else among themselves.
 
-    ``others`` are the subject's EPI images and the session's series outside the scan.
+    ``others`` are the subject's EPI images and the session's series outside the scan; ``spare``
+    are those among them that are unweighted series of no acquisition.
     """
 
     def __init__(
         self,
         members: Sequence[tuple[Image, Series]],
         others: Sequence[Image],
+        spare: Sequence[Image],
         tree: Tree,
         problems: Problems,
     ) -> None:
         self._members = [image for image, _ in members]
-        self._others, self._tree, self._problems = others, tree, problems
+        self._others, self._spare = others, list(spare)
+        self._tree, self._problems = tree, problems
         self._read: dict[Path, Series] = {series.path: series for _, series in members}
 
     def find(self) -> tuple[tuple[Field, ...], list[tuple[Image, Fieldmap]]]:
@@ -62,7 +65,7 @@ class FieldFinder:
                 "dwi or fmap/*_epi image has that B0FieldIdentifier. Other kinds of fieldmap are "
                 "not used; check the identifier."
             )
-        return [other for other in self._others if _is_intended(other, image)]
+        return [other for other in self._others if image.name.stem in _intended(other)]
 
     def _sources(self, image: Image, linked: list[Image], peers: list[Image]) -> tuple[Path, ...]:
         """The first of ever wider sets of images that holds opposite directions."""
@@ -74,7 +77,7 @@ class FieldFinder:
                     "fieldmap cannot be applied. Add it."
                 )
             return ()
-        for images in (linked, linked + peers if linked else [], self._members):
+        for images in (linked, linked + peers if linked else [], self._members + self._spare):
             read = filter(None, map(self._series, dict.fromkeys(images)))
             aimed = [series for series in read if series.pe_direction is not None]
             opposed = [a for a in aimed if any(_cosine(a, b) < -_PARALLEL for b in aimed)]
@@ -99,8 +102,12 @@ class FieldFinder:
 
     def _unlinked(self) -> Iterator[str]:
         for other in self._others:
-            claims = other.sidecar.has("IntendedFor") or other.sidecar.has("B0FieldIdentifier")
-            if other.name.suffix == "epi" and _in_session(other, self._members[0]) and not claims:
+            if other.name.suffix != "epi" or not _in_session(other, self._members[0]):
+                continue
+            present = {name.stem for name in self._tree.names(self._members[0].path.parent)}
+            if lost := [s for s in _intended(other) if s.endswith("_dwi") and s not in present]:
+                yield f"{other.path}: IntendedFor names {lost[0]}, which is not there. {_NO_FIELD}"
+            if not other.sidecar.has("IntendedFor") and not other.sidecar.has("B0FieldIdentifier"):
                 yield (
                     f"{other.path} has neither B0FieldIdentifier nor IntendedFor. {_NO_FIELD} Add "
                     "one of them to have it used."
@@ -111,10 +118,10 @@ def _in_session(image: Image, other: Image) -> bool:
     return image.path.parent.parent == other.path.parent.parent
 
 
-def _is_intended(fieldmap: Image, image: Image) -> bool:
+def _intended(fieldmap: Image) -> list[str]:
     """File names are unique in a dataset, so URIs and relative paths are compared by them."""
     targets = (path.replace("\\", "/") for path in fieldmap.sidecar.words("IntendedFor"))
-    return any(path.rpartition("/")[2].partition(".nii")[0] == image.name.stem for path in targets)
+    return [path.rpartition("/")[2].partition(".nii")[0] for path in targets]
 
 
 def _cosine(a: Series, b: Series) -> float:

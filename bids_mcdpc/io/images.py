@@ -148,8 +148,8 @@ def _open(path: Path) -> tuple[Any, Header]:
         raise InputError(f"{path} is not a .nii or .nii.gz file. Convert it to NIfTI.")
     if _is_gzip(path) != (path.suffix == ".gz"):
         raise InputError(
-            f"{path}: the content does not match the extension. Name a compressed NIfTI image "
-            ".nii.gz and a plain one .nii."
+            f"{path}: the content is cut off or does not match the extension. Name a compressed "
+            "NIfTI image .nii.gz and a plain one .nii."
         )
     with _reading(path):
         image: Any = nib.load(path)

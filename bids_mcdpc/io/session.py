@@ -17,6 +17,8 @@ from bids_mcdpc.io.selection import group_labels, is_corrected, measurements
 from bids_mcdpc.io.series import Image, read_series
 from bids_mcdpc.io.sidecars import Sidecar
 
+Groups = dict[str | None, list[Image]]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -41,42 +43,51 @@ class SessionReader:
     ) -> None:  # fmt: skip
         self._request, self._subject, self._session = request, subject, session
         self._names, self._problems = names, problems
+        self._notes: list[str] = []
 
     def scans(self) -> list[Scan]:
         names = [n for n in self._names if n.suffix == "dwi" and session_of(n) == self._session]
         kept = [name for name in names if self._request.filters.passes(name)]
         images = self._images(kept, self._problems)
-        complete = len(images) == len(kept)
-        notes: list[str] = []
-        chosen = measurements(images, notes)
-        # Series that the filter drops still count as groups, so that no filter renames outputs.
-        dropped = self._images([name for name in names if name not in kept], Problems())
-        dropped = [image for image in dropped if image.sidecar.has("MultipartID")]
-        ours = self._request.generator == "bids-mcdpc" and all(map(is_corrected, chosen))
-        groups = {
-            label: [image for image in group if image in chosen]
-            for label, group in group_labels(chosen + dropped, ours).items()
-        }
+        chosen = measurements(images, self._notes)
         read = self._read(chosen)
-        weighted = {
-            label: group
-            for label, group in groups.items()
-            if any(image not in read or is_weighted([read[image]]) for image in group)
-        }
-        for label, group in groups.items():
-            if weighted and group and label not in weighted:
-                notes.append(
-                    f"{group[0].path} is not fitted: no weighted series shares its MultipartID."
-                )
+        groups = self._groups(chosen, [name for name in names if name not in kept])
+        spare = self._set_aside_unweighted(groups, read)
         scans = []
-        for label, group in (weighted or groups).items():
-            if complete and group and all(image in read for image in group):
+        for label, group in groups.items():
+            if len(images) == len(kept) and all(image in read for image in group):
                 others = [image for image in chosen if image not in group]
                 with self._problems.gather():
-                    scans.append(self._scan(label, {i: read[i] for i in group}, others, notes))
+                    scans.append(self._scan(label, {i: read[i] for i in group}, others, spare))
         if not scans:
-            self._problems.warnings += notes
+            self._problems.warnings += self._notes
         return scans
+
+    def _groups(self, chosen: list[Image], dropped: list[Name]) -> Groups:
+        """Series that the filter drops still count, so that no filter renames the outputs."""
+        named = [i for i in self._images(dropped, Problems()) if i.sidecar.has("MultipartID")]
+        ours = self._request.generator == "bids-mcdpc" and all(map(is_corrected, chosen))
+        return {
+            label: members
+            for label, group in group_labels(chosen + named, ours).items()
+            if (members := [image for image in group if image in chosen])
+        }
+
+    def _set_aside_unweighted(self, groups: Groups, read: dict[Image, Series]) -> list[Image]:
+        """Take out the groups of b=0 runs, which can serve only as fieldmaps, if others remain."""
+        labels = [
+            label
+            for label, group in groups.items()
+            if all(image in read and not is_weighted([read[image]]) for image in group)
+        ]
+        if len(labels) == len(groups):
+            return []
+        spare = [image for label in labels for image in groups.pop(label)]
+        self._notes += [
+            f"{image.path} is not fitted: no weighted series shares its MultipartID."
+            for image in spare
+        ]
+        return spare
 
     def _images(self, names: Sequence[Name], problems: Problems) -> list[Image]:
         images = []
@@ -98,9 +109,13 @@ class SessionReader:
         return read
 
     def _scan(
-        self, label: str | None, members: dict[Image, Series], others: list[Image], notes: list[str]
+        self,
+        label: str | None,
+        members: dict[Image, Series],
+        others: list[Image],
+        spare: list[Image],
     ) -> Scan:
-        request, problems = self._request, Problems(warnings=list(notes))
+        request, problems = self._request, Problems(warnings=list(self._notes))
         images = list(members)
         first = images[0]
         scan = Scan(
@@ -117,7 +132,8 @@ class SessionReader:
             qsiprep.check_relaxation_kept(scan)
         if request.fieldmaps and not scan.preprocessed:
             helpers = others + self._field_images(problems)
-            fields, extra = FieldFinder([*members.items()], helpers, request.tree, problems).find()
+            finder = FieldFinder([*members.items()], helpers, spare, request.tree, problems)
+            fields, extra = finder.find()
             scan = replace(scan, fields=fields, fieldmaps=tuple(read for _, read in extra))
             images += [image for image, _ in extra]
         problems.raise_errors()

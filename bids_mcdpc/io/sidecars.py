@@ -1,5 +1,6 @@
 """The merged JSON sidecars of an image, with each field's file at hand for messages."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -67,7 +68,7 @@ class Sidecar:
             if number is None or not np.isfinite(number):
                 raise self.error(
                     key,
-                    f"holds {str(value)[:40]!r}, which is not a number. Give a number or a list of "
+                    f"holds {json.dumps(value, ensure_ascii=False)[:40]}, which is not a number. Give a number or a list of "
                     "numbers, with a decimal point and no unit.",
                 )
             return number

@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's #N/A or #DIV/0!
 _INNER_COMMA = re.compile(r"\d,\d")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs")
@@ -99,7 +100,7 @@ def parse_number(text: str) -> float | None:
 
 def read_table(path: Path) -> np.ndarray:
     """Numbers (rows, columns), set apart by blanks, commas or semicolons. # starts a comment."""
-    lines = [line.partition("#")[0] for line in read_text(path, MAX_TABLE_BYTES).split("\n")]
+    lines = _COMMENT.sub("", read_text(path, MAX_TABLE_BYTES)).split("\n")
     if _has_decimal_commas(path, lines):
         lines = [line.replace(",", ".") for line in lines]
     rows: list[list[float]] = []

@@ -88,7 +88,7 @@ def test_an_unknown_echo_time_can_be_declared_constant(tmp_path):
         ({"EchoTime": None}, "dwi.json: EchoTime is missing"),
         ({"EchoTime": 80}, "dwi.json: EchoTime is 80, which looks like ms"),
         ({"EchoTime": 0}, "dwi.json: EchoTime is 0"),
-        ({"EchoTime": "80 ms"}, "dwi.json: EchoTime holds '80 ms'"),
+        ({"EchoTime": "80 ms"}, 'dwi.json: EchoTime holds "80 ms"'),
         ({"EchoTime": True}, "dwi.json: EchoTime holds"),
         ({"EchoTime": float("nan")}, "dwi.json: EchoTime holds"),
         ({"EchoTime": [0.08] * 7}, "dwi.json: EchoTime has 7 values"),

@@ -52,6 +52,7 @@ def test_decimal_commas_are_read_where_they_can_be_nothing_else(tmp_path, text):
         (read_table, "0 700 1,400", "decimals or thousands"),
         (read_table, "b\n0 700", "line 1 has 'b'"),
         (read_table, "1 2\n3", "line 2 has 1 numbers"),
+        (read_table, "1 #N/A 2", "line 1 has '#N/A'"),
         (read_table, "", "empty"),
         (read_table, "/annex/objects/MD5E-s1--0.bval", "datalad get"),
         pytest.param(read_table, "0 " * 2_100_000, "limit of 4 MB", id="long table"),

@@ -37,6 +37,7 @@ def check_scan(scan: Scan, problems: Problems) -> None:
             f"{where} has only {n} volumes, and a fit needs at least {MIN_VOLUMES}. Include the "
             "other series, and check their MultipartID."
         )
+    _check_owner(scan.series, problems)
     _check_times(scan.series, problems)
     _check_versions(scan.series, problems)
     fix = "Corrected series must share a grid: resample it, or give the raw data to be aligned."
@@ -46,6 +47,17 @@ def check_scan(scan: Scan, problems: Problems) -> None:
                 series.path, series.shape, series.affine, scan.shape, scan.affine,
                 first.path.name, fix,
             )  # fmt: skip
+
+
+def _check_owner(series: Sequence[Series], problems: Problems) -> None:
+    """A misplaced file would pool two people or two days."""
+    first, *others = (Name.of(one.path) for one in series)
+    problems.errors += [
+        f"{name.path} names another subject or session than {first.path.name} beside it. Move "
+        "each series to its own sub-*/ses-*/dwi folder."
+        for name in others
+        if any(name.entities.get(key) != first.entities.get(key) for key in ("sub", "ses"))
+    ]
 
 
 def _check_times(series: Sequence[Series], problems: Problems) -> None:

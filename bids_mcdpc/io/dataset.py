@@ -45,8 +45,8 @@ def find_scans(
 ) -> Found:
     """Read and check the chosen subjects, from headers and small files.
 
-    Raises InputError for what is wrong with the request as a whole. ``validate`` adds warnings on
-    departures from BIDS that do not hinder reading.
+    Raises InputError for what is wrong with the request as a whole. ``validate`` adds the checks
+    of the dataset's description and file names, on which reading does not depend.
     """
     root = _absolute(bids_dir)
     existing = list_subjects(root)
@@ -62,7 +62,8 @@ def find_scans(
             sessions = layout.choose_labels(sessions, sorted(known), "ses", root)
     with problems.gather():
         filters = Filters.read(Path(filter_file)) if filter_file else Filters()
-    with problems.gather():
+    generator = ""
+    with (problems if validate else Problems()).gather():
         generator = layout.generator(root)
     with problems.gather():
         if mask:

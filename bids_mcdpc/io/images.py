@@ -41,11 +41,11 @@ class Header:
     warnings: tuple[str, ...]
 
 
-def read_header(path: Path) -> Header:
-    """Check that an image is whole, within the limits and placed in space, without loading it."""
+def read_header(path: Path, whole: bool = True) -> Header:
+    """Check that an image is within the limits, placed in space and whole, without loading it."""
     image, header = _open(path)
     expected = image.dataobj.offset + math.prod(image.shape) * image.dataobj.dtype.itemsize
-    if not _holds(path, expected):
+    if whole and not _holds(path, expected):
         raise _cut_off(path)
     return header
 

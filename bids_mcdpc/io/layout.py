@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,12 +60,13 @@ def index_images(tree: Tree, subjects: Sequence[str]) -> dict[str, list[Name]]:
     wanted = "|".join(map(re.escape, subjects))
     elsewhere = re.compile(rf"^(?!/sub-({wanted})(/ses-[^/]+)?(/(dwi|fmap)(/[^/]+\.nii[.gz]*)?)?$)")
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[elsewhere])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # on the description, which is checked elsewhere
+    indexed: set[Path] = set()
+    # pybids fails in many ways on an odd description; add_unindexed then finds the same files.
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):
         # With validation, pybids would drop echo- and inv- files without a word.
         layout = BIDSLayout(tree.root, validate=False, indexer=indexer, config="bids")
-        paths = layout.get(suffix=[s for group in _SUFFIXES.values() for s in group])
-    indexed = {Path(file.path) for file in paths}
+        files = layout.get(suffix=[s for group in _SUFFIXES.values() for s in group])
+        indexed = {Path(file.path) for file in files}
     images: dict[str, list[Name]] = {subject: [] for subject in subjects}
     for path in sorted(indexed):
         if _is_wanted(name := Name.of(path)):

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.series import Image
+from bids_mcdpc.io.text import parse_number
 
-_MAP_TYPES = {"ADC", "EADC", "TRACE", "TRACEW", "FA", "COLFA", "EXP", "TENSOR", "CALC_BVALUE"}
+_TRACES = {"TRACE", "TRACEW"}
+_MAP_TYPES = _TRACES | {"ADC", "EADC", "FA", "COLFA", "EXP", "TENSOR", "CALC_BVALUE"}
 _PHASE_TYPES = {"P", "PHASE"}
 
 
@@ -64,16 +66,16 @@ def group_labels(images: Sequence[Image], ours: bool) -> dict[str | None, list[I
 
 def _not_measured(image: Image) -> str | None:
     types = set(re.split(r"[\s\\]+", " ".join(image.sidecar.words("ImageType")).upper()))
-    if found := types & _MAP_TYPES:
+    # Spherical encoding is also called trace encoding.
+    stated = {parse_number(word) for word in image.sidecar.words("BDelta")} == {0}
+    maps = _MAP_TYPES - _TRACES if stated and "DERIVED" not in types else _MAP_TYPES
+    if found := types & maps:
         return f"its ImageType, {min(found)}, marks a computed map"
     if types & _PHASE_TYPES and image.name.entities.get("part") != "phase":
         return "its ImageType marks a phase image. Name it part-phase to have it used in denoising"
-    origins = [image.sidecar.origins.get(key) for key in ("BDelta", "BTensor")]
     for key in ("acq", "rec", "desc"):
         label = image.name.entities.get(key, "")
-        # Spherical encoding is sometimes called trace encoding, and then states its shape.
-        spherical = label.upper().startswith("TRACE") and image.sidecar.path in origins
-        if label.upper() in _MAP_TYPES - {"EXP", "TENSOR"} and not spherical:
+        if label.upper() in maps - {"EXP", "TENSOR"}:
             return f"{key}-{label} marks a computed map. Rename it if it holds measurements"
     return None
 

@@ -46,7 +46,9 @@ class Image:
 def read_series(image: Image, tree: Tree, preprocessed: bool) -> Series:
     """A series to fit. Of a corrected one, neither phase nor phase encoding is read."""
     problems = Problems()
-    header = read_header(image.path)
+    header = read_header(image.path, whole=False)
+    with problems.gather():
+        read_header(image.path)
     image.warnings += header.warnings
     bval, bvec = _gradient_paths(image, tree)
     encoding: tuple[int | None, int, float | None] = (None, 1, None)

@@ -9,6 +9,7 @@ from bids_mcdpc.io.consistency import check_scan, is_weighted
 from bids_mcdpc.io.errors import Problems
 from bids_mcdpc.io.fieldmaps import FieldFinder
 from bids_mcdpc.io.filters import Filters
+from bids_mcdpc.io.images import read_header, read_mask
 from bids_mcdpc.io.layout import name_warnings, session_of
 from bids_mcdpc.io.masks import check_mask, find_mask
 from bids_mcdpc.io.names import Name, Tree
@@ -55,10 +56,13 @@ class SessionReader:
         spare = self._set_aside_unweighted(groups, read)
         scans = []
         for label, group in groups.items():
-            if len(images) == len(kept) and all(image in read for image in group):
-                others = [image for image in chosen if image not in group]
-                with self._problems.gather():
+            with self._problems.gather():
+                if len(images) == len(kept) and all(image in read for image in group):
+                    others = [image for image in chosen if image not in group]
                     scans.append(self._scan(label, {i: read[i] for i in group}, others, spare))
+                elif self._request.mask:  # its faults are listed with those of the series
+                    header = read_header(group[0].path)
+                    read_mask(self._request.mask, header.shape, header.affine)
         if not scans:
             self._problems.warnings += self._notes
         return scans

@@ -66,9 +66,10 @@ class Sidecar:
                 return np.nan
             number = parse_number(str(value))
             if number is None or not np.isfinite(number):
+                shown = json.dumps(value, ensure_ascii=False)[:40]
                 raise self.error(
                     key,
-                    f"holds {json.dumps(value, ensure_ascii=False)[:40]}, which is not a number. Give a number or a list of "
+                    f"holds {shown}, which is not a number. Give a number or a list of "
                     "numbers, with a decimal point and no unit.",
                 )
             return number

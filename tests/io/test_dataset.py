@@ -86,8 +86,12 @@ def test_only_measurements_are_fitted(tmp_path):
     write_series(tmp_path, "sub-01_run-3_dwi", ImageType=["ORIGINAL", "PRIMARY", "P"])
     for ending in (".nii.gz", ".json", ".bval"):
         base.with_name(f"._sub-01_run-4_dwi{ending}").write_bytes(b"\0\5\26\7")
+    write_series(tmp_path, "sub-01_rec-trace_dwi", BDelta=0)
     scan = only_scan(tmp_path)
-    assert stems(scan) == ["sub-01_part-mag_dwi"] and scan.series[0].phase == phase
+    assert (
+        stems(scan) == ["sub-01_part-mag_dwi", "sub-01_rec-trace_dwi"]
+        and scan.series[0].phase == phase
+    )
     assert len(scan.warnings) == 4
 
 
@@ -145,6 +149,39 @@ def test_all_problems_are_listed_and_spare_the_other_subjects(tmp_path):
     found = find_scans(tmp_path)
     assert [scan.subject for scan in found.scans] == ["02"]
     assert {subject: len(errors) for subject, errors in found.errors.items()} == {"01": 5, "03": 1}
+
+
+def test_a_cut_off_image_hides_no_other_problem(tmp_path):
+    image = write_series(tmp_path, "sub-01_run-2_dwi", ext=".nii", BDelta=3).with_suffix(".nii")
+    image.write_bytes(image.read_bytes()[:-9])
+    write_series(tmp_path, "sub-01_run-1_dwi")
+    text = refusal(tmp_path, mask=write_image(tmp_path / "mask.nii", np.zeros(SHAPE)))
+    assert "cut off" in text and "BDelta is 3" in text and "mask is empty" in text
+
+
+def test_sessions_in_one_folder_are_not_pooled(tmp_path):
+    folder = write_series(tmp_path, "sub-01_ses-a_dwi").parent
+    for path in write_series(tmp_path, "sub-01_ses-b_dwi").parent.iterdir():
+        path.rename(folder / path.name)
+    assert "names another subject or session" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("content", ["{", "[1]", ""])
+def test_a_broken_description_stops_only_validation(tmp_path, content):
+    write_series(tmp_path)
+    (tmp_path / "dataset_description.json").write_text(content)
+    assert only_scan(tmp_path, validate=False).subject == "01"
+    with pytest.raises(InputError, match="dataset_description"):
+        find_scans(tmp_path)
+
+
+def test_folders_may_be_links(tmp_path):
+    write_series(tmp_path / "elsewhere")
+    (tmp_path / "bids").mkdir()
+    (tmp_path / "bids" / "sub-01").symlink_to(tmp_path / "elsewhere" / "sub-01")
+    (tmp_path / "link").symlink_to(tmp_path / "bids")
+    found = find_scans(tmp_path / "link")
+    assert len(found.scans) == 1 and "dataset_description.json is missing" in found.warnings[0]
 
 
 def test_multipart_groups_keep_their_names_under_a_filter(tmp_path):

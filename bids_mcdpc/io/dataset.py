@@ -13,8 +13,10 @@ from bids_mcdpc.io.names import Name, Tree
 from bids_mcdpc.io.scan import Scan
 from bids_mcdpc.io.session import Request, SessionReader
 
-_COMPUTED = ("ADC", "FA", "colFA", "expADC", "S0map", "trace", "TRACE", "sbref", "dwi")
-_DERIVED = ("mask", "dwiref", "dwimap", "dseg", "cnr")
+_KNOWN = (
+    *("dwi", "sbref", "ADC", "FA", "colFA", "expADC", "S0map", "trace", "TRACE"),
+    *("mask", "dwiref", "dwimap", "dseg", "cnr"),
+)
 
 
 @dataclass
@@ -143,7 +145,7 @@ def _strays(tree: Tree, subject: str) -> list[str]:
         names = tree.names(folder) if folder.name == "dwi" else []
         images = [name for name in names if name.extension in EXTENSIONS]
         for name in names:
-            if name in images and name.suffix not in _COMPUTED + _DERIVED:
+            if name in images and name.suffix not in _KNOWN and "desc" not in name.entities:
                 warnings.append(f"{name.path} is left out. End its name in _dwi to have it fitted.")
             elif name.extension == ".bval" and not any(map(name.applies_to, images)):
                 warnings.append(f"{name.path} belongs to no image. Check that none is missing.")

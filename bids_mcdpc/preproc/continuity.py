@@ -11,8 +11,10 @@ from itertools import permutations, product
 import numpy as np
 
 from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.preproc.mask import brain_mask
 
 _MIN_VOXELS = 500
+_REGION = 20_000  # a smaller mask may be a region of interest, so the rest of the object is added
 _MAX_VOXELS = 400_000
 _ENOUGH_VOLUMES = 90
 _MIN_EXTENT = 5  # voxels along an axis for its derivative to count
@@ -37,6 +39,8 @@ def check_gradient_axes(
 
     The acquisition is in scanner space. Too small or too plain an image gives no warning.
     """
+    if mask.size >= _MIN_VOXELS and mask.sum() < min(_REGION, mask.size):
+        mask = mask | brain_mask(data, np.linalg.norm(affine[:3, :3], axis=0))
     scores = continuity_scores(data, mask, affine, acquisition)
     if scores is None:
         return None

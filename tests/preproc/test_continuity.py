@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from bids_mcdpc.io.frames import bvec_to_scanner
-from bids_mcdpc.io.images import iter_joined
+from bids_mcdpc.io.images import iter_joined, read_mask
 from bids_mcdpc.preproc.continuity import check_gradient_axes
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.simulate.phantoms import PHANTOMS
@@ -52,6 +52,15 @@ def test_the_fault_in_a_real_brain_is_named(shared):
     ):
         wrong = scan.acquisition.rotated(frame @ fault @ frame.T)
         assert remedy in check_gradient_axes(data, mask, scan.affine, wrong)
+
+
+def test_a_small_mask_does_not_hide_a_flip_in_a_slab(shared):
+    scan, data, _ = load(shared / "data" / "brain-two-echo")
+    mask = read_mask(shared / "data/masks/brain-two-echo_high-fa.nii.gz", scan.shape, scan.affine)
+    frame = bvec_to_scanner(scan.affine)
+    wrong = scan.acquisition.rotated(frame @ np.diag([-1, 1, 1]) @ frame.T)
+    assert "(-x, y, z)" in check_gradient_axes(data, mask, scan.affine, wrong)
+    assert check_gradient_axes(data, mask, scan.affine, scan.acquisition) is None
 
 
 def test_a_curved_bundle_shows_a_flip_at_any_scale_and_with_gaps():

@@ -75,7 +75,7 @@ def as_table(maps: Maps) -> np.ndarray:
 def packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
     """The number of components (voxels, solutions), and the components (all, 8) unpadded."""
     used = solutions.components[..., WEIGHT] != 0
-    return used.sum(axis=2).astype(np.uint16), solutions.components[used]
+    return used.sum(axis=2).astype(np.int16), solutions.components[used]
 
 
 def unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:

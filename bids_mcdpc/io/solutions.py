@@ -137,7 +137,7 @@ def save_solutions(
         file.attrs["header"] = json.dumps(header)
         ids, starts = (file.create_dataset(name, (size,), "i8") for name in ("ids", "starts"))
         signal = file.create_dataset("signal", (size,), "f8")
-        counts = file.create_dataset("counts", (size, first.components.shape[1]), "u2")
+        counts = file.create_dataset("counts", (size, first.components.shape[1]), "i2")
         components = file.create_dataset(
             "components", (0, N_FIELDS), "f4", maxshape=(None, N_FIELDS), chunks=(2048, N_FIELDS)
         )

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -83,7 +84,7 @@ def test_a_changed_mask_under_the_same_name(study):
 
 
 def test_changed_code_is_run_afresh(done, inversions, monkeypatch, tmp_path):
-    copy = shutil.copytree(keys.Path(keys.__file__).parents[1], tmp_path / "package")
+    copy = shutil.copytree(Path(keys.__file__).parents[1], tmp_path / "package")
     monkeypatch.setattr(keys, "__file__", str(copy / "io/keys.py"))
     monkeypatch.setattr(keys, "code_key", keys.code_key.__wrapped__)
     with (copy / "method/inversion.py").open("a") as file:

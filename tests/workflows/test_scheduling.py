@@ -39,7 +39,8 @@ def most_at_once(folder, expected, node, **limits):
 
     workflow = Workflow(name="wf")
     for number in range(4):
-        interface = Function(function=overlap, folder=str(folder), expected=expected)
+        interface = Function(function=overlap)
+        interface.inputs.trait_set(folder=str(folder), expected=expected)
         workflow.add_nodes([Node(interface, name=f"node{number}", **node)])
     run_workflow(workflow, folder / "work", options(**limits))
     return max(int(path.name[4:]) for path in folder.glob("saw-*"))

@@ -6,13 +6,13 @@ import resource
 import shutil
 import signal
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import psutil
 import pytest
 
-from bids_mcdpc.io import publish
 from tests.command import finish, signals, wait_for
 
 
@@ -68,14 +68,14 @@ def test_sigkill_at_any_moment(study, clean):
 
 def test_sigkill_among_the_renames_never_mixes_old_and_new(study, clean):
     def die_halfway():
-        replace = publish.Path.replace
+        replace = Path.replace
 
         def dying(path, target):
-            if "model-mcdpc" in target.name:
+            if "model-mcdpc" in target.name and study.out in target.parents:
                 os.kill(os.getpid(), signal.SIGKILL)
             return replace(path, target)
 
-        publish.Path.replace = dying
+        Path.replace = dying
 
     study.add()
     assert study.run("--random-seed", 1) == 0
@@ -134,14 +134,14 @@ def test_a_write_that_fails_leaves_no_part_of_a_file(study, clean, limit):
 
 def test_a_full_output_disk_leaves_the_old_maps_whole(study, clean, monkeypatch, capfd):
     def move_until_full(source, target, **options):
-        if "model-mcdpc" in source.name:
+        if "model-mcdpc" in str(source):
             target.write_bytes(source.read_bytes()[:20])
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        shutil.copyfile(source, target)
+        os.rename(source, target)
 
     study.add()
     assert study.run() == 0
-    monkeypatch.setattr(publish.shutil, "move", move_until_full)
+    monkeypatch.setattr(shutil, "move", move_until_full)
     assert study.run("--kappa", 5) == 1
     assert f"No space left on device. Make room for {study.work}" in capfd.readouterr().err
     assert study.maps() == clean.maps()

@@ -1,0 +1,142 @@
+"""Runs the command on a simulated 78×78×20×686 image; reports its time and memory.
+
+    python benchmarks/whole_brain.py                          # 35,000 voxels on two cores
+    python benchmarks/whole_brain.py --voxels 3500 35000      # ten times the voxels
+    python benchmarks/whole_brain.py --voxels 7000 --nprocs 1 2
+    python benchmarks/whole_brain.py --voxels 4 --shape 2 2 1 # the fixed cost
+    python benchmarks/whole_brain.py --raw                    # with preprocessing
+
+Other arguments go to the command. Every voxel of the head holds the paper's three fibres. Memory
+is the largest sum of resident sets over all processes, which counts shared pages in each of them.
+"""
+
+import argparse
+import itertools
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+import psutil
+
+from bids_mcdpc.io.raw import write_description, write_raw_scan
+from bids_mcdpc.simulate.phantoms import smooth
+from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.tissue import add_noise
+
+AFFINE = np.diag([3.0, 3.0, 3.0, 1.0])
+HEAD_VOXELS = 35_000
+TILE = (12, 12, 6)
+SNR = 90
+SAMPLE_SECONDS = 0.2
+
+
+class Cost(NamedTuple):
+    wall: float
+    before_fit: float
+    cpu: float
+    gb: float
+
+
+def innermost(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """An ellipsoid of exactly ``count`` voxels."""
+    places = (np.argwhere(np.ones(shape)) + 0.5) / shape - 0.5
+    mask = np.zeros(shape, bool)
+    mask.flat[np.argsort((places**2).sum(axis=1), kind="stable")[:count]] = True
+    return mask
+
+
+def simulate(bids_dir: Path, shape: tuple[int, ...], head_voxels: int) -> None:
+    """A head filled with mirrored copies of a smooth tile, and noise of its own everywhere."""
+    acquisition, rng = protocol("paper"), np.random.default_rng(0)
+    tile = smooth(TILE).image(acquisition, np.inf)
+    padding = [(0, max(0, size - own)) for size, own in zip(shape, TILE, strict=True)]
+    head, window = innermost(shape, head_voxels), tuple(map(slice, shape))
+    data = np.empty((*shape, len(acquisition)), np.float32, order="F")
+    for index in range(len(acquisition)):
+        clean = np.pad(tile[..., index], padding, "symmetric")[window] * head
+        data[..., index] = 1000 * add_noise(clean, 1 / SNR, rng)
+    write_description(bids_dir, "Benchmark")
+    metadata = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.03}
+    write_raw_scan(bids_dir, "sub-01", data, AFFINE, acquisition, metadata)
+
+
+def run(folder: Path, shape: tuple[int, ...], voxels: int, options: list[str]) -> Cost:
+    """One run from an empty work folder."""
+    mask, log = folder / "mask.nii.gz", folder / "log.txt"
+    nib.Nifti1Image(innermost(shape, voxels).astype(np.uint8), AFFINE).to_filename(mask)
+    for name in ("out", "work"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    paths = [folder / "bids", folder / "out", "participant", "-w", folder / "work", "--mask", mask]
+    command = [sys.executable, "-m", "bids_mcdpc", *map(str, paths), *options]
+    peak, before_fit, cpu, started = 0, 0.0, children_cpu(), time.perf_counter()
+    with log.open("w") as file, psutil.Popen(command, stderr=file) as process:
+        while process.poll() is None:
+            peak = max(peak, resident_bytes(process))
+            if not before_fit and "voxels to fit" in log.read_text():
+                before_fit = time.perf_counter() - started
+            time.sleep(SAMPLE_SECONDS)
+    if process.returncode:
+        raise SystemExit(log.read_text())
+    return Cost(time.perf_counter() - started, before_fit, children_cpu() - cpu, peak / 2**30)
+
+
+def children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def resident_bytes(parent: psutil.Process) -> int:
+    total = 0
+    with suppress(psutil.Error):
+        for process in (parent, *parent.children(recursive=True)):
+            with suppress(psutil.Error):
+                total += process.memory_info().rss
+    return total
+
+
+def main() -> None:
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
+    parser.add_argument("--voxels", type=int, nargs="+", default=[HEAD_VOXELS], help="in the mask")
+    parser.add_argument("--nprocs", type=int, nargs="+", default=[2])
+    parser.add_argument("--shape", type=int, nargs=3, default=(78, 78, 20))
+    parser.add_argument("--raw", action="store_true", help="do not pass --preprocessed")
+    parser.add_argument("--keep", type=Path, help="a folder for the data and the last run")
+    parser.allow_abbrev = False
+    arguments, options = parser.parse_known_args()
+    shape = tuple(arguments.shape)
+    if max(arguments.voxels) > np.prod(shape):
+        parser.error("--shape has fewer voxels than --voxels")
+    head = max(*arguments.voxels, HEAD_VOXELS * int(np.prod(shape)) // (78 * 78 * 20))
+    options += [] if arguments.raw else ["--preprocessed"]
+
+    with tempfile.TemporaryDirectory() as temporary:
+        small = (12, 12, 8) if arguments.raw else (2, 2, 1)
+        simulate(Path(temporary, "warm-up", "bids"), small, int(np.prod(small)) // 2)
+        run(Path(temporary, "warm-up"), small, 1, options)  # compiles, if need be
+        folder = arguments.keep or Path(temporary)
+        folder = folder / f"{'x'.join(map(str, shape))}-{head}"
+        if not (folder / "bids").is_dir():
+            simulate(folder / "bids", shape, head)
+        print("voxels  cores  wall s  before the fit, s   CPU s  peak GB  wall / first row")
+        first = None
+        for voxels, nprocs in itertools.product(arguments.voxels, arguments.nprocs):
+            cost = run(folder, shape, voxels, [*options, "--nprocs", str(nprocs)])
+            first = first or cost
+            print(
+                f"{voxels:6d}  {nprocs:5d}  {cost.wall:6.1f}  {cost.before_fit:17.1f}  "
+                f"{cost.cpu:6.1f}  {cost.gb:7.2f}  {cost.wall / first.wall:16.2f}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -22,7 +22,7 @@ def stopping_on_signals() -> Iterator[None]:
             for child in multiprocessing.active_children():
                 child.kill()
             cluster = sys.modules.get("bids_mcdpc.workflows.cluster")
-            if hasattr(cluster, "cancel_jobs"):
+            if cluster and hasattr(cluster, "cancel_jobs"):
                 cluster.cancel_jobs()
             name = signal.Signals(number).name
             with suppress(OSError):

@@ -41,8 +41,6 @@ def write_maps(
     counts = _gather(scratch, selection, stores)
     columns = iter(scratch)
     for key, shape in layout.items():
-        if shape == (0,):  # one fibre has no pairs
-            continue
         row, stem = outputs.ROWS[key], outputs.map_stem(record.prefix, key)
         own = islice(columns, shape[0] if shape else 1)
         write_nifti(

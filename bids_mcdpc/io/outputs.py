@@ -81,7 +81,7 @@ _MEANS = {
 }
 _SPREAD = {name: _MEANS[name] for name in ("diso", "ddelta2", "r2", "r1")}
 _BINS = ("thin", "thick", "big")
-_FIBRE = {"weight": Quantity("weight, as a fraction of S0"), **_MEANS}
+_FIBRE = {"weight": Quantity("weight (fraction of S0)"), **_MEANS}
 
 
 def _moment(text: str, *quantities: Quantity) -> Quantity:
@@ -114,7 +114,7 @@ TABLE = (
         _MEDIAN, VOXEL),
     Row("dtd", _one("rmse", "Root-mean-square residual over all measured volumes", "arbitrary"),
         _MEDIAN, VOXEL),
-    Row("dtd", _MEANS, _MEDIAN, VOXEL, "Voxel's {}"),
+    Row("dtd", _MEANS, _MEDIAN, VOXEL, "The voxel's {}"),
     Row("dtd", _FRACTIONS, _MEDIAN, VOXEL, "Fraction of S0 in the {}"),
     Row("dtd", _BIN_MEANS, _MEDIAN, VOXEL, "Mean {}"),
     Row("dtd", _VARIANCES, _MEDIAN, VOXEL, "Variance within the voxel of {}"),
@@ -126,7 +126,7 @@ TABLE = (
     Row("odf", _one("count", "Number of peaks of the ODF"), _PLAIN, VOXEL, integer=True),
     Row("odf", _one("shcount", "Number of peaks of the ODF's harmonics"),
         _PLAIN, VOXEL, integer=True),
-    Row("odf", _MEANS, _PLAIN, PER_PEAK, "ODF peak's {}"),
+    Row("odf", _MEANS, _PLAIN, PER_PEAK, "Each peak's {}"),
     Row("mcdpc", _one("count", "Number of fibres"), _PLAIN, VOXEL, integer=True),
     Row("mcdpc", _one("direction", "Axis of each fibre, a unit vector"), _PLAIN, FIBRE_AXES),
     Row("mcdpc", _one("peaks", "Axis of each fibre, scaled by its weight"), _PLAIN, FIBRE_VECTORS),
@@ -136,7 +136,7 @@ TABLE = (
         ("upper",), PER_FIBRE),
     Row("mcdpc", _one("b0angle", "Angle between a fibre and the main field, the scanner's z",
                       "deg"), _PLAIN, PER_FIBRE),
-    Row("mcdpc", _FIBRE, (*_MEDIAN, "lower", "upper"), PER_FIBRE, "Fibre's {}"),
+    Row("mcdpc", _FIBRE, (*_MEDIAN, "lower", "upper"), PER_FIBRE, "Each fibre's {}"),
     Row("mcdpc", _FIBRE, ("pdiff", "pmannwhitney"), PER_PAIR,
         "P-value that two fibres differ in {}", fill=1),
     Row("mcdpc", _FIBRE, ("pkruskal",), VOXEL, "P-value that any fibres differ in {}", fill=1),
@@ -193,8 +193,7 @@ def markdown() -> str:
     lines = ["| `model-` | `param-` | `desc-` | Volumes | Content |", "|---|---|---|---|---|"]
     for row in TABLE:
         first, *others = row.params.values()
-        subject = "bin" if row.params is _FRACTIONS else "quantities" if others else first.text
-        text = row.text.format(subject)
+        text = row.text.format(first.text) + (", and likewise the others" if others else "")
         cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]

@@ -34,7 +34,7 @@ def write_qc(path: Path, prepared: Prepared) -> None:
         shells == np.argmax(np.bincount(shells, means) / np.bincount(shells))
     )
     reference = np.zeros(prepared.data.shape[:3], np.float32)
-    for volume in map(prepared.data.read, brightest):
+    for volume in map(prepared.data.read, brightest.tolist()):
         reference += np.where(np.isfinite(volume), volume, 0) / len(brightest)
     arrays: dict[str, Any] = {
         **prepared.read_qc(),

@@ -29,6 +29,7 @@ def run_workflow(
         "crashdump_dir": str(base_dir),
         "crashfile_format": "txt",
         "hash_method": "timestamp",
+        "remove_node_directories": False,
         "remove_unnecessary_outputs": False,
         "write_provenance": False,
     }

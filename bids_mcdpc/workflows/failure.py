@@ -34,4 +34,4 @@ def explain(error: Exception, options: Options) -> list[str]:
     last = text.strip().splitlines()[-1].strip()
     if re.match(r"\w+Error: \[Errno", last):
         return [f"{last.partition(': ')[2]}. Mend that, {_AGAIN}"]
-    return [f"Unexpected error: {last}. The log in {options.output_dir / 'logs'} has the details."]
+    return [f"Unexpected error: {last}. Add -v to see the details, and please report it."]

@@ -164,7 +164,7 @@ def test_stale_maps_go_and_a_users_files_stay(study):
     assert study.run("--dimensions", "none", "--max-fibres", 1) == 0
     present = set(folder.iterdir())
     assert {path.read_text() for path in theirs} == {"mine"}
-    assert not [p for p in present - set(theirs) if re.search("t2|r2|pdiff|solutions", p.name)]
+    assert not [p for p in present - set(theirs) if re.search("t2|r2|solutions", p.name)]
     assert study.map("mcdpc", "diso", "median").shape == (*SHAPE, 1)
     assert "notes.txt" in (study.out / ".bidsignore").read_text()
 

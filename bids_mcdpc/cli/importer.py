@@ -1,6 +1,7 @@
 """The command ``bids-mcdpc-import``."""
 
 import argparse
+import os
 import re
 import signal
 import sys
@@ -142,9 +143,9 @@ def _values(name: str, words: list[str]) -> list[Any]:
 
     values: list[Any] = []
     for word in words:
-        for item in [word] if Path(word).is_file() else filter(None, word.split(",")):
+        for item in [word] if os.path.isfile(word) else filter(None, word.split(",")):
             number = parse_number(item)
-            if number is None and not Path(item).is_file():
+            if number is None and not os.path.isfile(item):
                 raise InputError(f"{_option(name)}: {item!r} is neither a number nor a file.")
             values.append(read_table(Path(item)).tolist() if number is None else number)
     return values

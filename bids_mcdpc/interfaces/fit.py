@@ -26,6 +26,10 @@ from bids_mcdpc.method.inversion import invert
 from bids_mcdpc.method.odf import odf_maps
 from bids_mcdpc.method.settings import Settings
 
+# Once glibc has freed a block this large, it reuses smaller ones instead of asking the system for
+# fresh pages at every chunk. That halves the cost of reading and writing them.
+_REUSED_BYTES = 30 * 2**20
+
 
 class _StageInputs(BaseInterfaceInputSpec):
     voxels_dir = Str(mandatory=True, desc="the selection of voxels")
@@ -45,6 +49,7 @@ class _Stage(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         selection, store = read_selection(self.inputs.voxels_dir), ChunkStore(self.inputs.out_dir)
         settings = Settings(**self.inputs.settings)
+        np.empty(_REUSED_BYTES, np.uint8)
         for chunk in self.inputs.chunks:
             if chunk not in store:
                 self._run_chunk(chunk, selection, settings, store)

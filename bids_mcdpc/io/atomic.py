@@ -13,6 +13,8 @@ from typing import Any
 PARTIAL = ".partial"
 """The ending of a file or folder that is still being written. Its name starts with a dot."""
 
+_CONTENTS = "contents.json"
+
 
 def partial_name(path: Path) -> Path:
     """A hidden name beside ``path`` that no other process uses."""
@@ -36,10 +38,24 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield partial
         if partial.is_dir():
+            (partial / _CONTENTS).write_text(json.dumps(_sizes(partial)))
             remove(path)
         partial.replace(path)
     finally:
         remove(partial)
+
+
+def is_whole(folder: Path) -> bool:
+    """Whether a folder made by ``replacing`` has all its files; clusters purge old ones."""
+    try:
+        return bool(json.loads((folder / _CONTENTS).read_text()).items() <= _sizes(folder).items())
+    except (OSError, ValueError):
+        return False
+
+
+def _sizes(folder: Path) -> dict[str, int]:
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.stat().st_size for path in files}
 
 
 def write_text(path: Path, text: str) -> None:

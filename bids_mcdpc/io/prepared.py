@@ -46,7 +46,7 @@ class Prepared:
     @property
     def outputs(self) -> list[Path]:
         """Files for the derivatives, each named by what follows the scan's prefix."""
-        return sorted((self.folder / "outputs").iterdir())
+        return sorted(self.folder.glob("outputs/*"))
 
     def read_qc(self) -> dict[str, np.ndarray]:
         with np.load(self.folder / "qc.npz") as arrays:

@@ -15,9 +15,14 @@ class _Bar(tqdm):
 
 
 class Progress:
-    """Counts voxels. Those finished by an earlier run do not enter the estimate of time left."""
+    """Counts voxels. Those finished by an earlier run do not enter the estimate of time left.
 
-    def __init__(self, name: str, total: int, finished: int) -> None:
+    No line is logged before ``at_once`` batches have ended, since the first of them to end says
+    nothing of the others that run beside it.
+    """
+
+    def __init__(self, name: str, total: int, finished: int, at_once: int = 1) -> None:
+        self._awaited = at_once
         self._name, self._total = name, total
         self._first = self._done = finished
         self._started = time.monotonic()
@@ -27,6 +32,7 @@ class Progress:
             total=total,
             initial=finished,
             smoothing=0,
+            mininterval=0,
             disable=not sys.stderr.isatty(),
             bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} voxels, {remaining} left",
         )
@@ -34,8 +40,10 @@ class Progress:
     def advance(self, voxels: int) -> None:
         self._bar.update(voxels)
         self._done += voxels
+        self._awaited -= 1
         now, left = time.monotonic(), self._total - self._done
-        if self._bar.disable and left and now - self._logged >= _LINE_SECONDS:
+        due = self._awaited <= 0 and now - self._logged >= _LINE_SECONDS
+        if self._bar.disable and left and due:
             self._logged = now
             seconds = (now - self._started) * left / (self._done - self._first)
             share = f"{self._done}/{self._total} voxels ({self._done / self._total:.0%})"

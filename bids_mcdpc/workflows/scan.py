@@ -10,8 +10,9 @@ from nipype.utils.filemanip import loadpkl
 
 from bids_mcdpc._cache import cache_root
 from bids_mcdpc.interfaces.fit import ClusterFibres
-from bids_mcdpc.io.atomic import locked, remove, write_text
+from bids_mcdpc.io.atomic import is_whole, locked, remove, write_text
 from bids_mcdpc.io.chunks import ChunkStore
+from bids_mcdpc.io.keys import code_key
 from bids_mcdpc.io.outputs import SOLUTIONS
 from bids_mcdpc.io.publish import publish
 from bids_mcdpc.io.record import Record, read_record
@@ -70,7 +71,7 @@ def _store_scan(plan: Plan, work: Work) -> None:
 
 def _prepare(plan: Plan, work: Work, options: Options) -> Selection:
     scan = plan.scan
-    if not work.prepared.is_dir():
+    if not is_whole(work.prepared):
         LOG.info("%s: %s", scan.prefix, "reading" if scan.preprocessed else "preprocessing")
         workflow = init_prepare_wf(
             scan,
@@ -82,7 +83,7 @@ def _prepare(plan: Plan, work: Work, options: Options) -> Selection:
         _check_memory(workflow, options)
         run_workflow(workflow, work.preparing, options)
     remove(work.preparing)
-    if not work.voxels.is_dir():
+    if not is_whole(work.voxels):
         run_workflow(init_select_wf(plan, work), work.scratch, options)
     return read_selection(work.voxels)
 
@@ -114,14 +115,14 @@ def _fit(
     finished, inverted = total - voxels_in(todo), total - voxels_in(uninverted)
     earlier = f"; earlier runs inverted {inverted} and finished {finished}" if inverted else ""
     LOG.info("%s: %d voxels to fit%s", record.prefix, total, earlier)
-    if uninverted and plan.source and not plan.saved_file and not work.unpacked.is_dir():
+    if uninverted and plan.source and not plan.saved_file and not is_whole(work.unpacked):
         run_workflow(init_unpack_wf(plan, work), work.scratch, options)
     if todo:
         _compile(plan)
     batches = split_batches(todo, plan.voxel_seconds * selection.chunk_size, options)
     workflow = init_fit_wf(plan, work, record, batches, save_solutions=save)
     _check_memory(workflow, options)
-    with closing(Progress(record.prefix, total, finished)) as progress:
+    with closing(Progress(record.prefix, total, finished, options.nprocs)) as progress:
         run_workflow(workflow, work.scratch, options, on_status)
     remove(work.unpacked)
     result = loadpkl(work.scratch / workflow.name / "write_maps" / "result_write_maps.pklz")
@@ -129,10 +130,15 @@ def _fit(
 
 
 def _compile(plan: Plan) -> None:
-    """Here, so that workers inherit the code; under a lock, so that runs at once compile once."""
-    LOG.info("%s: loading the compiled code (a first run compiles it)", plan.scan.prefix)
-    with locked(cache_root() / "compile.lock"):
+    """Here, so that workers inherit the code. First runs take turns, so that only one compiles."""
+    compiled = cache_root() / "compiled" / f"{plan.settings.method}-{code_key()}"
+    if compiled.exists():
         compile_kernels(plan.settings)
+        return
+    LOG.info("Compiling the fit; later runs load it from %s", cache_root())
+    with locked(compiled.with_suffix(".lock")):
+        compile_kernels(plan.settings)
+        compiled.touch()
 
 
 def _standing_solutions(plan: Plan, record: Record, options: Options) -> list[str]:
@@ -168,6 +174,7 @@ def _counted(record: Record, counts: dict[str, int]) -> Record:
 
 
 def _warn(record: Record, warnings: list[str]) -> Record:
+    warnings = [warning for warning in warnings if warning not in record.warnings]
     for warning in warnings:
         LOG.warning("%s: %s", record.prefix, warning)
     return replace(record, warnings=[*record.warnings, *warnings])

@@ -68,5 +68,6 @@ class Work:
 
     def tidy(self) -> None:
         """Delete what an interrupted run left half done."""
-        for path in [self.scratch, *self.root.glob(f".*{PARTIAL}")]:
+        partial = [path for depth in ("", "*/") for path in self.root.glob(f"{depth}.*{PARTIAL}")]
+        for path in [self.scratch, *partial]:
             remove(path)

@@ -101,6 +101,16 @@ def test_cleaning_the_work_folder_spares_what_is_not_this_scans(done, inversions
     assert theirs.read_text() == "mine"
 
 
+def test_a_work_folder_purged_of_old_files_is_made_whole(done, inversions):
+    before = done.maps()
+    for pattern in ("prepared-*/data.npy", "voxels-*/mask.npy"):
+        (path,) = done.work.rglob(pattern)
+        path.unlink()
+    assert done.run() == 0
+    assert done.maps() == before
+    assert inversions.count == ALL
+
+
 def test_damaged_chunks_are_made_again(done, inversions, capfd):
     before = done.maps()
     (short,) = done.work.rglob("solutions-*/chunk-000001.npz")

@@ -12,6 +12,7 @@ from bids_mcdpc.workflows.engine import run_workflow
 from bids_mcdpc.workflows.fit import split_batches
 from bids_mcdpc.workflows.options import Options
 from bids_mcdpc.workflows.progress import Progress
+from tests.command import finish, wait_for
 
 
 def options(**fields):
@@ -96,8 +97,8 @@ def slurm(tmp_path, monkeypatch):
         "sbatch": f'echo "$@" >> {tools}/jobs\n'
         f'[ -e {tools}/drop ] || bash "${{@: -1}}" > /dev/null 2>&1\n'
         'echo "Submitted batch job $$"',
-        "squeue": "",
-        "scancel": "",
+        "squeue": f'[ ! -e {tools}/stuck ] || echo "$@" | tee {tools}/asked',
+        "scancel": f'echo "$@" > {tools}/cancelled',
     }
     for name, text in scripts.items():
         (tools / name).write_text(f"#!/bin/bash\n{text}\n")
@@ -125,3 +126,15 @@ def test_chunks_go_to_the_cluster_and_a_lost_job_is_made_up(study, clean, slurm,
     jobs = (slurm / "jobs").read_text().splitlines()
     assert [job.split(" -J ")[1].split("_")[0] for job in jobs] == ["invert", "odf", "fibres"]
     assert all(job.startswith("--time=30 --cpus-per-task=1 --mem=") for job in jobs)
+
+
+def test_a_stopped_run_cancels_its_jobs(study, slurm):
+    study.add()
+    for name in ("drop", "stuck", "asked"):
+        (slurm / name).touch()
+    run = study.start("--use-plugin", slurm / "plugin.yml")
+    asked = []
+    wait_for(lambda: asked.extend((slurm / "asked").read_text().split()) or asked)
+    run.terminate()
+    assert finish(run) == 1
+    assert (slurm / "cancelled").read_text().split() == asked[-1:]

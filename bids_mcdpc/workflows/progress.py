@@ -1,6 +1,7 @@
 """One progress bar for a scan's fit; where the output goes to a file, a line now and then."""
 
 import logging
+import shutil
 import sys
 import time
 
@@ -27,10 +28,13 @@ class Progress:
         self._first = self._done = finished
         self._started = time.monotonic()
         self._logged = -float("inf")
+        size = shutil.get_terminal_size()  # tqdm shows nothing on a terminal that reports no size
         self._bar = _Bar(
             desc=name,
             total=total,
             initial=finished,
+            ncols=min(size.columns - 1, 100),
+            nrows=size.lines,
             smoothing=0,
             mininterval=0,
             disable=not sys.stderr.isatty(),

@@ -8,7 +8,10 @@ import traceback
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.workflows.options import Options
 
-_NO_ROOM = "|".join(str(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+_NO_ROOM = (
+    rf"\[Errno ({errno.ENOSPC}|{errno.EDQUOT}|{errno.EFBIG})\] [\w ]+"
+    r"|\d+ requested and \d+ written"  # NumPy's words for the same
+)
 _AGAIN = "and run the same command again; it resumes from the finished chunks."
 
 
@@ -22,7 +25,7 @@ def explain(error: Exception, options: Options) -> list[str]:
         return error.messages
     text = "".join(traceback.format_exception(error))
     text = str(error) if isinstance(error, NodeFailure) else text
-    if full := re.search(rf"\[Errno ({_NO_ROOM})\] [\w ]+", text):
+    if full := re.search(_NO_ROOM, text):
         return [
             f"A file could not be written: {full[0]}. Make room for {options.work_dir} and "
             f"{options.output_dir}, {_AGAIN}"

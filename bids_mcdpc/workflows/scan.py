@@ -53,9 +53,12 @@ def run_scan(plan: Plan, options: Options) -> Record:
             [*selection.prepared.warnings, *selection.warnings],
         )
         keep = _standing_solutions(plan, record, options)
-        counts = _fit(plan, work, record, selection, options, options.save_solutions and not keep)
-        record = _counted(record, selection.counts | counts)
-        record = publish(work.stage, options.output_dir, record, keep)
+        save = options.save_solutions and not keep
+        try:
+            counts = selection.counts | _fit(plan, work, record, selection, options, save)
+            record = publish(work.stage, options.output_dir, _counted(record, counts), keep)
+        finally:
+            remove(work.stage)
         work.tidy()
     took, folder = duration(time.monotonic() - started), options.output_dir / record.folder
     LOG.info("%s: finished in %s; the maps are in %s", prefix, took, folder)

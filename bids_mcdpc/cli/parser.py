@@ -18,7 +18,7 @@ _LEAST_MEMORY = 200 * 2**20
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="bids-mcdpc",
-        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR LEVEL [options]",
         description="Measure each fibre population in a voxel from tensor-valued "
         "diffusion-relaxation MRI, by Monte-Carlo density-peak clustering (MC-DPC).",
         epilog="Options may be spelled with underscores. Exit status: 0 if every subject "
@@ -55,7 +55,7 @@ def _add_input(add: Any) -> None:
     add("--bids-filter-file", dest="filter_file", type=_file, metavar="FILE",
         help="JSON file of entity filters that choose the series, as in fMRIPrep")
     add("--skip-bids-validation", dest="validate", action="store_false",
-        help="Do not check that the dataset is valid BIDS; the checks of the data still run")
+        help="No warnings on departures from BIDS; the checks of the data still run")
     add("--mask", type=_file, metavar="FILE",
         help="The voxels to fit; preprocessing still sees the whole image "
         "(default: from --derivatives, or computed)")

@@ -46,6 +46,11 @@ class ChunkStore:
         width, rates = solutions.components.shape[2], tuple(solutions.dimensions)
         self._write(chunk, counts=counts, components=components, width=width, rates=rates)
 
+    def read_packed(self, chunk: int) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions as ``packed`` gives them."""
+        stored = self._read(chunk)
+        return stored["counts"], stored["components"]
+
     def read_solutions(self, chunk: int) -> Solutions:
         stored = self._read(chunk)
         padded = unpacked(stored["counts"], stored["components"], int(stored["width"]))

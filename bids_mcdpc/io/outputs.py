@@ -14,13 +14,13 @@ from bids_mcdpc.method.results import MapKey
 
 MASK = "desc-brain_mask"
 PREPROCESSED = "desc-preproc_dwi"
-SOLUTIONS = "model-dtd_solutions.h5"
+SOLUTIONS = "model-dtd_solutions.npz"
 RECORD = "record.json"
 QC = "qc.npz"
 
 BIDSIGNORE = (
     "*.html", "logs", "figures", "*_dwimap.*", "*.bval", "*.bvec", "*_timeseries.*", "*_fixels",
-    "*_solutions.h5", f"*_{RECORD}", f"*_{QC}",
+    "*_solutions.npz", f"*_{RECORD}", f"*_{QC}",
 )  # fmt: skip
 
 MODELS = {

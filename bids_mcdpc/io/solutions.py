@@ -1,14 +1,16 @@
-"""Saved bootstrap solutions: one HDF5 file a scan, laid out as docs/outputs.md says."""
+"""Saved bootstrap solutions: one .npz file a scan, laid out as docs/outputs.md says."""
 
 import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from bids_mcdpc.io.chunks import ChunkStore, packed, unpacked
+from bids_mcdpc.io.chunks import ChunkStore, unpacked
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.grids import same_grid
 from bids_mcdpc.io.outputs import SOLUTIONS
@@ -25,14 +27,16 @@ _SAME_SIGNAL = 1e-3  # relative; far above rounding, far below the noise of anot
 
 @dataclass(frozen=True, eq=False)
 class SavedSolutions:
-    """An open file. ``settings`` are those of the inversion that made it, where known."""
+    """A checked file. ``settings`` are those of the inversion that made it, where known."""
 
     path: Path
     dimensions: Dimensions
     settings: dict[str, Any]
     n_solutions: int
     width: int
+    block_size: int
     ids: np.ndarray
+    signal: np.ndarray
 
     @property
     def files(self) -> list[Path]:
@@ -45,21 +49,30 @@ class SavedSolutions:
     def read(self, voxels: Voxels) -> Solutions:
         """The solutions of voxels, all 0 for those that the file lacks."""
         components = np.zeros((len(voxels), self.n_solutions, self.width, N_FIELDS), np.float32)
-        rows = np.flatnonzero(np.isin(self.ids, voxels.ids))
-        places = {voxel: place for place, voxel in enumerate(voxels.ids.tolist())}
-        with h5py.File(self.path, "r", locking=False) as file:
-            counts, starts, signals = (file[name][rows] for name in ("counts", "starts", "signal"))
-            stored, found = file["components"], _fingerprint(voxels)
-            for row, count, start, signal in zip(rows, counts, starts, signals, strict=True):
-                place = places[self.ids[row]]
-                if not np.allclose(signal, found[place], rtol=_SAME_SIGNAL, atol=0):
-                    raise InputError(
-                        f"{self.path} was fitted to other signals than this scan's. Give the "
-                        "same input, --preprocessed and --ignore as when it was saved."
-                    )
-                own = stored[start : start + int(count.sum())]
-                components[place] = unpacked(count, own, self.width)
+        _, places, rows = np.intersect1d(voxels.ids, self.ids, True, return_indices=True)
+        if not np.allclose(self.signal[rows], _fingerprint(voxels)[places], _SAME_SIGNAL, 0):
+            raise InputError(
+                f"{self.path} was fitted to other signals than this scan's. Give the same input, "
+                "--preprocessed and --ignore as when it was saved."
+            )
+        blocks, within = np.divmod(rows, self.block_size)
+        with _reading(self.path) as file:
+            for block in np.unique(blocks):
+                stored = unpacked(file[f"counts_{block}"], file[f"components_{block}"], self.width)
+                components[places[blocks == block]] = stored[within[blocks == block]]
         return Solutions(components, self.dimensions)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as raw, np.load(raw) as file:
+            yield file
+    except (OSError, EOFError, KeyError, ValueError, TypeError, zipfile.BadZipFile):
+        raise InputError(
+            f"{path} is not a whole file of saved solutions. Give --solutions a *_{SOLUTIONS} "
+            "made by --save-solutions, or md-dmri's folder of N/mfs.mat."
+        ) from None
 
 
 def _fingerprint(voxels: Voxels) -> np.ndarray:
@@ -85,30 +98,23 @@ def find_saved(path: Path, scan: Scan) -> Path:
 
 def open_saved(path: Path, scan: Scan | None = None) -> SavedSolutions:
     """Check the format, and that the grid is that of ``scan``."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            header = json.loads(file.attrs["header"])
-            if header["format"] != FORMAT:
-                raise ValueError
-            if header["version"] != FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {header['version']}, and this release reads "
-                    f"version {FORMAT_VERSION}. Update bids-mcdpc."
-                )
-            saved = SavedSolutions(
-                path,
-                Dimensions(**header["dimensions"]),
-                header["settings"],
-                file["counts"].shape[1],
-                header["width"],
-                file["ids"][:],
+    with _reading(path) as file:
+        header = json.loads(file["header"].item())
+        if header["format"] != FORMAT:
+            raise ValueError
+        if header["version"] != FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {header['version']}, and this release reads "
+                f"version {FORMAT_VERSION}. Update bids-mcdpc."
             )
-            grid = tuple(header["shape"]), np.array(header["affine"])
-    except (OSError, KeyError, ValueError, TypeError):
-        raise InputError(
-            f"{path} is not a whole file of saved solutions. Give --solutions a *_{SOLUTIONS} "
-            "made by --save-solutions, or md-dmri's folder of N/mfs.mat."
-        ) from None
+        saved = SavedSolutions(
+            path=path,
+            dimensions=Dimensions(**header["dimensions"]),
+            **{name: header[name] for name in ("settings", "n_solutions", "width", "block_size")},
+            ids=file["ids"],
+            signal=file["signal"],
+        )
+        grid = tuple(header["shape"]), np.array(header["affine"])
     if scan and not same_grid(*grid, scan.shape, scan.affine):
         raise InputError(
             f"{path} lies on another grid than {scan.series[0].path}. "
@@ -121,31 +127,32 @@ def save_solutions(
     path: Path, selection: Selection, store: ChunkStore, settings: dict[str, Any]
 ) -> None:
     """Gather the chunks in one file, holding one at a time."""
-    first, size = store.read_solutions(0), len(selection.indices)
+    first = store.read_solutions(0)
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "fields": FIELDS,
         "dimensions": first.dimensions._asdict(),
+        "n_solutions": first.components.shape[1],
+        "block_size": selection.chunk_size,
         "width": first.components.shape[2],
         "settings": settings,
         "shape": selection.shape,
         "affine": selection.prepared.affine.tolist(),
     }
-    # Through a Python file, a full disk is an ordinary OSError.
-    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
-        file.attrs["header"] = json.dumps(header)
-        ids, starts = (file.create_dataset(name, (size,), "i8") for name in ("ids", "starts"))
-        signal = file.create_dataset("signal", (size,), "f8")
-        counts = file.create_dataset("counts", (size, first.components.shape[1]), "i2")
-        components = file.create_dataset(
-            "components", (0, N_FIELDS), "f4", maxshape=(None, N_FIELDS), chunks=(2048, N_FIELDS)
-        )
+    ids, signal = [], []
+    with zipfile.ZipFile(path, "w") as file:
         for chunk in selection.chunks:
-            voxels, (count, own) = selection.read_voxels(chunk), packed(store.read_solutions(chunk))
-            rows = slice(chunk * selection.chunk_size, chunk * selection.chunk_size + len(voxels))
-            totals, end = count.sum(axis=1, dtype=np.int64), len(components)
-            ids[rows], signal[rows], counts[rows] = voxels.ids, _fingerprint(voxels), count
-            starts[rows] = end + np.cumsum(totals) - totals
-            components.resize(end + len(own), axis=0)
-            components[end:] = own
+            voxels, (counts, components) = selection.read_voxels(chunk), store.read_packed(chunk)
+            ids.append(voxels.ids)
+            signal.append(_fingerprint(voxels))
+            _add(file, f"counts_{chunk}", counts)
+            _add(file, f"components_{chunk}", components)
+        _add(file, "ids", np.concatenate(ids))
+        _add(file, "signal", np.concatenate(signal))
+        _add(file, "header", np.array(json.dumps(header)))
+
+
+def _add(file: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
+    with file.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+        np.lib.format.write_array(member, array, allow_pickle=False)

@@ -1,9 +1,7 @@
 """--save-solutions and --solutions."""
 
 import json
-import shutil
 
-import h5py
 import nibabel as nib
 import numpy as np
 import pytest
@@ -11,7 +9,7 @@ from nibabel.orientations import axcodes2ornt
 
 from tests.command import AFFINE, SHAPE, signals
 
-SAVED = "sub-01/dwi/sub-01_model-dtd_solutions.h5"
+SAVED = "sub-01/dwi/sub-01_model-dtd_solutions.npz"
 
 
 @pytest.mark.parametrize("path", [SAVED, "sub-01", "."])
@@ -24,11 +22,12 @@ def test_saved_solutions_give_the_same_maps(study, clean, inversions, path):
 
 
 def test_the_file_reads_as_the_manual_says(clean):
-    with h5py.File(clean.out / SAVED) as file:
-        header = json.loads(file.attrs["header"])
+    with np.load(clean.out / SAVED, allow_pickle=False) as file:
+        header = json.loads(file["header"].item())
         row = list(file["ids"]).index(np.ravel_multi_index((1, 2, 0), SHAPE))
-        start, counts = file["starts"][row], file["counts"][row]
-        components = file["components"][start : start + counts.sum()]
+        block, place = divmod(row, header["block_size"])
+        start, counts = file[f"counts_{block}"][:place].sum(), file[f"counts_{block}"][place]
+        components = file[f"components_{block}"][start : start + counts.sum()]
     weights = np.split(components[:, header["fields"].index("weight")], np.cumsum(counts)[:-1])
     assert header["version"] == 1
     s0 = np.median([solution.sum() for solution in weights])
@@ -71,9 +70,10 @@ def test_solutions_of_another_scan_are_refused(study, clean, capfd, data, messag
 
 def test_a_newer_or_cut_off_file_is_refused(study, clean, capfd):
     study.add()
-    path = shutil.copy(clean.out / SAVED, study.root)
-    with h5py.File(path, "r+") as file:
-        file.attrs["header"] = json.dumps(json.loads(file.attrs["header"]) | {"version": 2})
+    path = study.root / "solutions.npz"
+    with np.load(clean.out / SAVED) as file:
+        header = json.dumps(json.loads(file["header"].item()) | {"version": 2})
+        np.savez(path, **dict(file, header=header))
     assert study.run("--solutions", path) == 1
     assert "format version 2" in capfd.readouterr().err
     with open(path, "r+b") as file:

@@ -127,7 +127,7 @@ def test_a_write_that_fails_leaves_no_part_of_a_file(study, clean, limit):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
     assert finish(study.start("--save-solutions", before=cap_files)) == 1
-    assert not list(study.out.rglob("*.nii.gz")) and not list(study.out.rglob("*.h5"))
+    assert not list(study.out.rglob("*.nii.gz")) and not list(study.out.rglob("*.npz"))
     assert study.run("--save-solutions") == 0
     assert study.maps() == clean.maps()
 

@@ -15,12 +15,13 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import config
+import numba.extending
 
 from bids_mcdpc._cache import cache_root
 
 # Sums may be reordered and fused, which lets them vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+config: Any = numba.config
 _IMPORT = re.compile(r"^from bids_mcdpc\.([\w.]+) import", re.MULTILINE)
 
 
@@ -61,3 +62,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def leaf(function: Callable[..., Any]) -> Any:
     """A kernel that allocates no array, and so is spared numba's reference counting."""
     return _compile(function, _nrt=False)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A function that emits LLVM instructions. Its callers leave out the typing context."""
+    return numba.extending.intrinsic(function)

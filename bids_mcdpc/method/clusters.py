@@ -62,7 +62,7 @@ def no_clusters(points: Points, graph: DecisionGraph | None = None) -> Clusters:
 
 
 def published_clusters(points: Points, most: int, settings: Settings) -> Clusters:
-    """The paper's clustering: start with ``most`` clusters, and try fewer while one is too light."""
+    """The paper's clustering: start with ``most`` clusters, and drop one while any is light."""
     if most == 0 or len(points.solution) < points.solutions:
         return no_clusters(points)
     graph = decision_graph(points.axes, points.weights, entropy_cutoff(points.axes, points.weights))

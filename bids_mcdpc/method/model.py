@@ -59,7 +59,7 @@ class Fit:
         return self.map("mcdpc", "direction").reshape(*self._mask.shape, -1, 3)
 
     def fibres(self, param: str, desc: str | None = None) -> np.ndarray:
-        """A value per fibre (..., fibres), such as ``fibres("t2")`` or ``fibres("t2", "lower")``."""
+        """A value per fibre (..., fibres), as in ``fibres("t2")`` or ``fibres("t2", "lower")``."""
         return self.map("mcdpc", param, desc)
 
 

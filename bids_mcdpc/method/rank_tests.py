@@ -32,7 +32,8 @@ def _statistics(samples: np.ndarray) -> np.ndarray:
                 rank = np.float32(0)
                 for j in range(len(pooled)):
                     rank += np.float32(pooled[j] < value) - np.float32(pooled[j] > value)
-                ranks, total, size = ranks + rank, total + rank * rank, size + (value == value)
+                ranks, total = ranks + float(rank), total + float(rank) ** 2
+                size += value == value
             between, count = between + ranks**2 / max(size, 1), count + size
         statistics[m] = (count - 1) * between / total if total > 0 else 0.0
     return statistics

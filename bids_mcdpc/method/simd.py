@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from bids_mcdpc._jit import leaf
+from bids_mcdpc._jit import intrinsic, leaf
 
 LOG2_E = float(np.log2(np.e))
 BLOCK = 64

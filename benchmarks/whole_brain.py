@@ -14,7 +14,6 @@ import argparse
 import itertools
 import resource
 import shutil
-import subprocess
 import sys
 import tempfile
 import time

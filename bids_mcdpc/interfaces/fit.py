@@ -125,7 +125,8 @@ class ClusterFibres(_Stage):
     ) -> None:
         solutions = ChunkStore(self.inputs.solutions_dir).read_solutions(chunk)
         odf = ChunkStore(self.inputs.odf_dir).read_maps(chunk)
-        voxels, acquisition = selection.read_voxels(chunk), selection.prepared.acquisition
+        voxels = selection.read_voxels(chunk, neighbours=True)
+        acquisition = selection.prepared.acquisition
         store.write_maps(chunk, fibre_maps(solutions, odf, voxels, acquisition, settings))
 
 

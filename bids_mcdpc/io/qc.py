@@ -11,6 +11,7 @@ from bids_mcdpc.io.prepared import Prepared, acquisition_arrays, acquisition_fro
 from bids_mcdpc.io.record import Record
 from bids_mcdpc.io.voxels import voxel_ids
 from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.neighbours import CENTRE, read_neighbours
 from bids_mcdpc.method.results import Voxels
 
 FORMAT_VERSION = 1
@@ -61,8 +62,14 @@ def read_fitted_voxels(
     path = record.path(output_dir, f"{PREPROCESSED}.nii.gz")
     image: Any = nib.load(path, keep_file_open=True)
     shape, volumes = image.shape[:3], range(image.shape[3])
-    signals = np.array([image.dataobj[..., index][where] for index in volumes], np.float32).T.copy()
-    flat = np.ravel_multi_index(where, shape, order="F")
-    signals[(qc["missing"][:, flat // 8] >> (7 - flat % 8) & 1).T > 0] = np.nan
-    noise = [qc[name][where] if "rank" in qc else None for name in ("sigma", "rank")]
-    return Voxels(signals, voxel_ids(where, shape, image.affine), *noise), acquisition_from(qc)
+
+    def read(flat: np.ndarray) -> np.ndarray:
+        values = [image.dataobj[..., index].ravel("F")[flat] for index in volumes]
+        signals = np.array(values, np.float32).T.copy()
+        signals[(qc["missing"][:, flat // 8] >> (7 - flat % 8) & 1).T > 0] = np.nan
+        return signals
+
+    around = read_neighbours(read, np.asarray(positions), shape)
+    noise = (qc["sigma"][where], qc["rank"][where], around) if "rank" in qc else ()
+    ids = voxel_ids(where, shape, image.affine)
+    return Voxels(around[:, CENTRE].copy(), ids, *noise), acquisition_from(qc)

@@ -9,6 +9,7 @@ from nibabel.orientations import io_orientation
 
 from bids_mcdpc.io.atomic import replacing, write_json
 from bids_mcdpc.io.prepared import Prepared, read_prepared
+from bids_mcdpc.method.neighbours import read_neighbours
 from bids_mcdpc.method.results import Voxels
 
 _FEWEST_CHUNKS = 32  # so that a small mask still fills many cores
@@ -48,10 +49,14 @@ class Selection:
     def ids_of(self, chunk: int) -> np.ndarray:
         return voxel_ids(self.positions_of(chunk), self.shape, self.prepared.affine)
 
-    def read_voxels(self, chunk: int) -> Voxels:
+    def read_voxels(self, chunk: int, neighbours: bool = False) -> Voxels:
         prepared, where = self.prepared, self.positions_of(chunk)
         noise = [None if part is None else part[where] for part in (prepared.sigma, prepared.rank)]
         signals = prepared.data.read_voxels(self.indices_of(chunk))
+        if neighbours and prepared.rank is not None:
+            noise.append(
+                read_neighbours(prepared.data.read_voxels, np.transpose(where), self.shape)
+            )
         return Voxels(signals, self.ids_of(chunk), *noise)
 
     def read_mask(self) -> np.ndarray:

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc._jit import kernel, leaf
-from bids_mcdpc.method.active_set import ActiveSet
+from bids_mcdpc._jit import leaf
+from bids_mcdpc.method.active_set import ActiveSet, lightest, remove, settle
 from bids_mcdpc.method.components import AXIAL, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
 from bids_mcdpc.method.dimensions import Dimensions
 from bids_mcdpc.method.kernel import fill_column
 from bids_mcdpc.method.nnls import Problem, note_norm
+from bids_mcdpc.method.random import normal, uniform
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.simd import exp2
 
@@ -33,14 +34,14 @@ def make_ranges(settings: Settings, dimensions: Dimensions) -> Ranges:
     return Ranges(low, high, np.log2((high + 1e-30) / (low + 1e-30)))
 
 
-@kernel
-def draw_component(component: np.ndarray, ranges: Ranges, rng: np.random.Generator) -> None:
+@leaf
+def draw_component(component: np.ndarray, ranges: Ranges, state: np.ndarray) -> None:
     """Log-uniform diffusivities and rates, and an axis that is uniform on the sphere."""
     for field in SCALARS:
         low = ranges.low[field]
-        octaves = ranges.octaves[field] * rng.random() if low > 0 else 0.0
+        octaves = ranges.octaves[field] * uniform(state) if low > 0 else 0.0
         component[field] = low * exp2(np.float32(octaves))
-    x, y, z = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
+    x, y, z = normal(state), normal(state), normal(state)
     set_axis(component, x, y, z)
 
 
@@ -71,3 +72,16 @@ def write_solution(solution: np.ndarray, active: ActiveSet, components: np.ndarr
         for field in range(N_FIELDS):
             solution[m, field] = components[active.members[m], field]
         solution[m, WEIGHT] = active.weights[m]
+
+
+@leaf
+def keep_heaviest(problem: Problem, k: int, kept: int, fresh: int) -> int:
+    """After ``open_round``, drop all but the heaviest of its k members. Returns how many stay."""
+    if k <= kept:
+        return k
+    while problem.active.size[0] > kept:
+        remove(problem.active, lightest(problem.active))
+    settle(problem.active)
+    for place in range(fresh):
+        problem.live[kept + place] = problem.live[k + place]
+    return kept

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.components import WEIGHT, bins, quantities, quantity_names
-from bids_mcdpc.method.kernel import make_design, predictions
+from bids_mcdpc.method.kernel import predictions
 from bids_mcdpc.method.magnitude import restored
 from bids_mcdpc.method.measurement import measurements
 from bids_mcdpc.method.quantiles import median_and_iqr, ratio
@@ -64,8 +64,7 @@ def _rmse(
 ) -> np.ndarray:
     """The RMS residual of each solution on all measured volumes, not on its own resample."""
     rmse = np.zeros(solutions.components.shape[:2])
-    design = make_design(acquisition, solutions.dimensions)
-    for v, voxel in measurements(voxels, acquisition, design, settings):
+    for v, voxel in measurements(voxels, acquisition, solutions.dimensions, settings):
         fitted = predictions(solutions.scaled(v, voxel.scale), voxel.design)
         if fitted.any():
             fitted -= restored(voxel, fitted.mean(axis=0))

@@ -15,8 +15,12 @@ from bids_mcdpc.method.clusters import (
     gather_points,
     published_clusters,
 )
+from bids_mcdpc.method.compact import CompactModel
 from bids_mcdpc.method.components import quantity_names
+from bids_mcdpc.method.corrected import corrected_estimates
+from bids_mcdpc.method.default_clusters import default_clusters
 from bids_mcdpc.method.estimates import Estimates, bootstrap_estimates
+from bids_mcdpc.method.measurement import measurements
 from bids_mcdpc.method.rank_tests import kruskal_wallis
 from bids_mcdpc.method.results import MapKey, Maps, Solutions, Voxels
 from bids_mcdpc.method.settings import Settings
@@ -38,12 +42,22 @@ def voxel_fibres(
 ) -> Iterator[tuple[int, VoxelFibres]]:
     """The row and the fibres, if any, of each voxel that was fitted."""
     counts = np.maximum(odf[MapKey("odf", "count")], odf[MapKey("odf", "shcount")])
-    for v, components in enumerate(solutions.components):
-        if components.any():
-            points = gather_points(components, settings)
-            clusters = published_clusters(points, int(counts[v]), settings)
-            means = cluster_means(points, clusters, solutions.dimensions)
-            yield v, _heaviest_first(points, clusters, means, bootstrap_estimates(means))
+    dimensions = solutions.dimensions
+    model = CompactModel(acquisition, dimensions, settings)
+    for v, voxel in measurements(voxels, acquisition, dimensions, settings):
+        components = solutions.scaled(v, voxel.scale)
+        points = gather_points(components, settings)
+        if settings.method == "published":
+            clusters, compact = published_clusters(points, int(counts[v]), settings), None
+        else:
+            clusters, compact = default_clusters(
+                points, components, voxel, model, dimensions, settings
+            )
+        means = cluster_means(points, clusters, dimensions)
+        estimates = bootstrap_estimates(means)
+        if compact is not None:
+            estimates = corrected_estimates(estimates, compact, settings)
+        yield v, _heaviest_first(points, clusters, means, estimates)
 
 
 def _heaviest_first(

@@ -5,23 +5,31 @@ import numpy as np
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.candidates import make_ranges
 from bids_mcdpc.method.components import N_FIELDS, WEIGHT
+from bids_mcdpc.method.default_search import DefaultSearch
 from bids_mcdpc.method.dimensions import choose_dimensions
-from bids_mcdpc.method.kernel import make_design
+from bids_mcdpc.method.magnitude import polarities
 from bids_mcdpc.method.measurement import measurements
 from bids_mcdpc.method.published_search import PublishedSearch
 from bids_mcdpc.method.results import Solutions, Voxels
 from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.simd import padded
 
 
 def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solutions:
     """Solve S = K w, w ≥ 0, for each voxel and each bootstrap replicate, on one thread."""
     dimensions, _ = choose_dimensions(acquisition, settings.dimensions)
-    design = make_design(acquisition, dimensions)
-    search = PublishedSearch(settings, make_ranges(settings, dimensions), design.shape[1])
+    ranges, rows = make_ranges(settings, dimensions), padded(len(acquisition))
+    default = DefaultSearch(settings, ranges, polarities(acquisition, settings))
+    published = PublishedSearch(settings, ranges, rows) if settings.method == "published" else None
     shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
     components = np.zeros(shape, np.float32)
-    for v, voxel in measurements(voxels, acquisition, design, settings):
+    for v, voxel in measurements(voxels, acquisition, dimensions, settings):
         rng = np.random.default_rng([settings.random_seed, int(voxels.ids[v])])
-        search.run(components[v], voxel.design, voxel.signal, rng)
+        if published:
+            # The paper has no inversion recovery, so the default search finds the signs.
+            signal = default.restored_signal(voxel, rng)
+            published.run(components[v], voxel.design, signal, rng)
+        else:
+            default.run(components[v], voxel, rng)
         components[v, ..., WEIGHT] *= voxel.scale
     return Solutions(components, dimensions)

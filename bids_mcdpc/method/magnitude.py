@@ -7,11 +7,14 @@ import numpy as np
 from scipy.special import i0e, i1e
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.kernel import SCALE
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.dimensions import recovery
 from bids_mcdpc.method.measurement import Measurement
-from bids_mcdpc.method.simd import aligned_zeros
+from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.simd import aligned_zeros, padded
 
 _STEPS_PER_SIGMA, _TABLE_END = 32, 8
+_TRIED_RATES = 24
 
 
 def _rice_tables() -> tuple[np.ndarray, np.ndarray]:
@@ -76,5 +79,13 @@ def restore(
 def restored(voxel: Measurement, fitted: np.ndarray) -> np.ndarray:
     """The signal that solutions which predict ``fitted`` (scaled like the signal) were fitting."""
     target = aligned_zeros(voxel.signal.shape)
-    restore(target, voxel.signal, fitted, voxel.design[SCALE], voxel.floored, voxel.unsigned)
+    restore(target, voxel.signal, fitted, voxel.measured, voxel.floored, voxel.unsigned)
     return target
+
+
+def polarities(acquisition: Acquisition, settings: Settings) -> np.ndarray:
+    """The patterns of signs (patterns, padded volumes) that a single R1 in range can give."""
+    signs = np.ones((_TRIED_RATES, padded(len(acquisition))), np.float32)
+    rates = np.geomspace(*settings.r1_range, _TRIED_RATES)
+    signs[:, : len(acquisition)] = np.where(recovery(acquisition, rates) < 0, -1, 1)
+    return signs[np.append(True, np.diff(signs, axis=0).any(axis=1))]

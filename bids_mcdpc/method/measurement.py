@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc.method.acquisition import Acquisition
-from bids_mcdpc.method.kernel import SCALE
+from bids_mcdpc.method.dimensions import Dimensions
+from bids_mcdpc.method.kernel import SCALE, make_design
 from bids_mcdpc.method.results import Voxels
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.simd import aligned_zeros
 
 FEWEST_VALUES = 7
 """A voxel is fitted if it has this many finite values, half its volumes, and a positive one."""
+
+# Each principal component that denoising keeps can mimic structure worth one raw variance in χ².
+# With this many, a test needs as much evidence as it would without denoising.
+_FULL_RANK = 40
 
 
 class Measurement(NamedTuple):
@@ -22,15 +27,25 @@ class Measurement(NamedTuple):
     volumes: int  # how many were measured
     floored: bool  # whether to allow for the Rician floor
     unsigned: bool  # whether inversion recovery lost its sign to the magnitude
+    raw_variance: float  # of the noise before denoising, scaled; 0 if there was none
+    kept_share: float  # of that variance, which tests of the fit must reckon with
+    neighbours: np.ndarray | None  # as in ``Voxels``, not scaled
+
+    @property
+    def measured(self) -> np.ndarray:
+        """1 for each volume that has a value."""
+        return self.design[SCALE]
 
 
 def measurements(
-    voxels: Voxels, acquisition: Acquisition, design: np.ndarray, settings: Settings
+    voxels: Voxels, acquisition: Acquisition, dimensions: Dimensions, settings: Settings
 ) -> Iterator[tuple[int, Measurement]]:
     """The row and measurement of each voxel that can be fitted."""
     n = len(acquisition)
     if voxels.signals.shape[1:] != (n,):
         raise ValueError(f"The signals have shape {voxels.signals.shape}; expected (voxels, {n})")
+    design = make_design(acquisition, dimensions)
+    inverted = dimensions.r1 and acquisition.ti is not None
     may_floor = settings.method == "default" and settings.noise_floor == "auto"
     for v, values in enumerate(voxels.signals):
         finite = np.isfinite(values)
@@ -48,5 +63,16 @@ def measurements(
         # Magnitudes are never negative, and only rounding makes a few of them zero.
         magnitudes = found.min() >= 0 and np.mean(found == 0) < 0.01
         floored = bool(may_floor and magnitudes and voxels.sigma is None)
-        unsigned = bool(acquisition.ti is not None and found.min() > -0.2 * scale)
-        yield v, Measurement(own_design, signal, scale, len(found), floored, unsigned)
+        unsigned = bool(inverted and found.min() > -0.2 * scale)
+        raw_variance = kept_share = 0.0
+        if voxels.sigma is not None and voxels.rank is not None:
+            raw_variance = float(voxels.sigma[v] / scale) ** 2
+            kept_share = min(float(voxels.rank[v]) / _FULL_RANK, 1.0)
+        around = None if voxels.neighbours is None else voxels.neighbours[v]
+        flags = floored, unsigned
+        yield (
+            v,
+            Measurement(
+                own_design, signal, scale, len(found), *flags, raw_variance, kept_share, around
+            ),
+        )

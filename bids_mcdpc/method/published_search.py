@@ -4,21 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc._jit import kernel, leaf
-from bids_mcdpc.method.active_set import ActiveSet, lightest, remove, settle
+from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.candidates import (
     SCALARS,
     Ranges,
     clipped,
     draw_component,
     fill_slots,
+    keep_heaviest,
     write_solution,
 )
 from bids_mcdpc.method.components import X, Y, Z
 from bids_mcdpc.method.kernel import N_TERMS, SCALE
 from bids_mcdpc.method.nnls import EXACT, Problem, new_problem, open_round, solve
+from bids_mcdpc.method.random import new_state, normal
+from bids_mcdpc.method.resampling import draw_counts, resample
 from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.simd import aligned_zeros, padded
+from bids_mcdpc.method.simd import aligned_zeros
 
 _SWEEPS = 30  # a guard against cycling on rounding errors; the optimum takes about four
 
@@ -56,46 +58,24 @@ class PublishedSearch:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Fill a voxel's solutions. Returns the RMS residual of each on its own resample."""
-        measured = np.flatnonzero(design[SCALE])
         residuals = np.empty(len(solutions))
-        for s, solution in enumerate(solutions):
-            counts = np.bincount(rng.choice(measured, len(measured)), minlength=len(signal))
-            n = _resample(self.resampled, self.problem.target, design, signal, counts)
-            residuals[s] = _search(self.problem, self.resampled, n, self.ranges, self.schedule, rng)
-            write_solution(solution, self.problem.active, self.problem.components)
-        return residuals / np.sqrt(len(measured))
+        for s, counts in enumerate(draw_counts(design, len(solutions), rng)):
+            n = resample(self.resampled, self.problem.target, design, signal, counts)
+            residuals[s] = _search(
+                self.problem, self.resampled, n, self.ranges, self.schedule, new_state(rng)
+            )
+            write_solution(solutions[s], self.problem.active, self.problem.components)
+        return residuals / np.sqrt(design[SCALE].sum())
 
 
 @leaf
-def _resample(
-    resampled: np.ndarray,
-    target: np.ndarray,
-    design: np.ndarray,
-    signal: np.ndarray,
-    counts: np.ndarray,
-) -> int:
-    """Keep each drawn volume once, weighted by the root of its count. Returns the padded length."""
-    n = 0
-    for i in range(len(counts)):
-        if counts[i]:
-            for term in range(N_TERMS):
-                resampled[term, n] = design[term, i]
-            resampled[SCALE, n] = np.sqrt(counts[i])
-            target[n] = signal[i] * resampled[SCALE, n]
-            n += 1
-    for i in range(n, padded(n)):
-        resampled[SCALE, i] = target[i] = 0
-    return padded(n)
-
-
-@kernel
 def _search(
     problem: Problem,
     design: np.ndarray,
     n: int,
     ranges: Ranges,
     schedule: Schedule,
-    rng: np.random.Generator,
+    state: np.ndarray,
 ) -> float:
     problem.active.size[0] = 0
     norm = 0.0
@@ -105,35 +85,23 @@ def _search(
         k = open_round(problem, fresh)
         if round_ < schedule.proliferation_rounds or k == 0:
             for place in range(k, k + fresh):
-                draw_component(problem.components[problem.live[place]], ranges, rng)
+                draw_component(problem.components[problem.live[place]], ranges, state)
         else:
-            k = _keep_heaviest(problem.active, problem.live, k, schedule.kept, fresh)
-            _mutate(problem, k, fresh, ranges, schedule, rng)
+            k = keep_heaviest(problem, k, schedule.kept, fresh)
+            _mutate(problem, k, fresh, ranges, schedule, state)
         fill_slots(problem, k, k + fresh, design, n)
         norm = solve(problem, k + fresh, n, EXACT, _SWEEPS)
     return norm
 
 
 @leaf
-def _keep_heaviest(active: ActiveSet, live: np.ndarray, k: int, kept: int, fresh: int) -> int:
-    if k <= kept:
-        return k
-    while active.size[0] > kept:
-        remove(active, lightest(active))
-    settle(active)
-    for place in range(fresh):
-        live[kept + place] = live[k + place]
-    return kept
-
-
-@kernel
 def _mutate(
     problem: Problem,
     k: int,
     count: int,
     ranges: Ranges,
     schedule: Schedule,
-    rng: np.random.Generator,
+    state: np.ndarray,
 ) -> None:
     """Fill the free slots with mutants; mutant t in [0, 1] has the parent of rank (k - 1) t³."""
     previous, theta, phi = -1, 0.0, 0.0
@@ -145,9 +113,9 @@ def _mutate(
             previous, phi = rank, np.arctan2(parent[Y], parent[X])
             theta = np.arccos(min(max(parent[Z], -1.0), 1.0))
         for field in SCALARS:
-            change = schedule.step * rng.standard_normal() if ranges.low[field] > 0 else 0.0
+            change = schedule.step * normal(state) if ranges.low[field] > 0 else 0.0
             mutant[field] = clipped(parent[field] * (1 + change), ranges, field)
-        polar = np.float32(theta + schedule.angle * rng.standard_normal())
-        azimuth = np.float32(phi + schedule.angle * rng.standard_normal())
+        polar = np.float32(theta + schedule.angle * normal(state))
+        azimuth = np.float32(phi + schedule.angle * normal(state))
         mutant[X], mutant[Y] = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)
         mutant[Z] = np.cos(polar)

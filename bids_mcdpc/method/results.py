@@ -33,18 +33,22 @@ class Voxels:
     sigma, rank : (voxels,), only if the signals were denoised by MP-PCA: the noise SD before it,
         and the number of principal components that it kept. Denoising hides noise from the
         residuals without removing its effect on the fit, and the intervals allow for that.
+    neighbours : (voxels, 27, volumes) from ``read_neighbours``, to measure how much of that
+        noise is left. Without them the intervals assume that all of it is.
     """
 
     signals: np.ndarray
     ids: np.ndarray
     sigma: np.ndarray | None = None
     rank: np.ndarray | None = None
+    neighbours: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.signals)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Voxels":
-        noise = [None if values is None else values[rows] for values in (self.sigma, self.rank)]
+        optional = self.sigma, self.rank, self.neighbours
+        noise = [None if values is None else values[rows] for values in optional]
         return Voxels(self.signals[rows], self.ids[rows], *noise)
 
 

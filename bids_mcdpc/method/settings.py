@@ -55,6 +55,20 @@ class Settings:
     mutation_angle: float = _setting(
         36.0, "inversion", "published: SD of a mutant's polar angles", within=(0, 180)
     )
+    founders: int = _setting(
+        10, "inversion", "default: solutions that search afresh", within=(1, 2000)
+    )
+    founder_rounds: int = _setting(
+        14, "inversion", "default: a founder's rounds of mutants, after half as many random ones",
+        within=(2, 1000),
+    )  # fmt: skip
+    inherited: int = _setting(
+        96, "inversion", "default: earlier components that a later solution starts from",
+        within=(1, 5000),
+    )  # fmt: skip
+    heir_rounds: int = _setting(
+        2, "inversion", "default: a later solution's rounds of mutants", within=(1, 1000)
+    )
     noise_floor: str = _setting(
         "auto", "inversion",
         "default: 'auto' allows for the Rician floor in voxels that look like plain magnitudes",
@@ -74,6 +88,26 @@ class Settings:
     min_cluster_weight: float = _setting(
         0.1, "fibres", "A fibre needs more than this share of all fibres' weight", within=(0, 0.99)
     )
+    fibre_evidence: float = _setting(
+        18.0, "fibres", "default: the rise in χ² without a fibre that confirms it", within=(0, 1e6)
+    )
+    min_fibre_fraction: float = _setting(
+        0.08, "fibres", "default: a fibre needs this share of the unweighted signal", within=(0, 1)
+    )
+    min_separation: float = _setting(
+        36.0, "fibres", "default: closer fibres count as one that fans", within=(0, 90)
+    )
+    cutoff_angle: float = _setting(
+        7.0, "fibres", "default: SD of the kernel that gives the density", within=(0.5, 30)
+    )
+    cluster_radius: float = _setting(
+        40.0, "fibres", "default: a component further from every fibre is an outlier",
+        within=(5, 90),
+    )  # fmt: skip
+    bias_correction: float = _setting(
+        0.85, "fibres", "default: how far a fibre's medians may move to the compact model's values",
+        within=(0, 1),
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         for item in fields(self):

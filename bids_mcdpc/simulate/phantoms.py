@@ -51,18 +51,20 @@ def crossings(shape: Shape, seed: int = 0, tissue: Tissue | None = None) -> Phan
     return Phantom(shape, list(map((tissue or paper_crossing()).rotated, turns)))
 
 
-def smooth(shape: Shape, seed: int = 0, tissue: Tissue | None = None) -> Phantom:
-    """One tissue whose fibres turn by about 2° a voxel, with rates that drift by up to 10%."""
+def smooth(
+    shape: Shape, seed: int = 0, tissue: Tissue | None = None, turn: float = 2.0, drift: float = 0.1
+) -> Phantom:
+    """One tissue whose fibres turn by some degrees a voxel, and whose rates drift by a share."""
     rng, tissue = np.random.default_rng(seed), tissue or paper_crossing()
-    start, twist = Rotation.random(rng=rng), np.radians(2) * Rotation.random(rng=rng).as_matrix()
+    start, twist = Rotation.random(rng=rng), np.radians(turn) * Rotation.random(rng=rng).as_matrix()
     waves, phases = rng.normal(0, 0.15, (len(tissue.fibres), 3)), rng.uniform(0, 2 * np.pi, 4)
     tissues = []
     for place in np.argwhere(np.ones(shape)) - (np.array(shape) - 1) / 2:
         fibres = tuple(fibre.copy() for fibre in tissue.fibres)
         for fibre, wave, phase in zip(fibres, waves, phases, strict=False):
-            fibre[:, [R2, R1]] *= 1 + 0.1 * np.sin(wave @ place + phase)
-        turn = Rotation.from_rotvec(twist @ place) * start
-        tissues.append(Tissue(fibres, tissue.rest).rotated(turn.as_matrix()))
+            fibre[:, [R2, R1]] *= 1 + drift * np.sin(wave @ place + phase)
+        rotation = Rotation.from_rotvec(twist @ place) * start
+        tissues.append(Tissue(fibres, tissue.rest).rotated(rotation.as_matrix()))
     return Phantom(shape, tissues)
 
 

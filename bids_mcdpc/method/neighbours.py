@@ -1,0 +1,44 @@
+"""How a denoised signal scatters between neighbouring voxels.
+
+MP-PCA projects each voxel onto a few principal components. The noise along them survives in full,
+but looks like signal to the fit, and so is missing from its residuals. It still differs from voxel
+to voxel, which is how it is measured here.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
+_TREND = np.column_stack([np.ones(len(_OFFSETS)), _OFFSETS])
+_FEWEST = 8
+CENTRE = len(_OFFSETS) // 2
+"""The place of a voxel among its own neighbours."""
+
+
+def read_neighbours(
+    read: Callable[[np.ndarray], np.ndarray], positions: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The signals (voxels, 27, volumes) around ``positions`` (voxels, 3); NaN beyond the image.
+
+    ``read`` gives the signals at ascending flat indices in Fortran order.
+    """
+    near = positions[:, None] + _OFFSETS
+    flat = np.ravel_multi_index(tuple(np.moveaxis(near, -1, 0)), shape, mode="clip", order="F")
+    distinct, place = np.unique(flat, return_inverse=True)
+    signals = read(distinct)[place.reshape(flat.shape)]
+    signals[np.any((near < 0) | (near >= shape), axis=-1)] = np.nan
+    return signals
+
+
+def scatter(neighbours: np.ndarray, measured: np.ndarray) -> np.ndarray | None:
+    """Rows D (k, volumes) whose DᵀD is the covariance about a linear trend; None if too few.
+
+    Only neighbours that have all the ``measured`` volumes count.
+    """
+    whole = np.all(np.isfinite(neighbours) | ~measured, axis=1)
+    if whole.sum() < _FEWEST:
+        return None
+    signals, trend = np.where(measured, neighbours[whole], 0), _TREND[whole]
+    fit = trend @ np.linalg.pinv(trend)
+    return (signals - fit @ signals) / np.sqrt(whole.sum() - np.trace(fit))

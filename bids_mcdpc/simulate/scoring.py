@@ -17,7 +17,7 @@ class Score:
     """Fitted maps beside the truth of their voxels. Per-fibre results cover the fibres found."""
 
     def __init__(self, maps: Maps, tissues: Sequence[Tissue]) -> None:
-        self.maps = maps
+        self.maps, self.tissues = maps, tissues
         self._truths = [tissue.truth() for tissue in tissues]
         counts = maps[MapKey("mcdpc", "count")].astype(int)
         true_counts = np.array([len(tissue.fibres) for tissue in tissues])

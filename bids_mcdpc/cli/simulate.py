@@ -1,0 +1,126 @@
+"""The command ``bids-mcdpc-simulate``."""
+
+import argparse
+import math
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bids_mcdpc._version import __version__
+from bids_mcdpc.cli.parser import with_dashes
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.method.settings import Settings
+
+if TYPE_CHECKING:
+    from bids_mcdpc.method.acquisition import Acquisition
+
+_MOST_VOXELS = 500_000
+_WIDTHS = (14, 7, 7, 7)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    parser = _parser()
+    parsed = parser.parse_args(with_dashes(list(sys.argv[1:] if arguments is None else arguments)))
+    if fault := _fault(parsed):
+        parser.error(fault)
+    from bids_mcdpc.io.protocols import read_protocol
+
+    try:
+        notes: list[str] = []
+        acquisition = read_protocol(parsed.protocol, notes)
+        for note in notes:
+            print(note, file=sys.stderr)
+        if parsed.bids_dir:
+            _write(parsed, acquisition)
+        if parsed.expected_errors:
+            _report(parsed, acquisition)
+    except KeyboardInterrupt:
+        messages = ["Interrupted."]
+    except InputError as error:
+        messages = error.messages
+    except OSError as error:
+        where = error.filename or parsed.bids_dir
+        messages = [f"{where}: {error.strerror}. Give a writable folder with enough space."]
+    else:
+        return 0
+    print("\n".join(f"ERROR: {message}" for message in messages), file=sys.stderr)
+    return 1
+
+
+# fmt: off
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bids-mcdpc-simulate",
+        description="Write a phantom as a BIDS dataset, with its true fibres in derivatives/truth; "
+        "or report the errors to expect from a protocol.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("bids_dir", type=Path, nargs="?", metavar="BIDS_DIR",
+        help="The dataset, which is started if it is new; nothing in it is overwritten")
+    add("--protocol", default="paper", metavar="SOURCE",
+        help="paper (default), short, short-t2, saturation, saturation-t2, inversion or "
+        "inversion-t2; or your own: a BIDS dataset, an xps.mat, a .bval with its .bvec and .json, "
+        "or a table with the columns bval, x, y, z, bdelta, te, tr, ti")
+    add("--snr", type=float, default=90.0,
+        help="S0 over the noise SD, with S0 at TE = 0 if T2 is fitted (default: 90; inf: no noise)")
+    add("--random-seed", type=int, default=0, metavar="N", help="Seed of the noise (default: 0)")
+    add("--phantom", choices=("bundles", "crossings", "smooth"), default="bundles",
+        help="Two bundles that cross (default); or the paper's three fibres, turned at random in "
+        "each voxel or turning smoothly")
+    add("--shape", type=int, nargs=3, default=(12, 12, 3), metavar=("X", "Y", "Z"),
+        help="Voxels of 2 mm along each axis (default: 12 12 3)")
+    add("--participant-label", default="01", metavar="LABEL",
+        type=lambda label: label.removeprefix("sub-"), help="The subject to add (default: 01)")
+    add("--expected-errors", action="store_true",
+        help="Fit typical voxels under the protocol, and print the errors of each fibre")
+    add("--draws", type=int, default=100, metavar="N",
+        help="Noisy voxels of each kind for --expected-errors (default: 100)")
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    return parser
+# fmt: on
+
+
+def _fault(parsed: argparse.Namespace) -> str | None:
+    size_is_fine = min(parsed.shape) > 0 and math.prod(parsed.shape) <= _MOST_VOXELS
+    rules = {
+        "Give BIDS_DIR, --expected-errors, or both.": parsed.bids_dir or parsed.expected_errors,
+        "--snr must be above 0.": parsed.snr > 0,
+        "--random-seed must be 0 or more.": 0 <= parsed.random_seed < 2**63,
+        "--draws must be from 1 to 100,000.": 0 < parsed.draws <= 100_000,
+        f"--shape must hold from 1 to {_MOST_VOXELS:,} voxels.": size_is_fine,
+        "--participant-label takes only letters and digits.": re.fullmatch(
+            "[0-9A-Za-z]+", parsed.participant_label
+        ),
+    }
+    return " ".join(message for message, kept in rules.items() if not kept) or None
+
+
+def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
+    from bids_mcdpc.io.simulated import write_phantom
+    from bids_mcdpc.simulate.phantoms import PHANTOMS
+
+    phantom = PHANTOMS[parsed.phantom](tuple(parsed.shape), parsed.random_seed)
+    subject, seed = parsed.participant_label, parsed.random_seed
+    truth = write_phantom(parsed.bids_dir, subject, phantom, acquisition, parsed.snr, seed)
+    print(f"Wrote {parsed.bids_dir / f'sub-{subject}'}, and its truth in {truth}")
+
+
+def _report(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
+    from bids_mcdpc.io.caveats import protocol_caveats
+    from bids_mcdpc.method.dimensions import choose_dimensions
+    from bids_mcdpc.simulate.planning import LEGEND, expected_errors
+
+    dimensions, reason = choose_dimensions(acquisition)
+    print(f"{len(acquisition)} volumes at SNR {parsed.snr:g}. {reason}")
+    for caveat in protocol_caveats(acquisition, dimensions):
+        print(f"WARNING: {caveat.text}")
+    print(flush=True)
+    settings = Settings(random_seed=parsed.random_seed)
+    for row in expected_errors(acquisition, parsed.snr, parsed.draws, settings):
+        widths = _WIDTHS + (16,) * len(row)
+        print("".join(map(str.ljust, row, widths)).rstrip(), flush=True)
+    print(f"\n{LEGEND}")

@@ -87,7 +87,9 @@ class WriteSolutions(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         selection, record = read_selection(self.inputs.voxels_dir), Record(**self.inputs.record)
-        inversion = Settings().up_to("inversion")
+        inversion = set(Settings().up_to("inversion"))
+        if record.solutions:  # the method of this run then says nothing of the inversion
+            inversion.remove("method")
         save_solutions(
             Path(self.inputs.stage_dir, f"{record.prefix}_{outputs.SOLUTIONS}"),
             selection,

@@ -8,7 +8,7 @@ from glob import escape
 from pathlib import Path
 
 from bids_mcdpc.io.atomic import PARTIAL, locked, partial_name, remove
-from bids_mcdpc.io.outputs import ROWS, map_stem
+from bids_mcdpc.io.outputs import ROWS, SOLUTIONS, map_stem
 from bids_mcdpc.io.record import Record, read_record, read_records, write_record
 
 
@@ -61,7 +61,7 @@ def _delete_files(output_dir: Path, record: Record, keep: Collection[str] = ()) 
     """Only what the record lists and the table names is ours; a user's files stay."""
     folder = output_dir / record.folder
     maps = [map_stem(record.prefix, key) + end for key in ROWS for end in (".nii.gz", ".json")]
-    for name in {*record.files, *maps} - set(keep):
+    for name in {*record.files, *maps, f"{record.prefix}_{SOLUTIONS}"} - set(keep):
         path = folder / name
         if name.startswith(f"{record.prefix}_") and ".." not in path.parts and not path.is_dir():
             remove(path)

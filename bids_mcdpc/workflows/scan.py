@@ -151,8 +151,12 @@ def _standing_solutions(plan: Plan, record: Record, options: Options) -> list[st
         return []
     old = read_record(record.path(options.output_dir))
     same = old and old.complete and old.inversion_key == record.inversion_key
-    listed = same and old and path.name in old.files
-    return [path.name] if listed or (plan.saved_file and plan.saved_file.samefile(path)) else []
+    if same or (plan.saved_file and plan.saved_file.samefile(path)):
+        return [path.name]
+    LOG.warning(
+        "%s is from another inversion, and goes with the old maps when this run ends.", path
+    )
+    return []
 
 
 def _counted(record: Record, counts: dict[str, int]) -> Record:

@@ -49,8 +49,9 @@ def variance(mean: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
 
 def channel_sigma(means: np.ndarray, spread: float, gains: np.ndarray | float = 1.0) -> float:
     """The σ at which magnitudes with these means, times ``gains``, scatter by ``spread``."""
-    sigma, squares = spread, np.square(gains)
+    squares = np.square(gains)
     least = (2 - FLOOR**2) * np.mean(squares)
+    sigma = spread / least**0.5  # right for pure noise, where the iteration is slowest
     for _ in range(8):
         previous, sigma = (
             sigma,

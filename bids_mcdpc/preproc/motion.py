@@ -1,0 +1,82 @@
+"""Motion and eddy currents of volumes that are distorted alike.
+
+Volumes are first aligned within their shell. The shells' means are then aligned outwards from the
+unweighted one, each to an extrapolation from those before it. Last, each volume is registered to
+its prediction from all the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcdpc.preproc.alignment import Alignment
+from bids_mcdpc.preproc.dropout import no_dropout
+from bids_mcdpc.preproc.level import levels, outline
+from bids_mcdpc.preproc.references import Extrapolator
+from bids_mcdpc.preproc.stack import Group
+
+_NEGLIGIBLE = 0.05  # voxels: a volume that moved less is left as it is
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """What happened to each of n volumes.
+
+    Attributes
+    ----------
+    transforms : (n, 4, 4), from the pose of the first volume to where each shows the head.
+    dropout : for each volume, which of its slices lost signal.
+    guessed : (n,), the volumes with too little signal, which got the pose of a neighbour.
+    """
+
+    transforms: np.ndarray
+    dropout: list[np.ndarray]
+    guessed: np.ndarray
+
+    @classmethod
+    def none(cls, group: Group) -> "Motion":
+        still = np.tile(np.eye(4), (len(group), 1, 1))
+        return cls(still, no_dropout(group), np.zeros(len(group), bool))
+
+
+def estimate_motion(group: Group, threads: int = 1) -> tuple[Motion, str | None]:
+    """The motion of a group's volumes; or none, and the reason why it cannot be estimated."""
+    extrapolator = Extrapolator(group.acquisition)
+    stack, _ = group.locate(extrapolator.shells[extrapolator.anchor][0])
+    mask, obstacle = outline(stack)
+    if obstacle or len(group) == 1:
+        return Motion.none(group), obstacle
+    coarse, fine = levels(stack, mask)
+    alignment = Alignment(group, extrapolator, threads)
+    alignment.move_to(coarse)
+    alignment.within_shells(eddy=False)
+    alignment.within_shells(eddy=False)
+    alignment.between_shells(eddy=False)
+    alignment.move_to(fine)
+    alignment.between_shells(eddy=True)
+    alignment.flag_dropout()
+    alignment.within_shells(eddy=True)
+    alignment.between_shells(eddy=True)
+    for _ in range(2):
+        alignment.to_predictions()
+        alignment.between_shells(eddy=True)
+        alignment.flag_dropout()
+    return _settled(alignment), None
+
+
+def _settled(alignment: Alignment) -> Motion:
+    """Keep the transforms that the data bear out, and refer them to the first volume."""
+    freedom, transforms = alignment.level.freedom, alignment.transforms.copy()
+    known = np.flatnonzero(~alignment.guessed)
+    if not len(known):
+        return Motion.none(alignment.group)
+    for v in set(known.tolist()) & set(alignment.errors):
+        transforms[v] = freedom.significant(
+            transforms[v], *alignment.errors[v], alignment.transforms
+        )
+    for v in np.flatnonzero(alignment.guessed):
+        transforms[v] = freedom.rigid(transforms[known[np.argmin(np.abs(known - v))]])
+    transforms = transforms @ np.linalg.inv(freedom.rigid(transforms[0]))
+    least = _NEGLIGIBLE * alignment.group.stacks[0].zooms.min()
+    transforms[freedom.size(transforms - np.eye(4)) < least] = np.eye(4)
+    return Motion(transforms, alignment.dropout, alignment.guessed)

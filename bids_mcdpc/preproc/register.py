@@ -1,0 +1,122 @@
+"""Gauss-Newton registration of one volume to a reference of similar contrast."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from bids_mcdpc.preproc.distortion import Distortion
+from bids_mcdpc.preproc.level import THIN, Level
+from bids_mcdpc.preproc.splines import Spline, depth, moved
+
+LEAST_MATCH = 0.5
+"""A volume that correlates less with its reference holds too little signal to be registered."""
+
+_AT_EDGE = 0.01  # the weight of a voxel in view that is blurred with what lies beyond
+_LONGEST_STEP = 2.0  # voxels
+
+Sampler = Callable[[np.ndarray, np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
+"""(transform, some points of a level) -> a volume's values there, and their weights from 0 to 1."""
+
+
+def sampler(
+    level: Level,
+    spline: Spline,
+    good_slices: np.ndarray | None = None,
+    slice_axis: int = 2,
+    distortion: Distortion | None = None,
+) -> Sampler:
+    """Sample a volume. Its edge has next to no weight, and slices that are not good have none."""
+
+    def sample(transform: np.ndarray, which: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        voxels = moved(spline.to_voxels @ transform, level.points[:, which])
+        gain = np.linalg.det(transform).astype(np.float32)
+        if distortion:
+            voxels += distortion.shifts(spline, which)
+            gain = gain * distortion.density[which]
+        inside = depth(voxels, spline.shape, THIN)
+        weights = np.clip(1.25 * inside, _AT_EDGE, 1) * (inside > -0.5)
+        if good_slices is not None and not good_slices.all():
+            good = np.interp(voxels[slice_axis], np.arange(len(good_slices)), good_slices)
+            weights *= np.clip(3 * good - 2, 0, 1)
+        return spline.at_voxels(voxels) * gain, weights
+
+    return sample
+
+
+class Registered(NamedTuple):
+    """A transform, and the volume that it gives on the level's grid with its weights.
+
+    ``covariance`` is that of the amounts of ``generators``. ``match`` is the correlation of the
+    volume with the fitted reference.
+    """
+
+    transform: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    generators: np.ndarray
+    covariance: np.ndarray
+    match: float
+
+
+def register(
+    level: Level,
+    sample: Sampler,
+    references: Sequence[np.ndarray],
+    start: np.ndarray,
+    generators: np.ndarray,
+    trust: np.ndarray | None = None,
+    rounds: int = 12,
+) -> Registered:
+    """Find the transform under which a volume is most like some mixture of the references.
+
+    The references come from ``Level.reference``, and ``trust`` weighs its voxels. Steps
+    follow the references' gradient, so that the volume's noise does not draw it off the grid.
+    """
+    chosen = level.chosen
+    stacked = np.array(references)
+    basis, slopes = np.vstack([stacked[:, 0], np.ones(len(chosen), np.float32)]), stacked[:, 1:]
+    slopes = np.ascontiguousarray(slopes)
+    points = np.vstack([level.points[:, chosen], np.ones(len(chosen), np.float32)])
+    flows = (generators[:, :3].reshape(-1, 4).astype(np.float32) @ points).reshape(
+        -1, 3, len(chosen)
+    )
+    transform, robust = start, np.float32(1)
+    for _ in range(rounds):
+        values, weights = sample(transform, chosen)
+        unit = np.float32(np.abs(values).mean() + 1e-30)
+        values /= unit
+        weights = weights * robust * (1 if trust is None else trust[chosen])
+        weighted = basis * weights
+        projector = _inverse(weighted @ basis.T, 1e-5).astype(np.float32) @ weighted
+        mixture = projector @ values
+        residuals = values - mixture @ basis
+        slope = np.tensordot(mixture[:-1], slopes, 1)
+        jacobian = np.einsum("kip,ip->kp", flows, slope)
+        jacobian -= (jacobian @ projector.T) @ basis
+        pull = jacobian * weights
+        step = -_inverse(pull @ jacobian.T, 1e-3) @ (pull @ residuals)
+        change = np.tensordot(step, generators, 1)
+        length = level.freedom.size(change) / level.zoom
+        transform = transform @ expm(change / max(length / _LONGEST_STEP, 1))
+        edges = weights * np.sum(slope**2, axis=0)
+        misfit = edges @ residuals**2 / (edges.sum() + 1e-30)
+        robust = 1 / (1 + residuals**2 / (4 * misfit + 1e-12))
+        if length < 0.01:
+            break
+
+    image, inside = sample(transform, slice(None))
+    # The volume's own gradient tells real structure from noise that only the reference has.
+    response = pull @ np.einsum("kip,ip->kp", flows, level.slopes(image / unit)).T
+    sensitivity = _inverse(response + response.T, 1e-6) * 2
+    errors = sensitivity @ np.add.reduceat(pull * residuals, level.block_starts, axis=1)
+    total = weights @ (values - weights @ values / (weights.sum() + 1e-30)) ** 2
+    match = np.sqrt(max(1 - weights @ residuals**2 / total, 0)) if total > 1e-6 else 0.0
+    return Registered(transform, image, inside, generators, errors @ errors.T, float(match))
+
+
+def _inverse(matrix: np.ndarray, floor: float) -> np.ndarray:
+    """The inverse of a symmetric matrix whose eigenvalues are raised to a share of their mean."""
+    values, vectors = np.linalg.eigh(matrix.astype(float))
+    return vectors / np.maximum(values, floor * np.abs(values).mean() + 1e-12) @ vectors.T

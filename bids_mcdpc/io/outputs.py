@@ -20,7 +20,7 @@ QC = "qc.npz"
 
 BIDSIGNORE = (
     "*.html", "logs", "figures", "*_dwimap.*", "*.bval", "*.bvec", "*_timeseries.*", "*_fixels",
-    "*_solutions.npz", f"*_{RECORD}", f"*_{QC}",
+    "*_fieldmap.*", "*_solutions.npz", f"*_{RECORD}", f"*_{QC}",
 )  # fmt: skip
 
 MODELS = {

@@ -29,7 +29,7 @@ from bids_mcdpc.workflows.fit import (
 )
 from bids_mcdpc.workflows.options import Options
 from bids_mcdpc.workflows.plan import Plan
-from bids_mcdpc.workflows.prepare import init_prepare_wf
+from bids_mcdpc.workflows.prepare import init_prepare_wf, without_noise_floor
 from bids_mcdpc.workflows.progress import Progress, duration
 from bids_mcdpc.workflows.work import Work, scan_root
 
@@ -48,6 +48,7 @@ def run_scan(plan: Plan, options: Options) -> Record:
         work.stage.mkdir(parents=True)
         _store_scan(plan, work)
         selection = _prepare(plan, work, options)
+        plan = without_noise_floor(plan, selection.prepared.steps, options.ignore)
         record = _warn(
             replace(plan.record, steps=selection.prepared.steps, inversion_key=work.solutions.name),
             [*selection.prepared.warnings, *selection.warnings],

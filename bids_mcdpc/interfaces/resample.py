@@ -1,0 +1,144 @@
+"""The last step of preprocessing: one interpolation, and the prepared scan."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import Directory, Str
+
+from bids_mcdpc.interfaces.geometry import FieldInputs
+from bids_mcdpc.interfaces.step import Step
+from bids_mcdpc.io import byproducts
+from bids_mcdpc.io.atomic import remove
+from bids_mcdpc.io.prepared import write_prepared
+from bids_mcdpc.io.scan import Scan
+from bids_mcdpc.io.stacks import Layout, Notes, read_motions, read_placement
+from bids_mcdpc.io.volumes import VolumeFile
+from bids_mcdpc.preproc.corrected import CorrectedScan, Correction, well_covered
+from bids_mcdpc.preproc.gains import signal_warnings
+from bids_mcdpc.preproc.geometry import Placement
+from bids_mcdpc.preproc.mask import brain_mask
+from bids_mcdpc.preproc.motion import Motion
+
+
+class _ResampleInputs(FieldInputs):
+    fields_dir = Directory(exists=True, mandatory=True, desc="the folder of EstimateFields")
+    prepared_dir = Str(mandatory=True, desc="where to write the prepared scan")
+
+
+class Resample(Step):
+    """Apply all transforms at once, and write the scan with its mask and by-products."""
+
+    input_spec = _ResampleInputs
+
+    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+        scan, inputs = layout.scan, self.inputs
+        earlier = Path(inputs.images_dir), Path(inputs.motion_dir), Path(inputs.fields_dir)
+        notes = Notes.read(*earlier)
+        placed = read_placement(earlier[2], len(layout.links))
+        corrected = _read_corrections(layout, earlier[0], earlier[1], placed)
+        file = VolumeFile.create(folder / "data.npy", (*scan.shape, len(scan.acquisition)))
+        for index, volume in enumerate(corrected.volumes(inputs.num_threads)):
+            file.write(index, volume)
+        mask, mean = _survey(file, scan, corrected.grid.zooms, notes)
+        maps = _noise_maps(corrected, earlier[0])
+        table = corrected.confounds()
+        _note_motion(table, notes)
+
+        extras = folder / "outputs"
+        extras.mkdir(exist_ok=True)
+        names = [series.path.name for series in scan.series for _ in range(series.n_volumes)]
+        byproducts.write_confounds(extras, table, names)
+        byproducts.write_fields(extras, [f for f in placed.fields if f is not None], scan.affine)
+        qc = placed.qc | {"mean_before": corrected.uncorrected_mean(), "mean_after": mean}
+        if maps["noise"] is not None:
+            byproducts.write_noise(extras, maps["noise"], scan.affine)
+        denoised = "denoise" in notes.steps
+        write_prepared(
+            Path(inputs.prepared_dir),
+            file,
+            scan.affine,
+            corrected.rotated(scan.acquisition),
+            mask=mask,
+            sigma=maps["sigma"] if denoised else None,
+            rank=maps["rank"] if denoised else None,
+            warnings=list(dict.fromkeys(notes.warnings)),
+            steps=notes.steps,
+            outputs={path.name: path for path in extras.iterdir()},
+            qc=qc,
+        )
+        remove(file.path)
+        return notes
+
+
+def _read_corrections(
+    layout: Layout, images_dir: Path, motion_dir: Path, placed: Placement
+) -> CorrectedScan:
+    groups = layout.groups(images_dir)
+    motions = read_motions(motion_dir, len(groups))
+    poses, fields = placed.poses, placed.fields
+    field_of = {g: f for link, f in zip(layout.links, fields, strict=True) for g in link.targets}
+    parts = []
+    for index in range(len(layout.scan.series)):
+        group, place, own = layout.find(index)
+        motion = motions[group]
+        motion = Motion(
+            motion.transforms[own] @ poses[group], motion.dropout[own], motion.guessed[own]
+        )
+        parts.append(Correction(groups[group].stacks[place], motion, field_of.get(group)))
+    return CorrectedScan(parts)
+
+
+def _noise_maps(corrected: CorrectedScan, images_dir: Path) -> dict[str, np.ndarray | None]:
+    paths = [images_dir / f"noise-{index}.npz" for index in range(len(corrected.parts))]
+    stored: Sequence[dict] = [dict(np.load(path)) if path.exists() else {} for path in paths]
+    names = ("noise", "sigma", "rank")
+    return {name: corrected.pooled_map([maps.get(name) for maps in stored]) for name in names}
+
+
+def _survey(
+    file: VolumeFile, scan: Scan, zooms: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mask and the mean image. Warns of voxels that were out of view, and of unequal gains."""
+    brain, covered = brain_mask(file.mapped(), zooms), well_covered(file.mapped(), scan.acquisition)
+    if lost := int(np.sum(brain & ~covered)):
+        notes.warnings.append(
+            f"{lost} voxels are missing from half of the volumes, or from nearly all with some TE, "
+            "TR or TI, as when they are out of view. They are not in the computed mask; within a "
+            "mask of your own, do not trust their maps."
+        )
+    mask = brain & covered
+    total, count, means = np.zeros(scan.shape), np.zeros(scan.shape), np.zeros(len(file))
+    for volume in file:
+        finite = np.isfinite(volume)
+        total += np.where(finite, volume, 0)
+        count += finite
+    always = mask & (count >= (np.median(count[mask]) if mask.any() else 0))
+    for index, volume in enumerate(file):
+        values = volume[always]
+        means[index] = values.mean(dtype=float) if len(values) else 0
+    series = np.repeat(np.arange(len(scan.series)), [s.n_volumes for s in scan.series])
+    names = [s.path.name for s in scan.series]
+    notes.warnings += signal_warnings(means, scan.acquisition, series, names)
+    return mask, (total / np.maximum(count, 1)).astype(np.float32)
+
+
+def _note_motion(table: dict[str, np.ndarray], notes: Notes) -> None:
+    if "motion" not in notes.steps:
+        return
+    steps, lost = table["framewise_displacement"][1:], int(table["dropout"].sum())
+    notes.steps["motion"] |= {
+        "mean_framewise_displacement": float(steps.sum() / max(len(steps), 1)),
+        "largest_framewise_displacement": float(steps.max(initial=0)),
+        "volumes_with_dropout": lost,
+    }
+    if lost:
+        notes.warnings.append(
+            f"{lost} volumes lost signal in {table['dropout_slices'].sum()} slices, which the fit "
+            "leaves out. The confounds list them."
+        )
+    if guessed := int(table["motion_guessed"].sum()):
+        notes.warnings.append(
+            f"{guessed} volumes have too little signal to be registered, and were given the pose "
+            "of the nearest volume that has enough."
+        )

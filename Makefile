@@ -1,0 +1,84 @@
+# Each target sets up what it needs in .venv. `make help` lists them.
+VENV ?= .venv
+IMAGE ?= bids-mcdpc
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip -qq --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest
+LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --fork-strategy fewest \
+	--no-annotate --custom-compile-command "make lock" $(LOCK_FLAGS)
+
+unexport PYTHONPATH
+export IMAGE
+
+.NOTPARALLEL:
+.PHONY: help demo test lint types lint-shipping install-test image container-test slurm-test \
+	dist boutiques lock
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{printf "%-16s%s\n", $$1, $$2}'
+
+demo: $(VENV)/runtime.done ## Simulate a small dataset and run the main job on it
+	rm -rf demo/bids
+	$(BIN)/bids-mcdpc-simulate demo/bids
+	$(BIN)/bids-mcdpc demo/bids demo/out participant --work-dir demo/work
+	@echo
+	@echo "Report: $(CURDIR)/demo/out/sub-01.html"
+	@echo "Maps:   $(CURDIR)/demo/out/sub-01/dwi"
+	@echo "Truth:  $(CURDIR)/demo/bids/derivatives/truth"
+
+test: $(VENV)/dev.done ## Run the tests on all cores
+	$(BIN)/python scripts/compile_kernels.py
+	$(PYTEST) --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
+
+lint: $(VENV)/dev.done ## Check style and the layers of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+
+types: $(VENV)/dev.done ## Check type annotations
+	$(BIN)/mypy
+
+lint-shipping: $(VENV)/shipping.done ## Check the Dockerfile, compose file, workflows and descriptors
+	$(BIN)/hadolint Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
+	$(BIN)/actionlint -shellcheck $(BIN)/shellcheck .github/workflows/*.yml
+	$(BIN)/shellcheck .ci/run scripts/*.sh docs/examples/*.sbatch
+	$(BIN)/check-jsonschema --builtin-schema vendor.citation-file-format CITATION.cff
+	$(BIN)/bosh validate boutiques.json
+
+install-test: $(VENV)/dev.done dist ## Run the main job from the wheel and from the git URL
+	$(PYTEST) -m install tests/shipping $(PYTEST_FLAGS)
+
+image: ## Build the container image
+	scripts/build-image.sh
+
+container-test: $(VENV)/dev.done $(VENV)/shipping.done image ## Run sample data through the image
+	$(PYTEST) -m container tests/shipping $(PYTEST_FLAGS)
+
+slurm-test: $(VENV)/dev.done ## Run jobs on a private Slurm (as root)
+	scripts/with-slurm.sh $(PYTEST) -m slurm tests/shipping $(PYTEST_FLAGS)
+
+dist: $(VENV)/shipping.done ## Build the source archive and the wheel in dist/
+	rm -rf dist
+	$(BIN)/python -m build --quiet
+
+boutiques: $(VENV)/runtime.done ## Write boutiques.json from the parser
+	$(BIN)/python -m scripts.boutiques_descriptor boutiques.json $(IMAGE)
+
+lock: $(VENV)/shipping.done ## Pin what pyproject.toml asks for; LOCK_FLAGS=--upgrade renews all
+	$(LOCK) pyproject.toml -o requirements/runtime.txt
+	$(LOCK) pyproject.toml --extra dev -c requirements/runtime.txt -o requirements/dev.txt
+	$(LOCK) --group shipping -c requirements/dev.txt -o requirements/shipping.txt
+
+$(BIN)/pip:
+	scripts/make-venv.sh $(VENV) $(PYTHON)
+
+$(VENV)/runtime.done: requirements/runtime.txt pyproject.toml | $(BIN)/pip
+	$(PIP) install --no-deps -r $< --editable .
+	@touch $@
+
+$(VENV)/dev.done: $(VENV)/runtime.done
+
+$(VENV)/dev.done $(VENV)/shipping.done: $(VENV)/%.done: requirements/%.txt | $(BIN)/pip
+	$(PIP) install --no-deps -r $<
+	@touch $@

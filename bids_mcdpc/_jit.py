@@ -16,11 +16,21 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 import numba.extending
+from numba.core.codegen import get_host_cpu_features
 
 from bids_mcdpc._cache import cache_root
 
 # Sums may be reordered and fused, which lets them vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    # A kernel that is not inlined exists in copies that order their sums differently, and the run
+    # that compiles calls another copy than later runs do.
+    "forceinline": True,
+}
 config: Any = numba.config
 _IMPORT = re.compile(r"^from bids_mcdpc\.([\w.]+) import", re.MULTILINE)
 
@@ -37,9 +47,15 @@ def _sources(path: Path) -> frozenset[bytes]:
 
 
 @cache
+def target() -> str:
+    """What the code is compiled by and for. CPUs of one name can differ in their instructions."""
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return f"{numba.__version__} {config.CPU_NAME or llvm.get_host_cpu_name()} {features}"
+
+
+@cache
 def _cache_folder(path: Path) -> str:
-    cpu = config.CPU_NAME or llvm.get_host_cpu_name(), config.CPU_FEATURES, numba.__version__
-    digest = hashlib.sha256(repr(cpu).encode() + b"".join(sorted(_sources(path))))
+    digest = hashlib.sha256(target().encode() + b"".join(sorted(_sources(path))))
     return str(cache_root() / "numba" / f"{path.stem}-{digest.hexdigest()[:16]}")
 
 
@@ -47,9 +63,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     configured = config.CACHE_DIR
     config.CACHE_DIR = _cache_folder(Path(function.__code__.co_filename))
     try:
-        return numba.njit(
-            cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options
-        )(function)
+        return numba.njit(**_OPTIONS, **options)(function)
     finally:
         config.CACHE_DIR = configured
 

@@ -14,6 +14,7 @@ from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.workflows.options import Options
 
 _MEMORY_SHARE = 0.9
+_JOB_THREADS = 4  # the submitting machine may have more cores than any node
 
 
 def parse_options(arguments: list[str]) -> Options:
@@ -32,6 +33,7 @@ def _options(parsed: argparse.Namespace, arguments: list[str]) -> Options:
     plugin, plugin_args = read_plugin(parsed.plugin_file) if parsed.plugin_file else (None, {})
     nprocs = parsed.nprocs or plugin_args.get("n_procs") or available_cpus()
     memory = parsed.mem or 2**30 * plugin_args.get("memory_gb", 0)
+    threads = parsed.threads or (min(nprocs, _JOB_THREADS) if plugin else nprocs)
     decided: dict[str, Any] = {
         "work_dir": parsed.work_dir or default_work_dir(parsed.bids_dir, parsed.output_dir),
         "participants": tuple(dict.fromkeys(parsed.participants)),
@@ -40,7 +42,7 @@ def _options(parsed: argparse.Namespace, arguments: list[str]) -> Options:
         "ignore": frozenset(parsed.ignore),
         "settings": _settings(parsed),
         "nprocs": nprocs,
-        "threads": min(parsed.threads or nprocs, nprocs),
+        "threads": threads if plugin else min(threads, nprocs),
         "mem_gb": (memory or _MEMORY_SHARE * available_bytes()) / 2**30,
         "plugin": plugin,
         "plugin_args": plugin_args,

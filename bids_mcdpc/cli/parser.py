@@ -85,7 +85,7 @@ def _add_running(add: Any) -> None:
     add("--nprocs", "--n-procs", "--n-cpus", "--nthreads", type=_count, metavar="N",
         help="Cores to use (default: all that this job may use)")
     add("--omp-nthreads", dest="threads", type=_count, metavar="N",
-        help="Most threads of one preprocessing step (default: --nprocs)")
+        help="Most threads of one preprocessing step (default: --nprocs, up to 4 on a cluster)")
     add("--mem", "--mem-mb", type=_memory, metavar="SIZE",
         help="Memory for all processes together, in MB or as 8G "
         "(default: 90%% of what this job may use)")

@@ -13,6 +13,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from bids_mcdpc.interfaces.kernels import load_kernels
 from bids_mcdpc.io import mddmri
 from bids_mcdpc.io.atomic import replacing
 from bids_mcdpc.io.chunks import ChunkStore
@@ -52,6 +53,7 @@ class _Stage(SimpleInterface):
         np.empty(_REUSED_BYTES, np.uint8)
         for chunk in self.inputs.chunks:
             if chunk not in store:
+                load_kernels(settings.method)
                 self._run_chunk(chunk, selection, settings, store)
         self._results["out_dir"] = self.inputs.out_dir
         return runtime

@@ -1,21 +1,17 @@
 """Sends the large nodes of a workflow to a cluster, through one of Nipype's own plugins."""
 
 import os
-import re
-import subprocess
 from collections.abc import Callable
-from contextlib import suppress
-from math import ceil
 
 from nipype import Node, Workflow
 from nipype.pipeline import plugins
 
 from bids_mcdpc.workflows.failure import NodeFailure
 from bids_mcdpc.workflows.options import Options
+from bids_mcdpc.workflows.slurm import SlurmPlugin
 
 _POLL_SECONDS = 5
-_MEMORY_MARGIN = 2  # a scheduler kills a job at its limit, and a job may have to compile
-_under_way: list[plugins.SLURMPlugin] = []
+_under_way: list[SlurmPlugin] = []
 
 
 def run_on_cluster(
@@ -31,12 +27,11 @@ def run_on_cluster(
 
     os.environ.setdefault("LOGNAME", "bids-mcdpc")  # Nipype names jobs after it
     arguments = {**options.plugin_args, "status_callback": note}
-    plugin = getattr(plugins, f"{options.plugin}Plugin")(plugin_args=arguments)
     if options.plugin == "SLURM":
-        given = f"{arguments.get('sbatch_args', '')} {plugin._template}"
-        for node in map(workflow.get_node, workflow.list_node_names()):
-            node.plugin_args = {"sbatch_args": slurm_resources(node, given)}
+        plugin = SlurmPlugin(arguments)
         _under_way.append(plugin)
+    else:
+        plugin = getattr(plugins, f"{options.plugin}Plugin")(plugin_args=arguments)
     workflow.config["execution"] |= {
         "poll_sleep_duration": arguments.get("poll_seconds", _POLL_SECONDS),
         "job_finished_timeout": arguments.get("job_finished_timeout", 15),
@@ -65,19 +60,7 @@ def _why(node: Node) -> str:
     )
 
 
-def slurm_resources(node: Node, given: str) -> str:
-    """The sbatch options for a node's cores and memory, unless the user's own set them."""
-    wanted = []
-    if not re.search(r"(?<!\S)(--cpus-per-task|-c)", given):
-        wanted.append(f"--cpus-per-task={node.n_procs}")
-    if "--mem" not in given:
-        wanted.append(f"--mem={ceil(node.mem_gb * _MEMORY_MARGIN * 1024)}M")
-    return " ".join(wanted)
-
-
 def cancel_jobs() -> None:
     """Withdraw the Slurm jobs that this run has submitted and not yet collected."""
-    jobs = [str(job) for plugin in _under_way for job in plugin._pending]
-    if jobs:
-        with suppress(OSError, subprocess.SubprocessError):
-            subprocess.run(["scancel", *jobs], capture_output=True, timeout=20)
+    for plugin in _under_way:
+        plugin.cancel()

@@ -8,16 +8,14 @@ from dataclasses import replace
 from nipype import Node, Workflow
 from nipype.utils.filemanip import loadpkl
 
-from bids_mcdpc._cache import cache_root
 from bids_mcdpc.interfaces.fit import ClusterFibres
+from bids_mcdpc.interfaces.kernels import load_kernels
 from bids_mcdpc.io.atomic import is_whole, locked, remove, write_text
 from bids_mcdpc.io.chunks import ChunkStore
-from bids_mcdpc.io.keys import code_key
 from bids_mcdpc.io.outputs import SOLUTIONS
 from bids_mcdpc.io.publish import publish
 from bids_mcdpc.io.record import Record, read_record
 from bids_mcdpc.io.voxels import Selection, read_selection
-from bids_mcdpc.method.model import compile_kernels
 from bids_mcdpc.workflows import costs
 from bids_mcdpc.workflows.engine import nodes_of, run_workflow
 from bids_mcdpc.workflows.fit import (
@@ -122,7 +120,7 @@ def _fit(
     if uninverted and plan.source and not plan.saved_file and not is_whole(work.unpacked):
         run_workflow(init_unpack_wf(plan, work), work.scratch, options)
     if todo:
-        _compile(plan)
+        load_kernels(plan.settings.method)
     batches = split_batches(todo, plan.voxel_seconds * selection.chunk_size, options)
     workflow = init_fit_wf(plan, work, record, batches, save_solutions=save)
     _check_memory(workflow, options)
@@ -131,18 +129,6 @@ def _fit(
     remove(work.unpacked)
     result = loadpkl(work.scratch / workflow.name / "write_maps" / "result_write_maps.pklz")
     return dict(result.outputs.counts)
-
-
-def _compile(plan: Plan) -> None:
-    """Here, so that workers inherit the code. First runs take turns, so that only one compiles."""
-    compiled = cache_root() / "compiled" / f"{plan.settings.method}-{code_key()}"
-    if compiled.exists():
-        compile_kernels(plan.settings)
-        return
-    LOG.info("Compiling the fit; later runs load it from %s", cache_root())
-    with locked(compiled.with_suffix(".lock")):
-        compile_kernels(plan.settings)
-        compiled.touch()
 
 
 def _standing_solutions(plan: Plan, record: Record, options: Options) -> list[str]:

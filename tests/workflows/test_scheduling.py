@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 from nipype import Function, Merge, Node, Workflow
 
-from bids_mcdpc.workflows.cluster import slurm_resources
 from bids_mcdpc.workflows.engine import run_workflow
 from bids_mcdpc.workflows.fit import split_batches
 from bids_mcdpc.workflows.options import Options
 from bids_mcdpc.workflows.progress import Progress
+from bids_mcdpc.workflows.slurm import SlurmPlugin, slurm_resources
 from tests.command import finish, wait_for
 
 
@@ -138,3 +138,14 @@ def test_a_stopped_run_cancels_its_jobs(study, slurm):
     run.terminate()
     assert finish(run) == 1
     assert (slurm / "cancelled").read_text().split() == asked[-1:]
+
+
+def test_one_squeue_serves_all_jobs_and_its_failure_ends_none(slurm):
+    plugin = SlurmPlugin({})
+    plugin._pending = {7: "", 17: "", 71: ""}
+    squeue = slurm / "squeue"
+    squeue.write_text("#!/bin/bash\necho 'Unable to contact slurm controller' >&2; exit 1\n")
+    assert [plugin._is_pending(job) for job in plugin._pending] == [True, True, True]
+    squeue.write_text(f"#!/bin/bash\necho call >> {slurm}/calls; echo 17\n")
+    assert [plugin._is_pending(job) for job in plugin._pending] == [False, True, False]
+    assert (slurm / "calls").read_text() == "call\n"

@@ -19,6 +19,9 @@ class Run:
     environment: dict[str, str] = field(default_factory=dict)
     mounts: list[str] = field(default_factory=list)  # as for --volume
 
+    def words(self, engine):
+        return [*(self.entrypoint or engine.inspect()["Config"]["Entrypoint"]), *self.command]
+
     def flags(self):
         variables = [f"--env={name}={value}" for name, value in self.environment.items()]
         return [f"--user={UID}:{UID}", *variables, *(f"--volume={m}" for m in self.mounts)]
@@ -36,7 +39,10 @@ class Docker:
         return json.loads(subprocess.check_output(["docker", "image", "inspect", IMAGE]))[0]
 
     def run(self, run):
-        program, *words = [*(run.entrypoint or self.inspect()["Config"]["Entrypoint"]), *run.command]
+        program, *words = [
+            *(run.entrypoint or self.inspect()["Config"]["Entrypoint"]),
+            *run.command,
+        ]
         closed = ["--rm", "--read-only", "--network=none", f"--entrypoint={program}"]
         return output_of("docker", "run", *closed, *run.flags(), IMAGE, *words)
 
@@ -47,13 +53,12 @@ class Buildah:
 
     def run(self, run):
         """buildah ignores the entry point, and has no flag for a read-only image or no network."""
-        words = [*(run.entrypoint or self.inspect()["Config"]["Entrypoint"]), *run.command]
         with self._container() as (name, root):
             closed = [f"--volume={root}/{f}:/{f}:ro" for f in ("opt", "usr", "var", "home")]
             if not any(mount.split(":")[1] == "/tmp" for mount in run.mounts):
                 closed.append(f"--volume={root}/tmp:/tmp:ro")
             start = ["unshare", "--net", "buildah", "run", "--isolation=chroot"]
-            return output_of(*start, *closed, *run.flags(), name, "--", *words)
+            return output_of(*start, *closed, *run.flags(), name, "--", *run.words(self))
 
     @contextmanager
     def _container(self):

@@ -76,7 +76,7 @@ def test_the_users_service_reads_its_input_and_leaves_the_outputs_theirs(engine,
 
 
 def test_apptainers_conditions_change_no_map(engine, demo, tmp_path):
-    """A read-only home full of the wrong packages, no /tmp, a job's limits, and no option to help."""
+    """A read-only home full of the wrong packages, no /tmp, a job's limits, and no options."""
     home, out = open_folder(tmp_path / "home"), open_folder(tmp_path / "out")
     sites = [home / f".local/lib/python3.{minor}/site-packages" for minor in (11, 12, 13)]
     for folder in (home / "modules", *sites):

@@ -1,7 +1,6 @@
 """Jobs on a real Slurm. ``make slurm-test`` starts a private one, and runs these beside it."""
 
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -15,6 +14,7 @@ from tests.command import Study, finish, wait_for
 
 pytestmark = pytest.mark.slurm
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+JOB_MINUTES = 1e-6  # so that each chunk is a batch
 FIELDS = ("id", "name", "state", "cpus", "memory")
 
 
@@ -44,16 +44,16 @@ def study(tmp_path, monkeypatch):
 def jobs(after=0):
     """All that Slurm remembers, oldest first."""
     command = ["squeue", "--noheader", "--states=all", "--sort=i", "--format=%i %j %T %C %m"]
-    lines = subprocess.check_output(command, text=True).replace(".", "/").splitlines()
-    found = [dict(zip(FIELDS, re.sub(r"/\S*", "", x).split(), strict=True)) for x in lines]
-    return found[after:]
+    plain = {name: os.environ[name] for name in ("PATH", "SLURM_CONF")}
+    lines = subprocess.check_output(command, text=True, env=plain).splitlines()
+    return [dict(zip(FIELDS, line.split(), strict=True)) for line in lines[after:]]
 
 
 def plugin(study, **arguments):
-    """Each chunk is a batch. While the file ``gate`` exists, the first batch's ODF job waits."""
+    """While the file ``gate`` exists, the first batch's ODF job waits."""
     template = f"""#!/bin/bash
         while [[ $SLURM_JOB_NAME == odf_0001* && -e {study.root}/gate ]]; do sleep 0.1; done"""
-    usual = {"job_minutes": 1e-6, "poll_seconds": 0.2, "job_finished_timeout": 0.1}
+    usual = {"job_minutes": JOB_MINUTES, "poll_seconds": 0.2, "job_finished_timeout": 0.1}
     content = {"plugin": "SLURM", "plugin_args": usual | {"template": template} | arguments}
     (study.root / "plugin.yml").write_text(yaml.safe_dump(content))
     return "--use-plugin", study.root / "plugin.yml"
@@ -81,7 +81,7 @@ def test_a_cancelled_job_is_made_up_and_the_maps_equal_the_local_ones(study, loc
     assert not study.maps()
     first = jobs(before)
     assert {job["name"].split("_")[0] for job in first} == {"invert", "odf", "fibres"}
-    assert all(job["cpus"] == "1" and int(job["memory"].rstrip("M")) < 1500 for job in first)
+    assert {(job["cpus"], job["memory"]) for job in first} == {("1", "1G")}
 
     (study.root / "gate").unlink()
     assert study.run(*plugin(study)) == 0

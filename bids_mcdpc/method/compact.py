@@ -10,7 +10,16 @@ import numpy as np
 
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.atom_start import BACKGROUND, atom_limits, starting_atoms
-from bids_mcdpc.method.atoms import AMPLITUDE, FIBRE, LOG_DISO, LOG_R1, POWDER, Atoms, Canvas
+from bids_mcdpc.method.atoms import (
+    AMPLITUDE,
+    FIBRE,
+    LOG_DISO,
+    LOG_R1,
+    POWDER,
+    SPREAD,
+    Atoms,
+    Canvas,
+)
 from bids_mcdpc.method.components import N_FIELDS
 from bids_mcdpc.method.dimensions import Dimensions
 from bids_mcdpc.method.kernel import BXX, BYZ, SCALE, TE, make_design, predictions
@@ -22,6 +31,7 @@ from bids_mcdpc.method.simd import LOG2_E, aligned_zeros
 
 _LEAST_VARIANCE = 3e-4**2  # of the scaled signal: below it, rounding outweighs noise
 _BACKGROUND_EVIDENCE = 9.0
+_USUAL_MISFIT = 20.0
 _RESTORATIONS = 2
 
 
@@ -67,9 +77,14 @@ class CompactModel:
         self.variance = max(expected / voxel.volumes, _LEAST_VARIANCE)
         noise = self.variance + voxel.kept_share * voxel.raw_variance
 
+        def misfit() -> float:
+            return (squares - expected + self.variance * np.sum(atoms.low < atoms.high)) / noise
+
         atoms = starting_atoms(solutions, labels, centres, self.limits, self.echo_time)
         squares = self._minimise(atoms)
-        atoms, squares = self._prune(atoms, squares, True, self.settings.fibre_evidence * noise)
+        # Where the model fails, a further fibre may only be patching it, and needs more evidence.
+        evidence = self.settings.fibre_evidence + max(misfit() - _USUAL_MISFIT, 0)
+        atoms, squares = self._prune(atoms, squares, True, evidence * noise)
         if FIBRE in atoms.kinds:
             atoms, squares = self._prune(
                 atoms, squares, False, _BACKGROUND_EVIDENCE * self.variance
@@ -79,8 +94,7 @@ class CompactModel:
             squares = self._minimise(atoms)
         if FIBRE not in atoms.kinds:
             return None
-        misfit = (squares - expected + self.variance * np.sum(atoms.low < atoms.high)) / noise
-        return self._finish(atoms, voxel, misfit)
+        return self._finish(atoms, voxel, misfit())
 
     def _finish(self, atoms: Atoms, voxel: Measurement, misfit: float) -> CompactFit | None:
         self._minimise(atoms)
@@ -143,7 +157,8 @@ class CompactModel:
     def _too_light(self, atoms: Atoms) -> int | None:
         """An atom of the lightest fibre, if that is too light or one too many."""
         groups, amplitudes = self._groups(atoms), atoms.values[:, AMPLITUDE]
-        totals = np.bincount(groups + 1, amplitudes)[1:]
+        # Times the order parameter, since a wide fibre is in part a powder.
+        totals = np.bincount(groups + 1, amplitudes * np.exp(-3 * atoms.values[:, SPREAD]))[1:]
         least = max(
             self.settings.min_fibre_fraction * amplitudes.sum(),
             self.settings.min_cluster_weight * totals.sum(),

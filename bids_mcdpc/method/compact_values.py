@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.atoms import AMPLITUDE, LOG_DISO, LOG_R1, LOG_R2, N_PARAMETERS, SHAPE
+from bids_mcdpc.method.atoms import AMPLITUDE, LOG_DISO, LOG_R1, LOG_R2, N_PARAMETERS, SHAPE, SPREAD
 from bids_mcdpc.method.compact import CompactFit
 from bids_mcdpc.method.dimensions import Dimensions
 from bids_mcdpc.method.measurement import Measurement
@@ -13,7 +13,8 @@ from bids_mcdpc.method.neighbours import scatter
 _DIFFERENCE = 1e-6
 
 # Weak priors, which only keep the variance of an undetermined parameter finite.
-_PRIOR_SD = np.array([1, 1, 0.3, 1, 1, 0.5, 0.5, 0.1])
+_PRIOR_SD = np.array([1, 1, 0.3, 1, 1, 0.5, 0.5, 0.05])
+_PINNED_SD = 0.007  # of a dispersion that noise would have pushed below 0
 
 # MP-PCA smooths away variation that is too weak to stand out of the noise. That error is allowed
 # for as a share of the raw noise variance, calibrated on smoothly varying phantoms. Axes turn from
@@ -45,10 +46,9 @@ def compact_fibres(fit: CompactFit, voxel: Measurement, dimensions: Dimensions) 
         fit.atoms.values + nudges.reshape(count + 1, -1, N_PARAMETERS), fit, dimensions
     )
     slopes = (results[1:] - results[0]) / _DIFFERENCE
-    normal, prior = (
-        fit.jacobian @ fit.jacobian.T,
-        np.diag(_PRIOR_SD[fit.free % N_PARAMETERS] ** -2.0),
-    )
+    normal, parameter = fit.jacobian @ fit.jacobian.T, fit.free % N_PARAMETERS
+    pinned = (parameter == SPREAD) & (fit.atoms.values.flat[fit.free] == 0)
+    prior = np.diag(np.where(pinned, _PINNED_SD, _PRIOR_SD[parameter]) ** -2.0)
 
     def through(noise: float) -> tuple[np.ndarray, np.ndarray]:
         """For white noise: the parameters' covariance times the slopes, and the results' own."""

@@ -16,17 +16,17 @@ from bids_mcdpc.method.sphere import angle_between
 
 _Z90 = float(ndtri(0.95))
 _IQR_IN_SD = 2 * float(ndtri(0.75))
-_FRACTIONS = [0, 2]  # the weight and DΔ²; the other values are treated as logarithms
+_WEIGHT, _DISO, _SHAPE = range(3)  # among the values
 
 # Calibrated on ``simulate.cases.random_tissue``.
 _HALF_TRUST = 32.0  # the misfit, in χ², at which the compact model counts half
-_WIDENING = 1.05  # for the choice among models, which their covariance leaves out
+_SHAPE_BIAS = 0.11  # the bias of DΔ² levels off about here, so a noisier correction does harm
 
 
 def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settings) -> Estimates:
     trust = 1 / (1 + (max(compact.misfit, 0) / _HALF_TRUST) ** 4)
     pull = settings.bias_correction * trust
-    logarithmic = ~np.isin(np.arange(raw.median.shape[1]), _FRACTIONS)
+    logarithmic = ~np.isin(np.arange(raw.median.shape[1]), [_WEIGHT, _SHAPE])
 
     def scaled(values: np.ndarray) -> np.ndarray:
         return np.where(logarithmic, np.log(values + 1e-30), values)
@@ -35,41 +35,50 @@ def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settin
         return np.where(logarithmic, np.exp(np.minimum(values, 10)), np.clip(values, 0, 1))
 
     start, goal = scaled(raw.median), scaled(compact.values)
-    centre = start + pull * (goal - start)
     slopes = 1 / np.where(logarithmic, compact.values, 1)
-    covariance = _WIDENING**2 * compact.covariance * slopes[:, None] * slopes[None]
-    own = np.arange(len(centre))
+    covariance, own = compact.covariance * slopes[:, None] * slopes[None], np.arange(len(start))
+    widening = _widening(np.sqrt(covariance[own, own, _DISO]).mean())
+    covariance *= widening**2
     bootstrap = (raw.iqr / _IQR_IN_SD / np.where(logarithmic, raw.median, 1)) ** 2
     covariance[own, own] += (1 - trust) * np.maximum(bootstrap - covariance[own, own], 0)
     variance = covariance[own, own]
+    pulls = np.full(start.shape, pull)
+    pulls[:, _SHAPE] /= 1 + (variance[:, _SHAPE] / _SHAPE_BIAS**2) ** 2
+    centre = start + pulls * (goal - start)
     reach = _Z90 * np.sqrt(variance)
+    doubt = reach * (1 - trust / 2)
 
     # Two fibres differ by as much as both estimates agree on.
     first, second = centre[:, None] - centre[None], goal[:, None] - goal[None]
     difference = np.where(first * second > 0, np.minimum(np.abs(first), np.abs(second)), 0)
     spread = np.maximum(variance[:, None] + variance[None] - 2 * covariance, 1e-30)
 
-    direction, cone, cone90 = _corrected_axes(raw, compact, pull, trust)
+    direction, cone, cone90 = _corrected_axes(raw, compact, pull, trust, widening)
     return Estimates(
         direction,
         cone,
         cone90,
         median=unscaled(centre),
         iqr=raw.iqr,
-        lower=unscaled(np.minimum(centre, goal) - reach),
-        upper=unscaled(np.maximum(centre, goal) + reach),
+        lower=unscaled(np.minimum(centre - doubt, goal - reach)),
+        upper=unscaled(np.maximum(centre + doubt, goal + reach)),
         pdiff=2 * ndtr(-difference / np.sqrt(spread)),
     )
 
 
+def _widening(relative_sd: float) -> float:
+    """The covariance is of first order and leaves out the choice of model; both tell with noise."""
+    return float(np.clip(0.95 + 2.2 * relative_sd, 1.02, 1.3))
+
+
 def _corrected_axes(
-    raw: Estimates, compact: CompactFibres, pull: float, trust: float
+    raw: Estimates, compact: CompactFibres, pull: float, trust: float, widening: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     side = np.where(np.sum(raw.direction * compact.axes, axis=1, keepdims=True) < 0, -1, 1)
     direction = (1 - pull) * raw.direction + pull * side * compact.axes
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     # A two-dimensional Gaussian holds a share p within √(-ln(1 - p)) times its RMS radius.
-    variance = _WIDENING**2 * np.degrees(np.sqrt(compact.axis_variance)) ** 2
+    variance = widening**2 * np.degrees(np.sqrt(compact.axis_variance)) ** 2
     variance += (1 - trust) * np.maximum(raw.cone**2 / np.log(2) - variance, 0)
     variance += 0.5 * angle_between(direction, compact.axes) ** 2
     cone, cone90 = (np.minimum(np.sqrt(variance * np.log(n)), 90) for n in (2, 10))

@@ -43,9 +43,9 @@ class DefaultSearch:
         self.schedule = Schedule(
             settings.founders,
             Rounds(settings.founder_rounds // 2, _ALL, random=128, mutants=0, jumps=0),
-            Rounds(settings.founder_rounds, kept, random=0, mutants=24, jumps=112),
+            Rounds(settings.founder_rounds, kept, random=0, mutants=32, jumps=128, converged=0.005),
             settings.inherited,
-            Rounds(settings.heir_rounds, kept, random=8, mutants=24, jumps=24),
+            Rounds(settings.heir_rounds, kept, random=0, mutants=24, jumps=64, converged=0.01),
         )
         self.problem = new_problem(max(settings.inherited, self.schedule.mutation.candidates), rows)
         self.resampled = aligned_zeros((N_TERMS, rows))

@@ -15,11 +15,12 @@ from bids_mcdpc.method.candidates import (
     set_axis,
 )
 from bids_mcdpc.method.components import AXIAL, N_FIELDS, RADIAL, WEIGHT, X, Y, Z
-from bids_mcdpc.method.nnls import Problem, open_round, solve
+from bids_mcdpc.method.nnls import Problem, open_round, solve, update_residual
 from bids_mcdpc.method.random import normal, uniform
 from bids_mcdpc.method.simd import LOG2_E, exp2
 
 _TOLERANCE = 1e-4  # of the NNLS: the next round matters more than the end of this one
+_PART = 0.28
 
 # A step is the SD of the log of a diffusivity or rate.
 _LARGEST_STEP, _STEP_OCTAVES, _JUMP_STEP = 0.4, 3.5, 0.1
@@ -34,6 +35,7 @@ class Rounds(NamedTuple):
     random: int
     mutants: int  # near a survivor, each at a scale of its own: these converge
     jumps: int  # a survivor on a distant axis: these find further orientations
+    converged: float = 1.0  # a round that cuts the residual by more counts only as a part of one
 
     @property
     def candidates(self) -> int:
@@ -46,7 +48,8 @@ def run_rounds(
 ) -> float:
     """Improve the running solution. Returns its residual norm."""
     norm, fresh = 0.0, plan.random + plan.mutants + plan.jumps
-    for _ in range(plan.rounds):
+    done = 0.0
+    while done < plan.rounds:
         k = keep_heaviest(problem, open_round(problem, fresh), plan.kept, fresh)
         for m in range(fresh):
             candidate = problem.components[problem.live[k + m]]
@@ -59,7 +62,9 @@ def run_rounds(
             else:
                 _mutate(candidate, parent, _JUMP_STEP, _JUMP_TURN * _JUMP_STEP, ranges, state)
         fill_slots(problem, k, k + fresh, design, n)
+        before = update_residual(problem, n)
         norm = solve(problem, k + fresh, n, _TOLERANCE, 1)
+        done += _PART if norm < (1 - plan.converged) * before else 1.0
     return norm
 
 

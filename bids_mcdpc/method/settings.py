@@ -59,7 +59,7 @@ class Settings:
         10, "inversion", "default: solutions that search afresh", within=(1, 2000)
     )
     founder_rounds: int = _setting(
-        14, "inversion", "default: a founder's rounds of mutants, after half as many random ones",
+        8, "inversion", "default: a founder's rounds of mutants, more while they still gain",
         within=(2, 1000),
     )  # fmt: skip
     inherited: int = _setting(
@@ -67,7 +67,7 @@ class Settings:
         within=(1, 5000),
     )  # fmt: skip
     heir_rounds: int = _setting(
-        2, "inversion", "default: a later solution's rounds of mutants", within=(1, 1000)
+        1, "inversion", "default: a later solution's rounds, likewise", within=(1, 1000)
     )
     noise_floor: str = _setting(
         "auto", "inversion",

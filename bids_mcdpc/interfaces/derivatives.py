@@ -9,6 +9,7 @@ from bids_mcdpc.io import derivatives, outputs
 from bids_mcdpc.io.caveats import protocol_caveats
 from bids_mcdpc.io.chunks import ChunkStore
 from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.io.fixels import write_fixels
 from bids_mcdpc.io.qc import write_qc
 from bids_mcdpc.io.record import Record
 from bids_mcdpc.io.solutions import save_solutions
@@ -58,7 +59,7 @@ class _WriteMapsOutputs(_WriterOutputs):
 
 
 class WriteMaps(SimpleInterface):
-    """Gather the chunks into images, each with its sidecar."""
+    """Gather the chunks into images, each with its sidecar, and into MRtrix's fixel folder."""
 
     input_spec = _WriteMapsInputs
     output_spec = _WriteMapsOutputs
@@ -75,6 +76,7 @@ class WriteMaps(SimpleInterface):
                 f"No voxel of {record.prefix} has a solution ({cause}). "
                 "Check the image and the mask."
             )
+        write_fixels(stage, record.prefix)
         self._results.update(stage_dir=str(stage), counts=counts)
         return runtime
 

@@ -32,6 +32,8 @@ def describe_dataset(output_dir: Path, bids_dir: Path, ignored: Sequence[str]) -
             "DatasetLinks": {**old.get("DatasetLinks", {}), "raw": bids_dir.as_uri()},
         }
         write_json(path, description | old | ours)
+        config = Path(__file__).with_name("pybids.json")
+        write_text(output_dir / "code" / config.name, config.read_text("utf-8"))
         path = output_dir / ".bidsignore"
         lines = path.read_text("utf-8", "replace").splitlines() if path.is_file() else []
         write_text(path, "\n".join([*lines, *(p for p in ignored if p not in lines)]) + "\n")

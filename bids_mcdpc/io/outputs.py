@@ -17,10 +17,12 @@ PREPROCESSED = "desc-preproc_dwi"
 SOLUTIONS = "model-dtd_solutions.npz"
 RECORD = "record.json"
 QC = "qc.npz"
+FIXELS = "fixels"
+BUNDLES = "bundles"
 
 BIDSIGNORE = (
     "*.html", "logs", "figures", "*_dwimap.*", "*.bval", "*.bvec", "*_timeseries.*", "*_fixels",
-    "*_fieldmap.*", "*_solutions.npz", f"*_{RECORD}", f"*_{QC}",
+    "*_fieldmap.*", "*_solutions.npz", f"*_{RECORD}", f"*_{QC}", f"*_{BUNDLES}", "/group.*",
 )  # fmt: skip
 
 MODELS = {
@@ -81,7 +83,7 @@ _MEANS = {
 }
 _SPREAD = {name: _MEANS[name] for name in ("diso", "ddelta2", "r2", "r1")}
 _BINS = ("thin", "thick", "big")
-_FIBRE = {"weight": Quantity("weight (fraction of S0)"), **_MEANS}
+FIBRE_QUANTITIES = {"weight": Quantity("weight (fraction of S0)"), **_MEANS}
 
 
 def _moment(text: str, *quantities: Quantity) -> Quantity:
@@ -136,10 +138,11 @@ TABLE = (
         ("upper",), PER_FIBRE),
     Row("mcdpc", _one("b0angle", "Angle between a fibre and the main field, the scanner's z",
                       "deg"), _PLAIN, PER_FIBRE),
-    Row("mcdpc", _FIBRE, (*_MEDIAN, "lower", "upper"), PER_FIBRE, "Each fibre's {}"),
-    Row("mcdpc", _FIBRE, ("pdiff", "pmannwhitney"), PER_PAIR,
+    Row("mcdpc", FIBRE_QUANTITIES, (*_MEDIAN, "lower", "upper"), PER_FIBRE, "Each fibre's {}"),
+    Row("mcdpc", FIBRE_QUANTITIES, ("pdiff", "pmannwhitney"), PER_PAIR,
         "P-value that two fibres differ in {}", fill=1),
-    Row("mcdpc", _FIBRE, ("pkruskal",), VOXEL, "P-value that any fibres differ in {}", fill=1),
+    Row("mcdpc", FIBRE_QUANTITIES, ("pkruskal",), VOXEL,
+        "P-value that any fibres differ in {}", fill=1),
 )
 # fmt: on
 
@@ -172,6 +175,10 @@ def map_stem(prefix: str, key: MapKey) -> str:
     return f"{prefix}_model-{key.model}_param-{key.param}{desc}_dwimap"
 
 
+def report_name(subject: str) -> str:
+    return f"sub-{subject}.html"
+
+
 def description(key: MapKey) -> str:
     row = ROWS[key]
     text = row.text.format(row.params[key.param].text)
@@ -182,6 +189,11 @@ def units(key: MapKey) -> str | None:
     """None for a pure number."""
     row = ROWS[key]
     return None if row.fill else row.params[key.param].units
+
+
+def column(text: str, unit: str | None = None) -> dict[str, str]:
+    """An entry of a table's JSON dictionary."""
+    return {"Description": text, **({"Units": unit} if unit else {})}
 
 
 def markdown() -> str:
@@ -197,7 +209,7 @@ def markdown() -> str:
         cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
-    lines += [f"| `{name}` | {q.text} | {q.units or ''} |" for name, q in _FIBRE.items()]
+    lines += [f"| `{n}` | {q.text} | {q.units or ''} |" for n, q in FIBRE_QUANTITIES.items()]
     lines += ["", "| `desc-` | Meaning |", "|---|---|"]
     lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]
     return "\n".join(lines)

@@ -97,7 +97,8 @@ def test_the_preprocessed_series_is_the_input_and_reads_back(clean):
 
 def test_the_record_lists_the_files_and_nothing_else_is_left(clean):
     record = clean.record()
-    present = {path.name for path in (clean.out / "sub-01/dwi").iterdir()}
+    folder = clean.out / "sub-01/dwi"
+    present = {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
     assert record.complete and not record.failure
     assert present == {*record.files, "sub-01_record.json"}
     assert [path.name for path in clean.out.rglob(".*")] == [".bidsignore"]

@@ -13,6 +13,7 @@ import numpy as np
 
 from bids_mcdpc.io.atomic import replacing, write_json
 from bids_mcdpc.io.errors import InputError, Problems
+from bids_mcdpc.io.images import Header
 from bids_mcdpc.io.mfs import read_mfs
 from bids_mcdpc.io.scan import Scan
 from bids_mcdpc.io.text import require_file
@@ -67,7 +68,7 @@ def is_mddmri_folder(path: Path) -> bool:
     return bool(_bootstrap_folders(path))
 
 
-def open_solutions(path: Path, scan: Scan, dimensions: Dimensions) -> MdDmriSolutions:
+def open_solutions(path: Path, scan: Scan | Header, dimensions: Dimensions) -> MdDmriSolutions:
     """List the files, and check by the first that they can belong to the scan."""
     files = _files(path)
     rates = read_mfs(files[0], scan.shape, scan.affine).rate_columns(dimensions)

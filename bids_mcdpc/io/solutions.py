@@ -14,6 +14,7 @@ from bids_mcdpc.io.chunks import ChunkStore, unpacked
 from bids_mcdpc.io.errors import InputError
 from bids_mcdpc.io.grids import same_grid
 from bids_mcdpc.io.outputs import SOLUTIONS
+from bids_mcdpc.io.record import Record
 from bids_mcdpc.io.scan import Scan
 from bids_mcdpc.io.voxels import Selection, voxel_ids
 from bids_mcdpc.method.components import FIELDS, N_FIELDS
@@ -81,17 +82,17 @@ def _fingerprint(voxels: Voxels) -> np.ndarray:
     return np.abs(signals).mean(axis=1, dtype=np.float64)
 
 
-def find_saved(path: Path, scan: Scan) -> Path:
+def find_saved(path: Path, scan: Scan | Record) -> Path:
     """The file itself, or the scan's file in an output folder or one of its subfolders."""
     if not path.is_dir():
         return path
     name = f"{scan.prefix}_{SOLUTIONS}"
-    parts = scan.folder.parts
+    parts = Path(scan.folder).parts
     for depth in range(len(parts) + 1):
         if (candidate := path.joinpath(*parts[depth:], name)).is_file():
             return candidate
     raise InputError(
-        f"{path} holds neither {scan.folder / name} nor md-dmri's N/mfs.mat. "
+        f"{path} holds neither {Path(*parts, name)} nor md-dmri's N/mfs.mat. "
         "Give --solutions the output of a run with --save-solutions, or md-dmri's bootstrap folder."
     )
 

@@ -14,6 +14,7 @@ _HOMES = {
     "Fit": "method.model",
     "Settings": "method.settings",
     "fit": "method.model",
+    "plot_voxel": "reports.voxel",
 }
 __all__ = ["__version__", *_HOMES]
 

@@ -35,9 +35,10 @@ def signals(seed=0, shape=SHAPE):
 
 @dataclass
 class Study:
-    """A dataset with an output and a work folder beside it."""
+    """A dataset with an output and a work folder beside it. Reports take time, so are optional."""
 
     root: Path
+    reports: bool = False
 
     @property
     def bids(self):
@@ -66,6 +67,7 @@ class Study:
     def arguments(self, *options, bids=None, out=None):
         """Later options win, so a test can replace these."""
         usual = ["--preprocessed", "--n-bootstraps", 8, "--nprocs", 1, "-w", self.work]
+        usual += [] if self.reports else ["--no-reports"]
         words = [bids or self.bids, out or self.out, "participant", *usual, *options]
         return [str(word) for word in words]
 

@@ -21,6 +21,8 @@ def parse_options(arguments: list[str]) -> Options:
     """Exits with status 2, and says why, if the arguments are bad."""
     parser = build_parser()
     parsed = parser.parse_args(with_dashes(arguments))
+    if parsed.reports_only and not parsed.reports:
+        parser.error("--reports-only and --no-reports exclude each other")
     try:
         options = _options(parsed, arguments)
         check_folders(options)

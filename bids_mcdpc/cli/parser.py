@@ -26,9 +26,14 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("bids_dir", type=_folder, metavar="BIDS_DIR", help="The dataset; it is never written to")
+    add(
+        "bids_dir",
+        type=existing_folder,
+        metavar="BIDS_DIR",
+        help="The dataset; it is never written to",
+    )
     add("output_dir", type=_path, metavar="OUTPUT_DIR", help="Where the derivatives go")
-    add("level", choices=("participant",), help="The level of analysis")
+    add("level", choices=("participant", "group"), help="Fit each subject, or sum up their results")
     add("--version", action="version", version=f"bids-mcdpc {__version__}")
     _add_input(parser.add_argument_group("Input").add_argument)
     _add_steps(parser.add_argument_group("Steps").add_argument)
@@ -68,11 +73,15 @@ def _add_steps(add: Any) -> None:
         help="The input is corrected already: change nothing in it")
     add("--ignore", choices=STEPS, nargs="+", action="extend", default=[], metavar="STEP",
         help=f"Steps of preprocessing to leave out: {', '.join(STEPS)}")
-    add("--solutions", type=_existing, metavar="PATH",
+    add("--solutions", type=existing_path, metavar="PATH",
         help="Skip the inversion and use saved solutions: our file, an output folder that holds "
         "such files, or md-dmri's folder of N/mfs.mat")
     add("--save-solutions", action="store_true",
         help="Keep the bootstrap solutions among the outputs")
+    add("--reports-only", action="store_true",
+        help="Fit nothing: draw the subjects' reports again from the outputs")
+    add("--no-reports", dest="reports", action="store_false",
+        help="Draw no subject's report, and remove any that describes earlier maps")
     add("--dry-run", action="store_true",
         help="Check the input, print what was understood and what it would cost; write nothing")
 
@@ -123,7 +132,7 @@ def _path(text: str) -> Path:
     return Path(os.path.abspath(os.path.expanduser(text)))
 
 
-def _existing(text: str) -> Path:
+def existing_path(text: str) -> Path:
     path = _path(text)
     if os.path.islink(path) and not os.path.exists(path):
         raise argparse.ArgumentTypeError(f"{path} is a broken link; with DataLad, 'datalad get' it")
@@ -133,20 +142,20 @@ def _existing(text: str) -> Path:
 
 
 def _file(text: str) -> Path:
-    if (path := _existing(text)).is_dir():
+    if (path := existing_path(text)).is_dir():
         raise argparse.ArgumentTypeError(f"{path} is a folder; give a file")
     return path
 
 
-def _folder(text: str) -> Path:
-    if not (path := _existing(text)).is_dir():
+def existing_folder(text: str) -> Path:
+    if not (path := existing_path(text)).is_dir():
         raise argparse.ArgumentTypeError(f"{path} is not a folder")
     return path
 
 
 def _named_folder(text: str) -> Path:
     """fMRIPrep's NAME=DIR, or a plain folder."""
-    return _folder(text if os.path.exists(text) else re.sub(r"^[\w-]+=", "", text))
+    return existing_folder(text if os.path.exists(text) else re.sub(r"^[\w-]+=", "", text))
 
 
 def _count(text: str) -> int:

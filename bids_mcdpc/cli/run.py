@@ -22,13 +22,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
     with stopping_on_signals():
         options = parse_options(list(sys.argv[1:] if arguments is None else arguments))
-        _set_environment()
+        set_environment()
         import nipype  # noqa: F401  It sets up its logging now, which ours then replaces.
 
         with logging_run(options.verbosity) as log:
             LOG.info("bids-mcdpc %s", __version__)
             LOG.debug("Command: bids-mcdpc %s", shlex.join(options.command))
             try:
+                if options.level == "group" or options.reports_only:
+                    return _run_on_outputs(options, log)
                 return _run_participants(options, log)
             except Exception as error:
                 LOG.debug("The run failed", exc_info=True)
@@ -37,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return FAILURE
 
 
-def _set_environment() -> None:
+def set_environment() -> None:
     """Before the libraries load. Processes are the unit of parallel work, so BLAS gets one core."""
     os.environ.update(dict.fromkeys(_THREADS, "1"))
     os.environ["MPLCONFIGDIR"] = str(cache_root() / "matplotlib")
@@ -51,9 +53,7 @@ def _run_participants(options: Options, log: Log) -> int:
     try:
         survey = survey_dataset(options)
     except InputError as error:
-        for message in error.messages:
-            LOG.error("%s", message)
-        return BAD_ARGUMENTS
+        return _refuse(error)
     if options.dry_run:
         from bids_mcdpc.workflows.dry_run import describe_plan
 
@@ -64,7 +64,30 @@ def _run_participants(options: Options, log: Log) -> int:
     if survey.plans:
         limits = options.nprocs, options.mem_gb, options.work_dir
         LOG.info("Using up to %d cores and %.1f GB; the work folder is %s", *limits)
-    if failed := run_participants(survey, options):
+    return _conclude(run_participants(survey, options))
+
+
+def _run_on_outputs(options: Options, log: Log) -> int:
+    from bids_mcdpc.workflows.reporting import chosen_records, run_group, run_reports
+
+    try:
+        records = chosen_records(options)
+    except InputError as error:
+        return _refuse(error)
+    if options.dry_run:
+        print("Would report on", ", ".join(record.prefix for record in records))
+        return SUCCESS
+    log.write_to(options.output_dir)
+    return _conclude((run_group if options.level == "group" else run_reports)(records, options))
+
+
+def _refuse(error: InputError) -> int:
+    for message in error.messages:
+        LOG.error("%s", message)
+    return BAD_ARGUMENTS
+
+
+def _conclude(failed: list[str]) -> int:
+    if failed:
         LOG.error("Failed: %s. The reasons are above.", ", ".join(failed))
-        return FAILURE
-    return SUCCESS
+    return FAILURE if failed else SUCCESS

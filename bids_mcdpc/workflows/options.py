@@ -44,6 +44,8 @@ class Options:
     plugin: str | None = None
     plugin_args: Mapping[str, Any] = field(default_factory=dict)
     clean_workdir: bool = False
+    reports: bool = True
+    reports_only: bool = False
     dry_run: bool = False
     verbosity: int = 0
     command: tuple[str, ...] = ()

@@ -15,6 +15,7 @@ from bids_mcdpc.io.record import Record
 from bids_mcdpc.workflows.failure import explain
 from bids_mcdpc.workflows.options import Options
 from bids_mcdpc.workflows.plan import Plan, make_plan
+from bids_mcdpc.workflows.reporting import report_subject
 from bids_mcdpc.workflows.scan import run_scan
 
 LOG = logging.getLogger("bids_mcdpc")
@@ -80,6 +81,8 @@ def run_participants(survey: Survey, options: Options) -> list[str]:
         for plan in survey.plans:
             if plan.scan.subject == subject and not _try_scan(plan, options):
                 failed.append(plan.scan.prefix)
+        if not report_subject(subject, options):
+            failed.append(f"the report of sub-{subject}")
     return failed
 
 

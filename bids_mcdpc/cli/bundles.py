@@ -1,0 +1,52 @@
+"""The command ``bids-mcdpc-bundles``."""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bids_mcdpc.cli.finished import run_on_scan, scan_parser
+from bids_mcdpc.cli.parser import existing_path
+
+if TYPE_CHECKING:
+    from bids_mcdpc.io.finished import Finished
+
+_MOST_NODES = 1000
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    parser = scan_parser(
+        "bids-mcdpc-bundles",
+        "Measure bundles through crossings, taking in each voxel the fibre that a streamline "
+        "follows. Writes values per bundle, along it and per streamline beside the scan's maps.",
+    )
+    add = parser.add_argument
+    add("files", type=_named_file, nargs="+", metavar="[NAME=]FILE",
+        help="A .tck, .trk or .trx bundle in the scanner space of the maps")  # fmt: skip
+    add("--nodes", type=int, default=50, metavar="N",
+        help="Sections of a profile (default: %(default)s)")  # fmt: skip
+    add("--max-angle", type=float, default=30.0, metavar="DEGREES",
+        help="A streamline follows no fibre further off (default: %(default)s)")  # fmt: skip
+    return run_on_scan(parser, arguments, _measure)
+
+
+def _named_file(text: str) -> tuple[str | None, Path]:
+    named = None if os.path.exists(text) else re.fullmatch(r"([\w-]+)=(.+)", text)
+    return (named[1], existing_path(named[2])) if named else (None, existing_path(text))
+
+
+def _measure(scan: "Finished", parsed: argparse.Namespace) -> None:
+    from bids_mcdpc.workflows.bundles import measure_bundles
+
+    if not 2 <= parsed.nodes <= _MOST_NODES:
+        raise argparse.ArgumentTypeError(f"--nodes must be from 2 to {_MOST_NODES}")
+    if not 0 < parsed.max_angle <= 90:
+        raise argparse.ArgumentTypeError("--max-angle must be above 0 and at most 90")
+    folder, warnings = measure_bundles(scan, parsed.files, parsed.nodes, parsed.max_angle)
+    for warning in warnings:
+        print(f"WARNING: {warning}", file=sys.stderr)
+    print(f"Wrote {folder}")

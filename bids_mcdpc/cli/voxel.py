@@ -1,0 +1,57 @@
+"""The command ``bids-mcdpc-voxel``."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bids_mcdpc.cli.finished import run_on_scan, scan_parser
+
+if TYPE_CHECKING:
+    from bids_mcdpc.io.finished import Finished
+
+_KINDS = (".png", ".pdf", ".svg")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    parser = scan_parser(
+        "bids-mcdpc-voxel",
+        "Draw one voxel's signal and fit, distribution, ODF, clusters, decision graph and fibres.",
+    )
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--voxel", type=int, nargs=3, metavar=("I", "J", "K"), help="Its index in the maps, from 0")
+    add("--mm", type=float, nargs=3, metavar=("X", "Y", "Z"), help="Its place in scanner space")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE",
+        help="A new .png, .pdf or .svg file (default: in OUTPUT_DIR/sub-X/figures)",
+    )  # fmt: skip
+    return run_on_scan(parser, arguments, _draw)
+
+
+def _draw(scan: "Finished", parsed: argparse.Namespace) -> None:
+    import numpy as np
+
+    from bids_mcdpc.io.atomic import replacing
+    from bids_mcdpc.reports.voxel import explain_stored, fitted_index
+    from bids_mcdpc.reports.voxel_figure import voxel_figure
+
+    path = parsed.output
+    if path and (path.suffix.lower() not in _KINDS or path.exists()):
+        raise argparse.ArgumentTypeError(f"{path}: give -o a new {', '.join(_KINDS)} file")
+    voxel = (
+        parsed.voxel or np.linalg.solve(scan.header.affine, [*parsed.mm, 1])[:3].round().tolist()
+    )
+    try:
+        index = fitted_index(scan, voxel)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    name = f"{scan.record.prefix}_voxel-{'x'.join(map(str, index))}.png"
+    path = path or scan.output_dir / f"sub-{scan.record.subject}" / "figures" / name
+    explained = explain_stored(scan, index)
+    with replacing(path) as partial:
+        voxel_figure(explained).savefig(partial, format=path.suffix[1:].lower(), dpi=160)
+    if explained.note:
+        print(f"WARNING: {explained.note}", file=sys.stderr)
+    print(f"Wrote {path}")

@@ -1,0 +1,198 @@
+"""The group level: one row for each scan, and a page of their distributions."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.io.bundles import read_bundles, stale_warning
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.io.finished import Finished
+from bids_mcdpc.io.outputs import column, report_name
+from bids_mcdpc.io.participants import Participants
+from bids_mcdpc.io.record import Record
+from bids_mcdpc.io.tables import write_described
+from bids_mcdpc.reports.page import write_page
+from bids_mcdpc.reports.summary import BUNDLES, FIBRES, QUALITY, TISSUE, Figure, summarise
+
+FEWEST_FOR_OUTLIERS = 5
+_FAR, _LEAST_DEVIATION = 3.5, 0.05
+_TOPICS = (QUALITY, TISSUE, FIBRES, BUNDLES)
+_LEADING = {
+    "participant_id": column("The subject"),
+    "session_id": column("The session"),
+    "acq": column("The group of series, where a session has several"),
+    "status": column("Whether the scan has maps")
+    | {
+        "Levels": {
+            "complete": "The latest run succeeded",
+            "earlier": "The latest run failed; the values are those of an earlier one",
+            "failed": "There are no maps, or they cannot be read",
+        }
+    },
+    "method": column("The value of --method"),
+    "distribution": column("What was fitted"),
+    "warnings": column("Number of warnings in the subject's report"),
+    "outlying": column("The columns in which the scan lies far from the others"),
+}
+
+
+@dataclass
+class Member:
+    """One scan of the group."""
+
+    record: Record
+    status: str
+    problems: list[str]
+    link: str | None
+    warnings: list[str] = field(default_factory=list)
+    figures: dict[str, Figure] = field(default_factory=dict)
+    outlying: list[str] = field(default_factory=list)
+
+
+class Dot(NamedTuple):
+    member: Member
+    value: float
+    place: float  # from 0 to 1
+    outlying: bool
+
+
+class Strip(NamedTuple):
+    """One column's distribution. ``quartiles`` are placed like the dots."""
+
+    figure: Figure
+    dots: list[Dot]
+    low: float
+    median: float
+    high: float
+    quartiles: list[float]
+
+
+def write_group(
+    output_dir: Path, records: Sequence[Record], participants: Participants, notes: list[str]
+) -> tuple[list[Member], list[str]]:
+    """Write group.tsv, group.json and group.html. Returns the scans, and all warnings."""
+    members = [_member(output_dir, record) for record in records]
+    figures = {name: figure for member in members for name, figure in member.figures.items()}
+    ordered = sorted(figures.values(), key=lambda figure: _TOPICS.index(figure.topic))
+    strips = [strip for figure in ordered if (strip := _strip(figure, members))]
+
+    ours = _LEADING | {figure.name: column(figure.text, figure.units) for figure in ordered}
+    joined = {name: _free_name(name, ours, participants) for name in participants.columns}
+    theirs = {joined[name]: entry for name, entry in participants.columns.items()}
+    identity = {name: ours[name] for name in ("participant_id", "session_id", "acq")}
+    rows = []
+    for member in members:
+        given = participants.rows.get(member.record.subject, {})
+        rows.append(_row(member) | {joined[name]: cell for name, cell in given.items()})
+    write_described(output_dir / "group.tsv", identity | theirs | ours, rows)
+
+    warnings = [*notes, *_differences([m.record for m in members if m.figures])]
+    warnings += [f"{m.record.prefix}: {text}" for m in members for text in m.warnings]
+    write_page(
+        output_dir / "group.html",
+        "group.html",
+        title="Group",
+        members=list(zip(members, rows, strict=True)),
+        joined=list(joined.values()),
+        topics={t: own for t in _TOPICS if (own := [s for s in strips if s.figure.topic == t])},
+        warnings=warnings,
+        fewest=FEWEST_FOR_OUTLIERS,
+    )
+    return members, warnings
+
+
+def _member(output_dir: Path, record: Record) -> Member:
+    report = report_name(record.subject)
+    link = report if (output_dir / report).is_file() else None
+    member = Member(record, "failed", list(record.failure), link)
+    if record.complete:
+        try:
+            scan = Finished(output_dir, record)
+            bundles = read_bundles(scan)
+            member.figures = {figure.name: figure for figure in summarise(scan, bundles)}
+        except Exception as error:  # one damaged folder must not cost the group its table
+            said = isinstance(error, InputError)
+            member.problems.append(str(error) if said else f"Its outputs cannot be read: {error}")
+        else:
+            member.status = "earlier" if record.failure else "complete"
+            member.warnings = stale_warning(bundles)
+    return member
+
+
+def _row(member: Member) -> dict[str, Any]:
+    record = member.record
+    return {
+        "participant_id": f"sub-{record.subject}",
+        "session_id": record.session and f"ses-{record.session}",
+        "acq": record.group,
+        "status": member.status,
+        "method": record.settings.get("method"),
+        "distribution": record.dimensions,
+        "warnings": len(record.warnings) + len(record.caveats) + len(member.warnings),
+        "outlying": ",".join(member.outlying),
+        **{name: figure.value for name, figure in member.figures.items()},
+    }
+
+
+def _free_name(name: str, ours: dict[str, Any], participants: Participants) -> str:
+    free = name
+    while free in ours or (free != name and free in participants.columns):
+        free = f"participants_{free}"
+    return free
+
+
+def outliers(values: np.ndarray) -> np.ndarray:
+    """Which values lie over 3.5 robust standard deviations, and over 5%, from the median."""
+    median = np.median(values)
+    apart = np.abs(values - median)
+    spread = 1.4826 * np.median(apart) or 1.2533 * apart.mean()
+    far = apart > max(_FAR * spread, _LEAST_DEVIATION * abs(median))
+    return far & (len(values) >= FEWEST_FOR_OUTLIERS)
+
+
+def _strip(figure: Figure, members: list[Member]) -> Strip | None:
+    """Also notes the column in each member that is outlying in it."""
+    name = figure.name
+    having = [m for m in members if name in m.figures and np.isfinite(m.figures[name].value)]
+    if not having:
+        return None
+    values = np.array([member.figures[name].value for member in having], float)
+    low, *quartiles, high = np.percentile(values, (0, 25, 50, 75, 100)).tolist()
+
+    def place(value: float) -> float:
+        return (value - low) / (high - low) if high > low else 0.5
+
+    dots = []
+    for member, value, far in zip(having, values.tolist(), outliers(values), strict=True):
+        dots.append(Dot(member, value, place(value), bool(far)))
+        member.outlying += [name] * bool(far)
+    return Strip(figure, dots, low, quartiles[1], high, list(map(place, quartiles)))
+
+
+def _differences(records: list[Record]) -> list[str]:
+    """Warnings of scans whose values cannot simply be compared with the others'."""
+    traits = [
+        {
+            "the release": record.software_version,
+            "the fitted distribution": record.dimensions,
+            "the protocol": record.protocol,
+            "the steps of preprocessing": list(record.steps),
+            **{f"--{k.replace('_', '-')}": v for k, v in record.settings.items()},
+        }
+        for record in records
+    ]
+    odd: dict[str, list[str]] = {}
+    for name in dict.fromkeys(name for own in traits for name in own if name != "--random-seed"):
+        values = [repr(own.get(name)) for own in traits]
+        usual = Counter(values).most_common(1)[0][0]
+        if scans := [r.prefix for r, value in zip(records, values, strict=True) if value != usual]:
+            more = f" and {len(scans) - 10} more" if len(scans) > 10 else ""
+            odd.setdefault(", ".join(scans[:10]) + more, []).append(name)
+    return [
+        f"{scans}: not like the other scans in {', '.join(names)}, so the values may not compare."
+        for scans, names in odd.items()
+    ]

@@ -1,0 +1,158 @@
+"""Single voxels fitted again, to get at what the maps leave out."""
+
+import tempfile
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.io import mddmri, outputs
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.io.finished import Finished
+from bids_mcdpc.io.qc import read_fitted_voxels
+from bids_mcdpc.io.solutions import find_saved, open_saved
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.components import WEIGHT
+from bids_mcdpc.method.dimensions import Dimensions
+from bids_mcdpc.method.fibres import VoxelFibres, voxel_fibres
+from bids_mcdpc.method.forward import predict
+from bids_mcdpc.method.inversion import invert
+from bids_mcdpc.method.magnitude import restored
+from bids_mcdpc.method.measurement import measurements
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.results import Maps, Solutions, Voxels
+from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.simd import aligned_zeros
+
+_SAMPLE = 40  # voxels
+
+
+class Explained(NamedTuple):
+    """All that is known of one voxel. ``note`` says if it does not agree with the stored maps."""
+
+    signal: np.ndarray
+    fit: np.ndarray
+    acquisition: Acquisition
+    settings: Settings
+    solutions: Solutions
+    odf: Maps
+    fibres: VoxelFibres
+    title: str
+    note: str = ""
+
+
+def explain(
+    voxel: Voxels,
+    acquisition: Acquisition,
+    settings: Settings,
+    title: str,
+    solutions: Solutions | None = None,
+) -> Explained:
+    """Raises ValueError for a voxel that cannot be fitted."""
+    solutions = invert(voxel, acquisition, settings) if solutions is None else solutions
+    odf = odf_maps(solutions, settings)
+    found = dict(voxel_fibres(solutions, odf, voxel, acquisition, settings))
+    if not found:
+        raise ValueError(f"{title} cannot be fitted: it has too few finite, positive values")
+    fit = expected_signals(solutions, voxel, acquisition, settings)[0]
+    return Explained(voxel.signals[0], fit, acquisition, settings, solutions, odf, found[0], title)
+
+
+def expected_signals(
+    solutions: Solutions, voxels: Voxels, acquisition: Acquisition, settings: Settings
+) -> np.ndarray:
+    """The solutions' mean signal (voxels, volumes) as it would be measured, with any floor."""
+    expected, n = np.full(voxels.signals.shape, np.nan), len(acquisition)
+    for v, voxel in measurements(voxels, acquisition, solutions.dimensions, settings):
+        components = solutions.scaled(v, voxel.scale)
+        fitted = aligned_zeros(voxel.signal.shape)
+        fitted[:n] = predict(components[components[..., WEIGHT] > 0], acquisition) / len(components)
+        sign = np.where(voxel.unsigned & (fitted < 0), -1, 1)
+        residual = sign * (restored(voxel, fitted) - fitted)
+        expected[v] = voxels.signals[v] - voxel.scale * residual[:n]
+    return expected
+
+
+class Refit:
+    """Voxels of a finished scan, at ``positions`` (voxels, 3), read in one pass over the image."""
+
+    def __init__(self, scan: Finished, positions: np.ndarray) -> None:
+        self.scan, self.positions = scan, positions
+        self.voxels, self.acquisition = read_fitted_voxels(scan.output_dir, scan.record, positions)
+        known = {item.name for item in fields(Settings)}
+        self.settings = Settings(**{k: v for k, v in scan.record.settings.items() if k in known})
+        self.stored = _stored_solutions(scan, self.voxels, positions)
+
+    def explained(self, row: int) -> Explained:
+        scan, where, rows = self.scan, tuple(self.positions[row].tolist()), slice(row, row + 1)
+        mm = ", ".join(f"{x:.1f}" for x in (scan.header.affine @ (*where, 1))[:3])
+        title = f"{scan.record.prefix}, voxel {where} at ({mm}) mm"
+        stored = None if self.stored is None else self.stored[rows]
+        found = explain(self.voxels[rows], self.acquisition, self.settings, title, stored)
+        weights, mapped = found.fibres.estimates.median[:, 0], scan.volumes("mcdpc", "weight")
+        mapped = mapped[where][scan.present[where]]
+        if len(weights) == len(mapped) and np.allclose(weights, mapped, rtol=1e-3):
+            return found
+        note = "This repeat of the fit differs from the maps, as on another release or processor."
+        return found._replace(note=note)
+
+    def residuals(self, rows: slice) -> np.ndarray:
+        """Measured less fitted signals (voxels, volumes), in per cent of S0."""
+        voxels = self.voxels[rows]
+        if self.stored is not None:
+            solutions = self.stored[rows]
+        elif self.settings.method == "published":  # its solutions are slow, and all equally good
+            solutions = invert(voxels, self.acquisition, replace(self.settings, n_bootstraps=4))
+        else:
+            solutions = invert(voxels, self.acquisition, self.settings)
+        s0 = self.scan.volume("dtd", "s0")[tuple(self.positions[rows].T)][:, None]
+        expected = expected_signals(solutions, voxels, self.acquisition, self.settings)
+        return 100 * (voxels.signals - expected) / s0
+
+
+def _stored_solutions(scan: Finished, voxels: Voxels, positions: np.ndarray) -> Solutions | None:
+    """None if the voxels must be inverted again, which gives the same solutions."""
+    record, header = scan.record, scan.header
+    if scan.has(outputs.SOLUTIONS) and scan.path(outputs.SOLUTIONS).is_file():
+        path = scan.path(outputs.SOLUTIONS)
+    elif not record.solutions:
+        return None
+    elif not (path := Path(record.solutions)).exists():
+        raise InputError(f"{path}, whose solutions gave these maps, is gone. Put it back.")
+    if not mddmri.is_mddmri_folder(path):
+        _, first, inverse = np.unique(voxels.ids, return_index=True, return_inverse=True)
+        return open_saved(find_saved(path, record)).read(voxels[first])[inverse]
+    dimensions = Dimensions("r2" in scan.measures, "r1" in scan.measures)
+    chosen = np.zeros(header.shape, bool)
+    chosen[tuple(positions.T)] = True
+    with tempfile.TemporaryDirectory() as folder:
+        mddmri.open_solutions(path, header, dimensions).unpack(chosen, Path(folder))
+        indices = np.ravel_multi_index(tuple(positions.T), header.shape)
+        return mddmri.read_unpacked(Path(folder), indices)
+
+
+def sample_voxels(scan: Finished) -> np.ndarray:
+    """Positions (voxels, 3) spread over the fitted voxels."""
+    places = np.argwhere(scan.fitted)
+    return places[np.random.default_rng(0).permutation(len(places))[:_SAMPLE]]
+
+
+def typical_voxels(scan: Finished, most: int) -> np.ndarray:
+    """For no, one, two and more fibres, the voxel nearest to the medians of its kind.
+
+    The commonest kinds are taken, and a kind that is rare is not typical.
+    """
+    kinds = np.where(scan.fitted, np.minimum(scan.volume("mcdpc", "count"), 3), -1)
+    sizes = [np.count_nonzero(kinds == kind) for kind in range(4)]
+    common = sorted(range(4), key=lambda kind: (kind == 0, -sizes[kind]))
+    common = [kind for kind in common if sizes[kind] > 0.002 * sum(sizes)][:most]
+    chosen = []
+    for kind in sorted(common, key=lambda kind: kind or 4):
+        traits = [scan.volume("dtd", name) for name in ("fthin", "diso", "rmse", "s0")]
+        traits.append(scan.volumes("mcdpc", "cone").max(axis=-1))
+        table = np.column_stack([trait[kinds == kind] for trait in traits])
+        apart = np.abs(table - np.median(table, axis=0))
+        distance = (apart / (apart.mean(axis=0) + 1e-12)).sum(axis=1)
+        chosen.append(np.argwhere(kinds == kind)[np.argmin(distance)])
+    return np.array(chosen)

@@ -1,0 +1,181 @@
+"""The sections of a scan's report that show its fit. Each yields blocks."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from bids_mcdpc.io.bundles import Bundles, read_bundles
+from bids_mcdpc.io.finished import Finished
+from bids_mcdpc.io.tables import number
+from bids_mcdpc.reports import charts
+from bids_mcdpc.reports.page import Block
+from bids_mcdpc.reports.refit import Refit, sample_voxels, typical_voxels
+from bids_mcdpc.reports.slices import DIRECTIONS, Glyphs, Key, Scale, fibre_slice, map_row
+from bids_mcdpc.reports.style import SHOWN, Plot, direction_colours, shown_measures, span
+from bids_mcdpc.reports.views import View, choose_views
+from bids_mcdpc.reports.voxel_figure import voxel_figure
+
+_BIN_COLOURS = {"thin": "#ff5050", "thick": "#40e040", "big": "#6f8cff"}
+_ZOOM = 20  # voxels
+_FEW_VOXELS = 50
+
+
+class Sections:
+    def __init__(self, scan: Finished) -> None:
+        self.scan = scan
+
+    @cached_property
+    def views(self) -> list[View]:
+        return choose_views(self.scan.mask, self.scan.header.affine, axial=4)
+
+    @cached_property
+    def bundle_tables(self) -> Bundles:
+        return read_bundles(self.scan)
+
+    @cached_property
+    def _typical(self) -> np.ndarray:
+        return typical_voxels(self.scan, 1 if self.scan.fitted.sum() < _FEW_VOXELS else 4)
+
+    @cached_property
+    def _refit(self) -> Refit:
+        return Refit(self.scan, np.vstack([self._typical, sample_voxels(self.scan)]))
+
+    def _map(self, values: np.ndarray, scale: Scale) -> Plot:
+        return map_row(self.views, np.where(self.scan.fitted, values, np.nan), scale)
+
+    def protocol(self) -> Iterator[Block]:
+        block = Block(
+            "The protocol as understood",
+            "Left: the shells, larger for more directions. Right: each volume, with its axis "
+            "(Θ, Φ) in scanner space. bΔ is 1 for linear, 0 for spherical and −0.5 for planar "
+            "encoding. Check this against the scanner's protocol.",
+            table=[
+                ["Shells, with b in s/mm² × volumes"],
+                *([s] for s in self.scan.record.protocol),
+            ],
+        )
+        block.draw("", charts.protocol_chart, self.scan.acquisition)
+        yield block
+
+    def residuals(self) -> Iterator[Block]:
+        scan = self.scan
+        block = Block(
+            "Residuals",
+            "What the fit does not explain should look like noise. Edges or stripes in the map "
+            "suggest motion or artefacts. Below, the median and quartiles over a sample of voxels: "
+            "a lone volume off zero is corrupt, and a step between series is a change of gain.",
+        )
+        s0 = np.where(scan.fitted, scan.volume("dtd", "s0"), 1)
+        relative = 100 * scan.volume("dtd", "rmse") / s0
+        scale = Scale("% of S0", (0, span(relative[scan.fitted])[1]), "magma")
+        block.draw("RMS residual", self._map, relative, scale)
+        rows = slice(len(self._typical), None)
+        block.draw("By volume", lambda: charts.residual_chart(self._refit.residuals(rows)))
+        yield block
+
+    def voxel_maps(self) -> Iterator[Block]:
+        scan = self.scan
+        block = Block("Voxel means", "Medians across the solutions, over all of a voxel's content.")
+        s0 = scan.volume("dtd", "s0")
+        block.draw("S0", self._map, s0, Scale("S0", (0, span(s0[scan.fitted])[1])))
+        for name in shown_measures(scan.measures):
+            shown = SHOWN[name]
+            values = shown.factor * scan.volume("dtd", name)
+            limits = span(values[scan.fitted], 2, 90 if name == "t2" else 98)
+            block.draw(shown.name, self._map, values, Scale(shown.label, limits, shown.colours))
+        yield block
+        block = Block(
+            "Bin fractions",
+            "In a brain, thin components are white matter, thick ones grey matter and big ones "
+            "free water.",
+        )
+        fractions = np.stack([scan.volume("dtd", f"f{kind}") for kind in _BIN_COLOURS], axis=-1)
+        block.draw("All three", map_row, self.views, fractions, _BIN_COLOURS)
+        for kind, values in zip(_BIN_COLOURS, np.moveaxis(fractions, -1, 0), strict=True):
+            block.draw(kind.capitalize(), self._map, values, Scale("Fraction of S0", (0, 1)))
+        yield block
+
+    def fibres(self) -> Iterator[Block]:
+        scan, present = self.scan, self.scan.present
+        block = Block("Fibre count", "" if present.any() else "No fibre was found in any voxel.")
+        scale = Scale("Fibres", (-0.5, present.shape[3] + 0.5), "viridis", whole=True)
+        block.draw("", self._map, scan.volume("mcdpc", "count"), scale)
+        yield block
+        if not present.any():
+            return
+        times: list[str] = [name for name in ("t2", "t1") if name in scan.measures]
+        yield self._fibre_slices([*(times or ["diso"]), "b0angle"])
+        block = Block("Fibre values")
+        block.draw("", charts.fibre_histograms, scan)
+        if times:
+            title = "Against the angle to B0, with the median and quartiles of each 10°"
+            block.draw(title, charts.angle_chart, scan, times)
+        yield block
+
+    def _fibre_slices(self, names: list[str]) -> Block:
+        scan = self.scan
+        block = Block(
+            "Fibre maps",
+            "Length grows with a fibre's weight, and grey is the fraction that is not thin. In a "
+            "brain, sticks must follow their bundles: the corpus callosum red and the "
+            "corticospinal tract blue. A cone opens by the median angle between a fibre and its "
+            "axes in single solutions; cones are shown where most fibres cross. Click to "
+            "enlarge.",
+        )
+
+        def draw(
+            title: str, views: list[View], glyphs: Glyphs, image: np.ndarray, key: Key
+        ) -> None:
+            for view in views:
+                kind = "jpeg" if view.cells.max() > _ZOOM else "png"
+                block.draw(
+                    f"{title}, {view.plane}", fibre_slice, view, glyphs, image, key, kind=kind
+                )
+
+        views = choose_views(scan.mask, scan.header.affine, axial=1)
+        sticks, by_direction = fibre_glyphs(scan), direction_colours(scan.directions)
+        draw("Direction", views, sticks, by_direction, DIRECTIONS)
+        for name in names:
+            shown = SHOWN[name]
+            values = shown.factor * scan.volumes("mcdpc", name)
+            limits = (0, 90) if name == "b0angle" else span(values[scan.present], 5, 90)
+            draw(shown.name, views, sticks, values, Scale(shown.label, limits, shown.colours))
+        crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
+        close = [view.zoomed(crossed, _ZOOM) for view in views]
+        cones = sticks._replace(cones=scan.volumes("mcdpc", "cone"))
+        draw("Cones of uncertainty", close, cones, by_direction, DIRECTIONS)
+        return block
+
+    def voxels(self) -> Iterator[Block]:
+        block = Block(
+            "Typical voxels",
+            "For each common number of fibres, the voxel nearest to the medians of its kind. In "
+            "the last row, dots are single solutions, the circle and bar are the fibre's value "
+            "and 90% interval, and the square is the value at the ODF's peak. bids-mcdpc-voxel "
+            "draws this for any voxel.",
+        )
+        for row in range(len(self._typical)):
+            block.draw("", lambda row: voxel_figure(self._refit.explained(row)), row)
+        yield block
+
+    def bundles(self) -> Iterator[Block]:
+        tables, names = self.bundle_tables, shown_measures(self.scan.measures)
+        if not tables.whole:
+            return
+        block = Block("Bundles", "Means along the streamlines, of the fibres that they follow.")
+        heads = ["Bundle", "Streamlines", "Follows a fibre (%)", "Of that, in crossings (%)"]
+        block.table.append([*heads, *(SHOWN[name].label for name in names)])
+        for row in tables.whole:
+            shares = [100 * number(row[name]) for name in ("coverage", "crossing")]
+            means = [SHOWN[name].factor * number(row[f"{name}_mean"]) for name in names]
+            block.table.append([row["bundle"], number(row["streamlines"]), *shares, *means])
+        block.draw("", charts.profile_chart, tables.profiles, self.scan.measures)
+        yield block
+
+
+def fibre_glyphs(scan: Finished) -> Glyphs:
+    """Over the non-thin fraction. Lengths go with the root of the weight, so light fibres show."""
+    weights = scan.volumes("mcdpc", "weight")
+    lengths = np.sqrt(np.clip(weights / span(weights[scan.present])[1], 0, 1)) * scan.present
+    return Glyphs((1 - scan.volume("dtd", "fthin")) * scan.fitted, scan.directions, lengths)

@@ -1,0 +1,119 @@
+"""The look that all figures share, and how each quantity is shown."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+INK, MUTED, ACCENT, ALERT = "#1c2733", "#8b97a3", "#1f6fb2", "#d1495b"
+SERIES = (ACCENT, "#e08a1e", "#2a9d6f", ALERT, "#7b5ea7", "#8c6d46", "#d46fb3", "#5a6b7b")
+
+_STYLE: Any = {
+    "font.size": 8.5,
+    "text.parse_math": False,
+    "text.usetex": False,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9.5,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # a fixed place saves measuring every label
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": cycler(color=SERIES),
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "legend.frameon": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
+
+
+# Turbo's ends would vanish on the dark background of white matter.
+_RAINBOW = ListedColormap(mpl.colormaps["turbo"](np.linspace(0.1, 0.88, 256)))
+
+
+class Shown(NamedTuple):
+    """A quantity as figures give it: its stored values times ``factor``, in ``unit``."""
+
+    name: str
+    unit: str = ""
+    factor: float = 1
+    colours: str | Colormap = "viridis"
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+
+SHOWN = {
+    "weight": Shown("Weight", "fraction of S0"),
+    "diso": Shown("Diso", "µm²/ms"),
+    "ddelta2": Shown("DΔ²", colours="cividis"),
+    "t2": Shown("T2", "ms", 1000, _RAINBOW),
+    "t1": Shown("T1", "ms", 1000, _RAINBOW),
+    "b0angle": Shown("Angle to B0", "°", colours="cool"),
+}
+
+
+class Plot(Figure):
+    """A figure that keeps its look whenever it is drawn, and shows itself in a notebook."""
+
+    def draw(self, renderer: Any) -> None:
+        with mpl.rc_context(_STYLE):
+            super().draw(renderer)
+
+    def encoded(self, kind: str = "png") -> bytes:
+        """The content of a "png" or "jpeg" file."""
+        options = {"quality": 88, "subsampling": 0} if kind == "jpeg" else {"compress_level": 4}
+        file = io.BytesIO()
+        self.savefig(file, format=kind, dpi=self.dpi, pil_kwargs=options)
+        return file.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.encoded()
+
+    def panel(self, left: float, bottom: float, width: float, height: float, **more: Any) -> Axes:
+        """Axes at a place given in inches."""
+        across, up = self.get_size_inches()
+        return self.add_axes((left / across, bottom / up, width / across, height / up), **more)
+
+
+@contextmanager
+def plotting(width: float, height: float, dpi: float = 130, dark: bool = False) -> Iterator[Plot]:
+    """A new figure of this many inches. All is placed by hand, which halves the time to draw."""
+    light = ("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor")
+    with mpl.rc_context(_STYLE | dict.fromkeys(light * dark, "white")):
+        yield Plot((width, height), dpi, facecolor="black" if dark else "white")
+
+
+def direction_colours(axes: np.ndarray) -> np.ndarray:
+    """Red, green and blue for scanner x, y and z, as in the paper."""
+    size = np.abs(axes)
+    return size / np.maximum(size.max(axis=-1, keepdims=True), 1e-12)
+
+
+def span(values: np.ndarray, low: float = 2, high: float = 98) -> tuple[float, float]:
+    """Limits of a scale: two percentiles, kept far enough apart that rounding does not show."""
+    finite = values[np.isfinite(values)]
+    if not finite.any():
+        return 0.0, 1.0
+    first, last = np.percentile(finite, (low, high))
+    slack = max(0.1 * max(abs(first), abs(last), 1e-6) - (last - first), 0) / 2
+    return float(first - slack), float(last + slack)
+
+
+def shown_measures(measures: Sequence[str]) -> list[str]:
+    """Figures give times, and leave out the rates that mirror them."""
+    return [name for name in measures if name in SHOWN]

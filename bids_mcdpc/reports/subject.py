@@ -1,0 +1,90 @@
+"""A subject's report, made from the output folder alone."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_mcdpc.io.atomic import locked
+from bids_mcdpc.io.bundles import stale_warning
+from bids_mcdpc.io.finished import Finished
+from bids_mcdpc.io.grids import describe_grid
+from bids_mcdpc.io.outputs import report_name
+from bids_mcdpc.io.record import Record, read_records
+from bids_mcdpc.reports.corrections import corrections
+from bids_mcdpc.reports.methods import Methods, describe_methods
+from bids_mcdpc.reports.page import Block, guarded, write_page
+from bids_mcdpc.reports.sections import Sections
+from bids_mcdpc.reports.summary import BUNDLES, TISSUE, Figure, summarise
+
+
+@dataclass
+class Chapter:
+    """What the report says of one scan."""
+
+    record: Record
+    facts: dict[str, str]
+    warnings: list[str]
+    figures: list[Figure] = field(default_factory=list)
+    sections: dict[str, list[Block]] = field(default_factory=dict)
+    methods: Methods | None = None
+    errors: list[str] = field(default_factory=list)
+
+
+def write_subject_report(output_dir: Path, subject: str) -> list[str]:
+    """Returns what could not be shown, which the report says too."""
+    with locked(output_dir / f".sub-{subject}.report.lock"):
+        chapters = [_chapter(output_dir, record) for record in read_records(output_dir, subject)]
+        path = output_dir / report_name(subject)
+        write_page(path, "subject.html", title=f"sub-{subject}", chapters=chapters)
+    return [f"{c.record.prefix}: {error}" for c in chapters for error in c.errors]
+
+
+def _chapter(output_dir: Path, record: Record) -> Chapter:
+    chapter = Chapter(record, _facts(record), [*record.warnings, *record.caveats])
+    if not record.complete:
+        return chapter
+    scan = Finished(output_dir, record)
+    sections = Sections(scan)
+    with guarded("The summary", chapter.errors):
+        chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
+        chapter.warnings += stale_warning(sections.bundle_tables)
+        figures = summarise(scan, sections.bundle_tables)
+        chapter.figures = [figure for figure in figures if figure.topic not in (TISSUE, BUNDLES)]
+    makers: dict[str, Callable[[], Iterator[Block]]] = {
+        "Protocol": sections.protocol,
+        "Preprocessing": lambda: corrections(scan),
+        "Fit": sections.residuals,
+        "Voxel maps": sections.voxel_maps,
+        "Fibres": sections.fibres,
+        "Single voxels": sections.voxels,
+        "Bundles": sections.bundles,
+    }
+    for title, make in makers.items():
+        blocks: list[Block] = []
+        with guarded(f"The section {title}", chapter.errors):
+            for block in make():
+                blocks.append(block)
+                chapter.errors += block.errors
+        if blocks:
+            chapter.sections[title] = blocks
+    with guarded("The methods", chapter.errors):
+        chapter.methods = describe_methods(scan)
+    return chapter
+
+
+def _facts(record: Record) -> dict[str, str]:
+    steps = "none: the input was corrected already" if record.preprocessed else "none"
+    method = "{method}, {n_bootstraps} solutions per voxel"
+    facts = {
+        "Series": ", ".join(Path(source).name for source in record.sources),
+        "Preprocessing": (", ".join(record.steps) or steps) if record.complete else "",
+        "Left out": "" if record.preprocessed else ", ".join(record.ignore),
+        "Mask": record.mask,
+        "Model": record.reason,
+        "Method": record.settings and method.format(**record.settings),
+        "Solutions": record.solutions,
+        "Run": f"{record.date}, bids-mcdpc {record.software_version}",
+        "Command": record.command and f"bids-mcdpc {shlex.join(record.command)}",
+    }
+    return {name: str(fact) for name, fact in facts.items() if fact}

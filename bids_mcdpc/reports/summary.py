@@ -1,0 +1,106 @@
+"""The numbers that sum up a scan, for its report and for its row of the group's table."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.io import outputs
+from bids_mcdpc.io.bundles import Bundles, describe_column
+from bids_mcdpc.io.finished import Finished
+from bids_mcdpc.io.tables import number, read_tsv
+from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.method.tracts import weighted_median
+
+QUALITY, TISSUE, FIBRES, BUNDLES = "Quality", "Tissue", "Fibres", "Bundles"
+CONFOUNDS = "desc-confounds_timeseries.tsv"
+_BINS = ("thin", "thick", "big")
+
+
+class Figure(NamedTuple):
+    """One number. ``name`` is its column; NaN means that the scan has nothing to give it."""
+
+    topic: str
+    name: str
+    value: float
+    text: str
+    units: str | None = None
+
+
+def summarise(scan: Finished, bundles: Bundles) -> list[Figure]:
+    return [*_quality(scan), *_tissue(scan), *_fibres(scan), *_bundles(scan, bundles)]
+
+
+def read_confounds(scan: Finished) -> dict[str, np.ndarray]:
+    """The columns as numbers; none if nothing was corrected."""
+    rows = read_tsv(scan.path(CONFOUNDS)) if scan.has(CONFOUNDS) else [{}]
+    return {name: np.array([number(row[name]) for row in rows]) for name in rows[0]}
+
+
+def left_out(scan: Finished) -> np.ndarray:
+    """The share (volumes,) of the fitted voxels whose measurement was left out of the fit."""
+    fitted = np.packbits(scan.fitted.ravel("F"))
+    return np.bitwise_count(scan.qc["missing"] & fitted).sum(axis=1) / scan.fitted.sum()
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.median(values)) if values.size else np.nan
+
+
+def _quantity(name: str) -> outputs.Quantity:
+    return outputs.ROWS[MapKey("mcdpc", name, "median")].params[name]
+
+
+def _quality(scan: Finished) -> Iterator[Figure]:
+    s0, rmse = (scan.volume("dtd", name)[scan.fitted] for name in ("s0", "rmse"))
+    yield Figure(QUALITY, "volumes", len(scan.acquisition), "Volumes")
+    yield Figure(QUALITY, "voxels", len(s0), "Fitted voxels")
+    unfitted = int(np.count_nonzero(scan.mask & ~scan.fitted))
+    yield Figure(QUALITY, "voxels_left_out", unfitted, "Voxels of the mask without a fit")
+    missing = 100 * float(left_out(scan).mean())
+    yield Figure(QUALITY, "values_left_out", missing, "Measurements left out of the fit", "%")
+    yield Figure(QUALITY, "residual", _median(100 * rmse / s0), "Median RMS residual over S0", "%")
+    if "sigma" in scan.qc:
+        sigma = scan.qc["sigma"][scan.fitted]
+        snr = _median(s0[sigma > 0] / sigma[sigma > 0])
+        yield Figure(QUALITY, "snr", snr, "Median of S0 over the noise SD before denoising")
+    moved = read_confounds(scan).get("framewise_displacement", np.zeros(0))
+    if (moved := moved[np.isfinite(moved)]).size:
+        yield Figure(QUALITY, "fd_mean", float(moved.mean()), "Mean framewise displacement", "mm")
+        yield Figure(QUALITY, "fd_max", float(moved.max()), "Largest framewise displacement", "mm")
+
+
+def _tissue(scan: Finished) -> Iterator[Figure]:
+    fractions = np.array([scan.volume("dtd", f"f{kind}")[scan.fitted] for kind in _BINS])
+    for kind, own in zip(_BINS, fractions, strict=True):
+        yield Figure(TISSUE, f"f{kind}", float(own.mean()), f"Mean fraction of the {kind} bin")
+    for kind, own in zip(_BINS, fractions, strict=True):
+        for name in scan.measures:
+            value = _median(scan.volume("dtd", name + kind)[scan.fitted][own > 0.5])
+            text, units = _quantity(name)
+            text = f"Median {text} of the {kind} bin, in voxels where it holds over half of S0"
+            yield Figure(TISSUE, f"{kind}_{name}", value, text, units)
+
+
+def _fibres(scan: Finished) -> Iterator[Figure]:
+    counts = np.minimum(scan.volume("mcdpc", "count")[scan.fitted], 3)
+    for count, words in enumerate(("no fibre", "one fibre", "two fibres", "three or more fibres")):
+        share = 100 * float(np.mean(counts == count))
+        yield Figure(FIBRES, f"count_{count}", share, f"Voxels with {words}", "%")
+    weights = scan.volumes("mcdpc", "weight")[scan.present]
+    named = {name: _quantity(name) for name in scan.measures}
+    named["cone"] = outputs.Quantity("cone of uncertainty", "deg")
+    for name, (text, units) in named.items():
+        value = weighted_median(scan.volumes("mcdpc", name)[scan.present], weights)
+        text = f"Fibres' {text}, median by weight"
+        yield Figure(FIBRES, f"fibre_{name}", value, text, units)
+
+
+def _bundles(scan: Finished, bundles: Bundles) -> Iterator[Figure]:
+    columns = {"streamlines": "streamlines", "coverage": "coverage"}
+    columns |= {name: f"{name}_mean" for name in ("weight", *scan.measures)}
+    for row in bundles.whole:
+        for name, source in columns.items():
+            entry, value = describe_column(source), number(row[source])
+            text, units = f"{row['bundle']}: {entry['Description']}", entry.get("Units")
+            yield Figure(BUNDLES, f"bundle_{row['bundle']}_{name}", value, text, units)

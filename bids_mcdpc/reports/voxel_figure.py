@@ -1,0 +1,192 @@
+"""The panels of the single-voxel figure."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from bids_mcdpc.method.components import AXIS, WEIGHT, quantities, quantity_names
+from bids_mcdpc.method.odf import median_odf, odf_metrics
+from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.reports import sphere
+from bids_mcdpc.reports.charts import WIDTH
+from bids_mcdpc.reports.refit import Explained
+from bids_mcdpc.reports.slices import Scale, draw_key
+from bids_mcdpc.reports.style import (
+    ACCENT,
+    ALERT,
+    INK,
+    MUTED,
+    SHOWN,
+    Plot,
+    direction_colours,
+    plotting,
+    shown_measures,
+    span,
+)
+
+_MOST_DOTS = 3000
+_FULL_SIZE = 0.04  # of S0; a lower ODF is drawn smaller, so that noise does not look like a fibre
+_TICKS = np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10000, 30000])
+
+
+def voxel_figure(voxel: Explained) -> Plot:
+    names = shown_measures(quantity_names(voxel.solutions.dimensions))
+    directions = voxel.fibres.estimates.direction
+    count, view = len(directions), sphere.camera(directions)
+    colours = 0.8 * direction_colours(directions)
+    base = 2.15 if count else 0
+    with plotting(WIDTH, base + 5.45) as figure:
+        found = {0: "no fibre", 1: "1 fibre"}.get(count, f"{count} fibres")
+        top: Any = {"y": 1 - 0.08 / (base + 5.45), "va": "top"}
+        figure.text(0.01, s=f"{voxel.title}: {found}", size=11, weight="bold", **top)
+        figure.text(0.99, 0.003, voxel.note, color=ALERT, ha="right", va="bottom")
+
+        wide = WIDTH - 0.75 - 2.3 * (len(names) - 1)
+        _signal(figure.panel(0.7, base + 3.2, wide, 1.7), voxel)
+        for place, name in enumerate(names[1:]):
+            axes = figure.panel(wide + 1.35 + 2.3 * place, base + 3.2, 1.6, 1.7)
+            _distribution(axes, voxel, name)
+            axes.set_title("" if place else "Distribution")
+
+        _odfs(figure, base + 0.2, voxel, view, names[2] if len(names) > 2 else "diso")
+        _clusters(figure.panel(5.5, base + 0.2, 2.25, 2.25), voxel, view, colours)
+        _decision_graph(figure.panel(8.55, base + 0.6, 2.1, 1.85), voxel, colours)
+
+        step = WIDTH / (len(names) + 1)
+        for place, name in enumerate(["weight", *names] if count else []):
+            axes = figure.panel(place * step + 0.7, 0.4, step - 0.85, 1.55)
+            _values(axes, voxel, name, colours)
+            axes.set_title("" if place else "Each fibre across solutions")
+    return figure
+
+
+def _signal(axes: Axes, voxel: Explained) -> None:
+    order = np.lexsort((-voxel.fit, voxel.acquisition.shells))
+    signal = np.where(np.isfinite(voxel.signal), voxel.signal, np.nan)[order]
+    axes.plot(voxel.fit[order], color=ACCENT, linewidth=0.8, label="fit", zorder=3)
+    axes.plot(signal, ".", color=INK, markersize=2, label="measured")
+    axes.plot(signal - voxel.fit[order], color=ALERT, linewidth=0.5, label="residual", zorder=1)
+    axes.set(
+        title="Signal and fit", xlabel="Volume, sorted by shell and by the fit", ylabel="Signal"
+    )
+    axes.locator_params(nbins=5)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, handlelength=1,
+                columnspacing=0.8, handletextpad=0.4, borderpad=0)  # fmt: skip
+
+
+def _log_axis(axis: Any, values: np.ndarray) -> None:
+    """Ticks for values that were drawn as their log10; Matplotlib's log scale is slow."""
+    low, high = values.min() / 1.3, values.max() * 1.3
+    ticks = _TICKS[(low <= _TICKS) & (high >= _TICKS)]
+    ticks = ticks if len(ticks) > 1 else np.array([float(f"{end:.2g}") for end in (low, high)])
+    axis.set_ticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
+    axis.set_minor_locator(NullLocator())
+
+
+def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
+    """Components of all solutions: area by weight, and colour by axis as far as they have one."""
+    components, dimensions = voxel.solutions.components[0], voxel.solutions.dimensions
+    shares = components[..., WEIGHT] / np.maximum(components[..., WEIGHT].sum(-1)[:, None], 1e-30)
+    used, shares = components[shares > 0][:_MOST_DOTS], shares[shares > 0][:_MOST_DOTS]
+    values = dict(zip(quantity_names(dimensions), quantities(used, dimensions).T, strict=True))
+    tint = np.minimum(2 * values["ddelta2"], 1)[:, None]
+    colours = 0.85 * tint * direction_colours(used[:, AXIS]) + 0.5 * (1 - tint)
+    y = SHOWN[name].factor * values[name]
+    places = np.log10(values["diso"]), y if name == "ddelta2" else np.log10(y)
+    axes.scatter(*places, s=1 + 120 * shares, c=colours, alpha=0.3, linewidths=0)
+    axes.set(xlabel=SHOWN["diso"].label, ylabel=SHOWN[name].label)
+    _log_axis(axes.xaxis, values["diso"])
+    if name == "ddelta2":
+        axes.set(ylim=(-0.05, 1.05), yticks=(0, 0.5, 1))
+    else:
+        _log_axis(axes.yaxis, y)
+
+
+def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name: str) -> None:
+    nodes, shown = sphere.surface()[0], SHOWN[name]
+    odf = median_odf(voxel.solutions, nodes, voxel.settings)[0]
+    plain, coloured = (figure.panel(left, bottom, 2.25, 2.25) for left in (0.15, 2.45))
+    sphere.set_stage(plain, view, "ODF and its peaks")
+    sphere.set_stage(coloured, view, f"ODF by {shown.name}")
+    if not odf.max() > 1e-6:
+        for axes in (plain, coloured):
+            axes.text(0, 0, "no thin components", ha="center", color=MUTED)
+        return
+    radii = odf / max(odf.max(), _FULL_SIZE)
+    sphere.draw_surface(plain, view, radii, 0.1 + 0.9 * direction_colours(nodes))
+    plain.text(1.0, -1.15, f"highest: {odf.max():.2g} S0", ha="right", size=7.5)
+    for peak in _peaks(voxel):
+        x, y = 1.2 * radii.max() * view[:2] @ peak
+        colour = 0.8 * direction_colours(peak)
+        plain.plot((-x, x), (-y, y), color=colour, linewidth=1.2, zorder=0.5)
+    values = shown.factor * odf_metrics(voxel.solutions, nodes[None], voxel.settings)[name][0]
+    scale = Scale(shown.label, span(values[odf > 0.2 * odf.max()]), shown.colours)
+    sphere.draw_surface(coloured, view, radii, scale(values))
+    draw_key(figure, scale, 4.7, bottom + 0.4, 1.45)
+
+
+def _peaks(voxel: Explained) -> np.ndarray:
+    peaks = voxel.odf[MapKey("odf", "peaks")].reshape(-1, 3)
+    peaks = peaks[peaks.any(axis=1)].astype(float)
+    return peaks / np.linalg.norm(peaks, axis=1, keepdims=True)
+
+
+def _point_colours(labels: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """Black for an outlier, whose label is -1."""
+    return np.vstack([colours, (0, 0, 0)])[labels]
+
+
+def _clusters(axes: Axes, voxel: Explained, view: np.ndarray, colours: np.ndarray) -> None:
+    points, clusters, _, estimates = voxel.fibres[:4]
+    sphere.set_stage(axes, view, "Clusters (outliers black)")
+    sphere.draw_globe(axes, view)
+    if len(points.weights):
+        opacity = 0.15 + 0.7 * points.weights / points.weights.max()
+        shades = np.column_stack([_point_colours(clusters.labels, colours), opacity])
+        x, y = sphere.facing(points.axes, view).T
+        axes.scatter(x, y, s=6, c=shades, linewidths=0)
+    for number, (x, y) in enumerate(sphere.facing(estimates.direction, view), start=1):
+        axes.plot(x, y, "+", markersize=6, color="white")
+        tag = {
+            "boxstyle": "circle,pad=0.15",
+            "facecolor": "white",
+            "edgecolor": colours[number - 1],
+        }
+        axes.text(x + 0.18, y + 0.18, str(number), size=7.5, weight="bold", bbox=tag)
+
+
+def _decision_graph(axes: Axes, voxel: Explained, colours: np.ndarray) -> None:
+    clusters = voxel.fibres.clusters
+    axes.set(title="Decision graph", xlabel="Density ρ / highest", ylabel="Distance δ (°)")
+    axes.set(xlim=(-0.04, 1.06), ylim=(-4, 96), xticks=(0, 0.5, 1), yticks=range(0, 91, 30))
+    if (graph := clusters.graph) is None:
+        axes.text(0.5, 45, "nothing to cluster", ha="center", color=MUTED)
+        return
+    density, distance = graph.density / graph.density.max(), np.degrees(graph.distance)
+    labels = clusters.labels[graph.order]
+    axes.scatter(density, distance, s=7, c=_point_colours(labels, colours), linewidths=0)
+    for cluster, colour in enumerate(colours):
+        centre = np.argmax(density * distance * (labels == cluster))
+        axes.plot(density[centre], distance[centre], "o", markersize=8, color=colour, mfc="none")
+
+
+def _values(axes: Axes, voxel: Explained, name: str, colours: np.ndarray) -> None:
+    """Dots for solutions, the reported value with its 90% interval, and a square for the ODF's."""
+    means, estimates, shown = voxel.fibres.means, voxel.fibres.estimates, SHOWN[name]
+    q = ("weight", *quantity_names(voxel.solutions.dimensions)).index(name)
+    values = shown.factor * means.values[:, q]
+    jitter = np.random.default_rng(0).uniform(-0.3, -0.05, values.shape[1])
+    cosines = np.abs(estimates.direction @ _peaks(voxel).T)
+    for f, colour in enumerate(colours):
+        axes.plot(f + jitter, values[f], ".", color=colour, markersize=3, alpha=0.4, mew=0)
+        ends = [shown.factor * end[f, q] for end in (estimates.lower, estimates.upper)]
+        axes.plot((f + 0.08, f + 0.08), ends, color=colour, linewidth=1.5)
+        axes.plot(f + 0.08, shown.factor * estimates.median[f, q], "o", color=colour, markersize=5)
+        if name != "weight" and cosines[f].max(initial=0) > np.cos(np.radians(20)):
+            at_peak = shown.factor * voxel.odf[MapKey("odf", name)][0, np.argmax(cosines[f])]
+            axes.plot(f + 0.28, at_peak, "s", color=colour, markersize=4, mfc="none")
+    axes.set(xlim=(-0.55, len(colours) - 0.45), ylabel=shown.label)
+    axes.set_xticks(range(len(colours)), [str(f + 1) for f in range(len(colours))])
+    axes.locator_params(axis="y", nbins=4)

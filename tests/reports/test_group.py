@@ -1,0 +1,132 @@
+"""The group level."""
+
+import json
+import shutil
+import subprocess
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_mcdpc.cli.bundles import main as measure
+from bids_mcdpc.cli.run import main
+from bids_mcdpc.io.publish import note_failure, subject_record
+from bids_mcdpc.io.record import write_record
+from bids_mcdpc.reports.group import outliers
+from tests.reports.crossing import Page, bundle, save, table
+
+
+def group(study, *options):
+    return main([str(study.bids), str(study.out), "group", *options])
+
+
+def clone(study, subject, session=None, t2=1.0, **changes):
+    """The first subject's outputs under another name, with the fibres' T2 scaled."""
+    record = study.record()
+    labels = [f"sub-{subject}", *([f"ses-{session}"] if session else [])]
+    prefix, folder = "_".join(labels), "/".join([*labels, "dwi"])
+    files = [name.replace("sub-01", prefix) for name in record.files]
+    for old, new in zip(record.files, files, strict=True):
+        (study.out / folder / new).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(study.out / record.folder / old, study.out / folder / new)
+    names = {"subject": subject, "session": session, "prefix": prefix, "folder": folder}
+    record = replace(record, **names, files=files, **changes)
+    write_record(record.path(study.out), record)
+    path = record.path(study.out, "model-mcdpc_param-t2_desc-median_dwimap.nii.gz")
+    image = nib.load(path)
+    nib.Nifti1Image(t2 * image.get_fdata(), image.affine).to_filename(path)
+
+
+def test_a_row_for_each_scan_with_its_values_bundles_and_participant(copy, tmp_path):
+    clone(copy, "02", "a", 1.01)
+    clone(copy, "02", "b", 0.99)
+    clone(copy, "03", t2=1.5)
+    clone(copy, "04", t2=1.02, settings=copy.record().settings | {"kappa": 20.0})
+    (copy.bids / "participants.tsv").write_text(
+        "\ufeffparticipant_id\tage\tstatus\r\nsub-03\t041\tpatient\r\n02\t-3\r\nsub-01\t30\tcontrol\r\n"
+    )
+    (copy.bids / "participants.json").write_text('{"age": {"Units": "years"}}')
+    tract = save(tmp_path / "CST.tck", bundle(1))
+    assert measure([str(copy.out), str(tract), "--participant-label", "01"]) == 0
+    assert group(copy) == 0
+
+    rows = table(copy.out / "group.tsv")
+    assert [(r["participant_id"], r["session_id"], r["age"]) for r in rows] == [
+        ("sub-01", "n/a", "30"),
+        ("sub-02", "ses-a", "-3"),
+        ("sub-02", "ses-b", "-3"),
+        ("sub-03", "n/a", "041"),
+        ("sub-04", "n/a", "n/a"),
+    ]
+    first = rows[0]
+    assert (first["status"], first["participants_status"]) == ("complete", "control")
+    assert (first["voxels"], first["count_1"], first["count_2"]) == ("128", "50", "25")
+    assert float(first["residual"]) == pytest.approx(100 / 90, rel=0.2)
+    assert float(first["fthin"]) == pytest.approx(copy.map("dtd", "fthin", "median").mean(), 1e-4)
+    assert float(first["big_diso"]) == pytest.approx(3, rel=0.1)
+    assert float(first["bundle_CST_t2"]) == pytest.approx(0.1, rel=0.05)
+    assert rows[1]["bundle_CST_t2"] == "n/a"
+    assert [row["outlying"] for row in rows] == ["n/a", "n/a", "n/a", "fibre_t2", "n/a"]
+
+    described = json.loads((copy.out / "group.json").read_text())
+    assert list(described) == list(first)
+    assert (described["age"]["Units"], described["fibre_t2"]["Units"]) == ("years", "s")
+    page = Page(copy.out / "group.html")
+    assert page.values("circle", "class").count("outlying") == 1
+    links = {link for link in page.values("a", "href") if not link.startswith("#")}
+    assert "sub-01.html" in links and all((copy.out / link).is_file() for link in links)
+    assert "sub-04: not like the other scans in --kappa" in page.text
+    assert "no row for sub-04" in page.text
+
+    assert group(copy, "--participant-label", "02", "--session-label", "b") == 0
+    assert [row["session_id"] for row in table(copy.out / "group.tsv")] == ["ses-b"]
+
+
+def test_text_stays_text(copy):
+    (copy.bids / "participants.tsv").write_text(
+        'participant_id\t<b>site</b>\tnote\t=title\nsub-01\t<script>x()</script>\t"a\tb\nc"\t=1+1\n'
+    )
+    assert group(copy) == 0
+    (row,) = table(copy.out / "group.tsv")
+    assert (row["note"], row["'=title"]) == ("a b c", "'=1+1")
+    page = Page(copy.out / "group.html")
+    assert "<script>x()</script>" in page.text and "<b>site</b>" in page.text
+    assert "script" not in {tag for tag, _ in page.tags}
+
+
+def test_failed_and_damaged_scans_get_rows_and_set_the_status(copy):
+    clone(copy, "02")
+    copy.path("dtd", "s0", "median", prefix="sub-02").write_bytes(b"damaged")
+    note_failure(copy.out, subject_record("03"), ["No gradients."])
+    assert group(copy) == 1
+    rows = table(copy.out / "group.tsv")
+    assert [(r["status"], r["voxels"]) for r in rows] == [
+        ("complete", "128"),
+        *[("failed", "n/a")] * 2,
+    ]
+    assert "No gradients." in Page(copy.out / "group.html").text
+
+
+def test_refusals(copy, tmp_path, capfd):
+    assert main([str(copy.bids), str(tmp_path / "new"), "group"]) == 2
+    assert not (tmp_path / "new").exists()
+    (copy.bids / "participants.tsv").write_text("participant_id\tage\nsub-01\t3\nsub-01\t4\n")
+    assert group(copy) == 1 and "two different rows" in capfd.readouterr().err
+
+
+def test_outliers_need_a_group_and_a_real_difference():
+    assert not outliers(np.array([1, 1.01, 9])).any()
+    assert not outliers(np.array([100, 100, 100, 100, 100, 101])).any()
+    assert outliers(np.array([0, 0, 0, 0, 0, 40])).tolist() == [False] * 5 + [True]
+    assert outliers(np.random.default_rng(0).normal(size=1000)).mean() < 0.005
+
+
+@pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="needs the BIDS validator")
+def test_the_validator_accepts_a_folder_with_everything(copy, tmp_path):
+    from bids_mcdpc.cli.voxel import main as draw
+
+    assert measure([str(copy.out), str(save(tmp_path / "a.tck", bundle(0)))]) == 0
+    assert draw([str(copy.out), "--voxel", "3", "3", "0"]) == 0 and group(copy) == 0
+    result = subprocess.run(["bids-validator-deno", copy.out], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout

@@ -1,0 +1,131 @@
+"""A subject's report."""
+
+import base64
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bids_mcdpc.io.record import write_record
+from bids_mcdpc.reports import charts
+from bids_mcdpc.simulate.phantoms import bundles, crossings
+from bids_mcdpc.simulate.protocols import protocol
+from tests.command import signals
+from tests.reports.crossing import Page
+
+MARKUP = '<script>document.title="run"</script><img src=x onerror="x()"> & $\\frac$'
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+def report(study):
+    return Page(study.out / "sub-01.html")
+
+
+def pictures(page):
+    return " | ".join(page.values("img", "alt"))
+
+
+def test_the_report_is_whole_and_needs_no_other_file(crossing):
+    page = report(crossing)
+    headings = ["two values of the echo time", "protocol as understood", "outlined", "Residuals"]
+    headings += ["Voxel means", "Bin fractions", "Cones of uncertainty", "Typical voxels", "arXiv"]
+    places = [page.text.index(heading) for heading in headings]
+    assert places == sorted(places)
+    for wanted in ("Direction, axial", "T2, axial", "Angle to B0, axial", "By volume"):
+        assert wanted in pictures(page)
+    assert "T1" not in pictures(page)
+    for source in page.values("img", "src"):
+        assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
+    anchors = {f"#{found.get('id')}" for _, found in page.tags}
+    assert set(page.values("a", "href")) <= anchors and not page.values("script", "src")
+    assert "founding solutions" in page.text and "16 bootstrap resamples" in page.text
+
+
+def test_t1_without_t2_by_the_published_method_in_four_voxels_with_nan(study):
+    acquisition = protocol("saturation")
+    data = 1000 * crossings((2, 2, 1)).image(acquisition, 90)
+    data[0, 0, 0], data[..., 5] = np.nan, np.nan
+    study.add(data=data, acquisition=acquisition)
+    assert study.run("--method", "published", "--mask", study.mask(np.ones((2, 2, 1)))) == 0
+    page = report(study)
+    assert "T1, axial" in pictures(page) and "Voxel means T1" in pictures(page)
+    assert "T2" not in pictures(page) and "could not be shown" not in page.text
+    assert "least entropy" in page.text and "founding" not in page.text
+    warnings = study.record().warnings
+    assert warnings and all(page.text.index(w) < page.text.index("as understood") for w in warnings)
+
+
+def test_one_voxel_without_any_rate(study):
+    study.add(data=bundles((1, 1, 1)).image(protocol("short"), 90), acquisition=protocol("short"))
+    assert study.run() == 0
+    page = report(study)
+    assert "Diso, axial" in pictures(page) and "could not be shown" not in page.text
+
+
+def test_a_failing_figure_costs_neither_the_maps_nor_the_other_figures(study, monkeypatch, capfd):
+    monkeypatch.setattr(charts, "protocol_chart", lambda acquisition: 1 / 0)
+    study.add(data=signals()[:2, :2, :1])
+    assert study.run() == 0
+    page = report(study)
+    assert study.record().complete and "Direction, axial" in pictures(page)
+    assert "could not be shown: division by zero" in page.text
+    assert "could not be shown" in capfd.readouterr().err
+
+
+def test_a_failed_and_a_refused_subject_get_their_reports(study):
+    study.add(data=0 * signals())
+    study.add("sub-02").with_name("sub-02_dwi.bval").unlink()
+    assert study.run() == 1
+    assert "The run failed" in report(study).text and "no voxel" in report(study).text
+    assert ".bval" in Page(study.out / "sub-02.html").text
+
+
+def test_reports_only_needs_just_the_outputs_and_changes_no_map(copy, crossing):
+    shutil.rmtree(copy.bids / "sub-01")
+    (copy.out / "sub-01.html").unlink()
+    assert copy.run("--reports-only", "--participant-label", "02") == 2
+    assert copy.run("--reports-only", "--dry-run") == 0 and not (copy.out / "sub-01.html").exists()
+    assert copy.run("--reports-only") == 0
+    assert report(copy).text == report(crossing).text
+    assert copy.maps() == crossing.maps() and not copy.work.exists()
+
+
+def test_a_lost_map_is_named(copy):
+    copy.path("mcdpc", "cone").unlink()
+    assert copy.run("--reports-only") == 1
+    assert "param-cone_dwimap.nii.gz" in report(copy).text and "S0" in pictures(report(copy))
+
+
+def test_no_reports_leaves_no_report_of_earlier_maps(copy):
+    assert copy.run("--no-reports", "--n-bootstraps", 2) == 0
+    assert not (copy.out / "sub-01.html").exists()
+    assert copy.run("--no-reports", "--reports-only") == 2
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_in_a_browser_pictures_load_and_text_stays_text(copy, tmp_path):
+    record = copy.record()
+    changed = replace(record, warnings=[MARKUP], mask=MARKUP, failure=[MARKUP], protocol=[MARKUP])
+    write_record(record.path(copy.out), changed)
+    assert copy.run("--reports-only") == 0
+    # The report allows no script, so a page around it does the measuring.
+    (tmp_path / "probe.html").write_text(
+        """<iframe src="out/sub-01.html" width="800" onload="
+        const page = this.contentDocument, images = [...page.images];
+        document.body.textContent = 'found ' + [
+          images.length, images.filter(image => image.naturalWidth > 100).length,
+          page.scripts.length, page.body.innerText.split('<script>').length - 1,
+          page.documentElement.scrollWidth].join(' ')"></iframe>"""
+    )
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update"]
+    flags += ["--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    command = [CHROMIUM, *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
+    seen = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
+    images, loaded, scripts, texts, width = map(int, re.search(r"found ([\d ]+)", seen)[1].split())
+    assert images == loaded > 15 and (scripts, texts) == (0, 4) and width <= 800

@@ -1,0 +1,96 @@
+"""One voxel, explained."""
+
+import numpy as np
+import pytest
+
+import bids_mcdpc
+from bids_mcdpc.cli.voxel import main
+from bids_mcdpc.io.finished import choose_scan
+from bids_mcdpc.io.raw import write_description, write_raw_scan
+from bids_mcdpc.reports.refit import Refit, typical_voxels
+from bids_mcdpc.reports.voxel import explain_stored
+from bids_mcdpc.simulate.phantoms import crossings
+from bids_mcdpc.simulate.protocols import protocol
+from tests.command import signals, two_echoes
+from tests.reports.crossing import GRIDS
+
+
+def run(study, *words):
+    try:
+        return main([str(study.out), *map(str, words)])
+    except SystemExit as stop:
+        return stop.code
+
+
+def scan_of(study):
+    return choose_scan(study.out, None, None, None)
+
+
+def drawn_t2(figure):
+    """The values at the large dots of the last panel."""
+    assert figure.axes[-1].get_ylabel() == "T2 (ms)"
+    return [line.get_ydata()[0] for line in figure.axes[-1].lines if line.get_marker() == "o"]
+
+
+def test_the_figure_of_an_output_folder_shows_the_values_of_the_maps(crossing):
+    figure = bids_mcdpc.plot_voxel(crossing.out, (3, 4, 1))
+    titles = {axes.get_title("left") for axes in figure.axes}
+    assert {"Signal and fit", "Distribution", "ODF and its peaks", "Decision graph"} <= titles
+    assert drawn_t2(figure) == pytest.approx(
+        1000 * crossing.map("mcdpc", "t2", "median")[3, 4, 1, :2]
+    )
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_figure_of_an_array_shows_the_values_of_fit():
+    data = signals()[1:3, 1:3]
+    fitted = bids_mcdpc.fit(data, two_echoes(), n_bootstraps=8, n_threads=1)
+    figure = bids_mcdpc.plot_voxel(data, (1, 0, 1), two_echoes(), n_bootstraps=8)
+    assert drawn_t2(figure) == pytest.approx(1000 * fitted.fibres("t2")[1, 0, 1, :2])
+    assert len(drawn_t2(bids_mcdpc.plot_voxel(data[0, 0, 0], acquisition=two_echoes()))) == 2
+    with pytest.raises(ValueError, match="cannot be fitted"):
+        bids_mcdpc.plot_voxel(0 * data, (0, 0, 0), two_echoes())
+    with pytest.raises(ValueError, match="3 whole numbers"):
+        bids_mcdpc.plot_voxel(data, (0, -1, 0), two_echoes())
+
+
+def test_the_command(copy, tmp_path):
+    assert run(copy, "--mm", *(GRIDS["oblique"] @ (3.3, 4, 0.8, 1))[:3]) == 0
+    assert (copy.out / "sub-01/figures/sub-01_voxel-3x4x1.png").stat().st_size > 50_000
+    assert run(copy, "--voxel", 0, 0, 0, "-o", path := tmp_path / "grey.pdf") == 0
+    assert (content := path.read_bytes()).startswith(b"%PDF")
+    assert run(copy, "--voxel", 3, 3, 0, "-o", path) == 2 and path.read_bytes() == content
+    assert run(copy, "--voxel", 8, 0, 0) == 2 and run(copy, "--mm", "nan", 0, 0) == 2
+
+
+def test_typical_voxels_cover_the_counts(crossing):
+    counts = crossing.map("mcdpc", "count")[tuple(typical_voxels(scan_of(crossing), 4).T)]
+    assert counts.tolist() == [1, 2, 0]
+
+
+def test_a_repeat_that_differs_from_the_maps_says_so(crossing):
+    scan = scan_of(crossing)
+    assert not explain_stored(scan, (3, 3, 0)).note
+    scan.record.settings["random_seed"] = 1
+    assert "differs" in explain_stored(scan, (3, 3, 0)).note
+
+
+def test_residuals_are_noise_but_for_a_corrupt_volume_in_inversion_recovery(study):
+    acquisition = protocol("inversion")
+    data = 1000 * crossings((3, 3, 1)).image(acquisition, 100)
+    data[..., -1] += 100
+    write_description(study.bids, "Test")
+    write_raw_scan(study.bids, "sub-01", data, GRIDS["plain"], acquisition)
+    assert study.run("--no-reports", "--n-bootstraps", 16) == 0
+    residuals = Refit(scan_of(study), np.argwhere(np.ones((3, 3, 1)))).residuals(slice(None))
+    assert residuals[:, :-1].std() == pytest.approx(1, abs=0.25)
+    assert np.median(residuals[:, -1]) == pytest.approx(10, abs=2)
+
+
+def test_maps_from_saved_solutions_are_explained_by_those(study, tmp_path):
+    study.add(data=signals()[1:3, 1:3, :1])
+    first = tmp_path / "first"
+    assert study.run("--no-reports", "--save-solutions", "--method", "published", out=first) == 0
+    assert study.run("--solutions", first) == 0
+    assert not explain_stored(scan_of(study), (1, 0, 0)).note
+    assert "could not be shown" not in (study.out / "sub-01.html").read_text("utf-8")

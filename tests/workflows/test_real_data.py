@@ -21,7 +21,7 @@ def thinned(study, path, count):
 def test_brain_agrees_with_mrtrix(study, shared, capfd):
     data = shared / "data"
     mask, file = thinned(study, data / "masks/brain-two-echo_high-fa.nii.gz", 80)
-    assert study.run("--mask", file, "--n-bootstraps", 32, bids=data / "brain-two-echo") == 0
+    assert study.run("--mask", file, "--n-bootstraps", 96, bids=data / "brain-two-echo") == 0
 
     found = study.map("mcdpc", "count")[mask] > 0
     assert found.mean() > 0.95

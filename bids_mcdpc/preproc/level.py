@@ -81,7 +81,12 @@ def levels(stack: Stack, mask: np.ndarray) -> tuple[Level, Level]:
     fine = Level(stack, mask, 1)
     step = max((np.prod(fine.shape) / _MOST_VOXELS) ** (1 / 3), 1)
     coarse = Level(stack, mask, max(np.sort(fine.shape)[1] / 20, 1.5))
-    return coarse, fine if step < 1.1 else Level(stack, mask, step)
+    fine = fine if step < 1.1 else Level(stack, mask, step)
+    brightest = max(np.moveaxis(stack.data, 3, 0), key=lambda volume: np.nansum(volume[mask]))
+    slopes = fine.reference(Spline(brightest, stack.affine, fine.blur).at(fine.points))[1:]
+    fine.freedom.drop_symmetries(fine.points[:, fine.chosen], slopes)
+    coarse.freedom.ways = fine.freedom.ways
+    return coarse, fine
 
 
 def contrasts(prediction: np.ndarray, anchor: np.ndarray, level: Level) -> list[np.ndarray]:

@@ -8,14 +8,18 @@ its prediction from all the others.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import expm
+from scipy.special import fdtri
 
 from bids_mcdpc.preproc.alignment import Alignment
 from bids_mcdpc.preproc.dropout import no_dropout
 from bids_mcdpc.preproc.level import levels, outline
 from bids_mcdpc.preproc.references import Extrapolator
 from bids_mcdpc.preproc.stack import Group
+from bids_mcdpc.preproc.transforms import Freedom
 
 _NEGLIGIBLE = 0.05  # voxels: a volume that moved less is left as it is
+_BY_CHANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +74,36 @@ def _settled(alignment: Alignment) -> Motion:
     known = np.flatnonzero(~alignment.guessed)
     if not len(known):
         return Motion.none(alignment.group)
+    btensors = alignment.group.acquisition.btensors
+    transforms[known] = _without_anisotropy(transforms[known], btensors[known], freedom)
+    peers = transforms.copy()
     for v in set(known.tolist()) & set(alignment.errors):
-        transforms[v] = freedom.significant(
-            transforms[v], *alignment.errors[v], alignment.transforms
-        )
+        transforms[v] = freedom.significant(transforms[v], *alignment.errors[v], peers)
     for v in np.flatnonzero(alignment.guessed):
         transforms[v] = freedom.rigid(transforms[known[np.argmin(np.abs(known - v))]])
     transforms = transforms @ np.linalg.inv(freedom.rigid(transforms[0]))
     least = _NEGLIGIBLE * alignment.group.stacks[0].zooms.min()
     transforms[freedom.size(transforms - np.eye(4)) < least] = np.eye(4)
     return Motion(transforms, alignment.dropout, alignment.guessed)
+
+
+def _without_anisotropy(
+    transforms: np.ndarray, btensors: np.ndarray, freedom: Freedom
+) -> np.ndarray:
+    """Remove motion that follows the encoding direction, as only anisotropy can mimic that.
+
+    It is judged from one volume to the next, so that a drift cannot pass for it.
+    """
+    shapes = btensors - np.trace(btensors, axis1=1, axis2=2)[:, None, None] / 3 * np.eye(3)
+    shapes = shapes.reshape(-1, 9)
+    generators = freedom.generators(np.eye(4), eddy=False, fixed=freedom.eddy_directions)
+    amounts = freedom.amounts(freedom.rigid(transforms) - np.eye(4), generators)
+    design, changes = np.diff(shapes, axis=0), np.diff(amounts, axis=0)
+    slopes, _, terms, _ = np.linalg.lstsq(design, changes, rcond=1e-3)
+    spare = len(design) // 2 - terms  # successive differences are not independent
+    if not terms or spare < 2:
+        return transforms
+    explained = np.sum((design @ slopes) ** 2, axis=0) / terms
+    left = np.sum((changes - design @ slopes) ** 2, axis=0) / spare
+    locked = explained > fdtri(terms, spare, 1 - _BY_CHANCE) * left
+    return transforms @ expm(-np.tensordot(shapes @ (slopes * locked), generators, 1))

@@ -9,12 +9,15 @@ from scipy.linalg import expm
 from bids_mcdpc.preproc.distortion import Distortion
 from bids_mcdpc.preproc.level import THIN, Level
 from bids_mcdpc.preproc.splines import Spline, depth, moved
+from bids_mcdpc.preproc.transforms import flows
 
 LEAST_MATCH = 0.5
 """A volume that correlates less with its reference holds too little signal to be registered."""
 
 _AT_EDGE = 0.01  # the weight of a voxel in view that is blurred with what lies beyond
 _LONGEST_STEP = 2.0  # voxels
+_EXPECTED = 0.5  # voxels: the SD of the prior
+_MOST_STRAIN = 0.15  # no eddy current scales or shears by more
 
 Sampler = Callable[[np.ndarray, np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
 """(transform, some points of a level) -> a volume's values there, and their weights from 0 to 1."""
@@ -49,7 +52,7 @@ class Registered(NamedTuple):
     """A transform, and the volume that it gives on the level's grid with its weights.
 
     ``covariance`` is that of the amounts of ``generators``. ``match`` is the correlation of the
-    volume with the fitted reference.
+    volume with the fitted reference, or 0 if the transform is absurd.
     """
 
     transform: np.ndarray
@@ -78,11 +81,8 @@ def register(
     stacked = np.array(references)
     basis, slopes = np.vstack([stacked[:, 0], np.ones(len(chosen), np.float32)]), stacked[:, 1:]
     slopes = np.ascontiguousarray(slopes)
-    points = np.vstack([level.points[:, chosen], np.ones(len(chosen), np.float32)])
-    flows = (generators[:, :3].reshape(-1, 4).astype(np.float32) @ points).reshape(
-        -1, 3, len(chosen)
-    )
-    transform, robust = start, np.float32(1)
+    motions = flows(generators, level.points[:, chosen])
+    transform, robust, gone = start, np.float32(1), np.zeros(len(generators))
     for _ in range(rounds):
         values, weights = sample(transform, chosen)
         unit = np.float32(np.abs(values).mean() + 1e-30)
@@ -93,13 +93,20 @@ def register(
         mixture = projector @ values
         residuals = values - mixture @ basis
         slope = np.tensordot(mixture[:-1], slopes, 1)
-        jacobian = np.einsum("kip,ip->kp", flows, slope)
+        jacobian = np.einsum("kip,ip->kp", motions, slope)
         jacobian -= (jacobian @ projector.T) @ basis
         pull = jacobian * weights
-        step = -_inverse(pull @ jacobian.T, 1e-3) @ (pull @ residuals)
-        change = np.tensordot(step, generators, 1)
-        length = level.freedom.size(change) / level.zoom
-        transform = transform @ expm(change / max(length / _LONGEST_STEP, 1))
+        hessian, scores = (
+            pull @ jacobian.T,
+            np.add.reduceat(pull * residuals, level.block_starts, 1),
+        )
+        # A prior around the start holds the directions in which noise outweighs the evidence.
+        prior = np.sum(scores**2) / (np.trace(hessian) + 1e-30) / (_EXPECTED * level.zoom) ** 2
+        hessian += prior * np.eye(len(gone))
+        step = -_inverse(hessian, 1e-3) @ (scores.sum(axis=1) + prior * gone)
+        length = np.linalg.norm(step) / level.zoom
+        step /= max(length / _LONGEST_STEP, 1)
+        transform, gone = transform @ expm(np.tensordot(step, generators, 1)), gone + step
         edges = weights * np.sum(slope**2, axis=0)
         misfit = edges @ residuals**2 / (edges.sum() + 1e-30)
         robust = 1 / (1 + residuals**2 / (4 * misfit + 1e-12))
@@ -108,11 +115,13 @@ def register(
 
     image, inside = sample(transform, slice(None))
     # The volume's own gradient tells real structure from noise that only the reference has.
-    response = pull @ np.einsum("kip,ip->kp", flows, level.slopes(image / unit)).T
+    response = pull @ np.einsum("kip,ip->kp", motions, level.slopes(image / unit)).T
     sensitivity = _inverse(response + response.T, 1e-6) * 2
-    errors = sensitivity @ np.add.reduceat(pull * residuals, level.block_starts, axis=1)
+    errors = sensitivity @ scores
     total = weights @ (values - weights @ values / (weights.sum() + 1e-30)) ** 2
     match = np.sqrt(max(1 - weights @ residuals**2 / total, 0)) if total > 1e-6 else 0.0
+    if np.abs(np.linalg.svd(transform[:3, :3])[1] - 1).max() > _MOST_STRAIN:
+        match = 0.0
     return Registered(transform, image, inside, generators, errors @ errors.T, float(match))
 
 

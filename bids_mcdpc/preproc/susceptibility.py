@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from bids_mcdpc.preproc.distortion import Distortion
-from bids_mcdpc.preproc.level import Level
+from bids_mcdpc.preproc.level import Level, levels
 from bids_mcdpc.preproc.register import register, sampler
 from bids_mcdpc.preproc.splines import Spline, depth, grid_points, moved
 from bids_mcdpc.preproc.stack import Stack
@@ -50,8 +50,10 @@ def estimate_field(
     poses, finest = poses.copy(), grid.zooms.min()
     sizes = sorted({max(size, finest) if size > 1.2 * finest else finest for size in _VOXEL_SIZES})
     field = Spline(np.zeros((1, 1, 1)), grid.affine)
+    ways = levels(grid, mask)[1].freedom.ways
     for size in reversed(sizes):
         level = Level(grid, mask, size / finest, max(_MARGIN / size, 2))
+        level.freedom.ways = ways
         problem = _Problem(pairs, level, sharp=size == finest)
         values = field.at(level.points).astype(float)
         for step in range(_STEPS):
@@ -177,7 +179,7 @@ class _Problem:
         level, found = self.level, poses.copy()
         for pose, lead, other in {entry[0]: entry for entry in self.views}.values():
             values, _, density, seen = lead.undone(field, poses[0])
-            generators = level.freedom.generators(poses[pose], eddy=False, fixed=lead.shift)
+            generators = level.freedom.generators(poses[pose], eddy=False, fixed=lead.shift[None])
             distortion = Distortion(field.reshape(level.shape), level.affine, other.shift)
             sample = sampler(level, other.spline, distortion=distortion)
             reference = level.reference((values * density).astype(np.float32))

@@ -4,9 +4,11 @@ A transform (4, 4) takes a point of the head at rest to where a volume shows it,
 """
 
 import numpy as np
-from scipy.linalg import eigh, expm, logm
+from scipy.linalg import eigh, expm, logm, null_space
 
 _SIGNIFICANT = 3.0  # standard errors
+_SYMMETRIC = 0.025  # the squared change of an image under a movement, relative to the largest
+_LEAST_LEVER = 7.0  # mm: over a shorter RMS extent, eddy currents shear by nothing that shows
 
 
 def rigid_part(
@@ -21,11 +23,18 @@ def rigid_part(
     return rigid
 
 
+def flows(generators: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The displacements (k, 3, n) that small changes (k, 4, 4) give points (3, n)."""
+    rows = generators[:, :3].reshape(-1, 4).astype(np.float32)
+    return (rows[:, :3] @ points + rows[:, 3:]).reshape(len(generators), 3, -1)
+
+
 class Freedom:
     """The ways in which an object may move, each scaled to shift it by 1 mm on average.
 
     ``points`` (3, n) fill the object. It shifts along ``directions`` (2 or 3, 3) and turns within
-    their span; eddy currents scale and shear it along ``eddy_directions``.
+    their span; eddy currents scale and shear it along ``eddy_directions``. The rows of ``ways``
+    mix those shifts and turns into the ones that are estimated.
     """
 
     def __init__(
@@ -38,6 +47,7 @@ class Freedom:
         pairs = [(a, b) for i, a in enumerate(directions) for b in directions[:i]]
         self._rigid = [self._generator(np.zeros((3, 3)), along) for along in directions]
         self._rigid += [self._generator(np.outer(a, b) - np.outer(b, a)) for a, b in pairs]
+        self.ways = np.eye(len(self._rigid))
 
     def _generator(self, linear: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
         generator = np.zeros((4, 4))
@@ -51,17 +61,39 @@ class Freedom:
     def generators(
         self, transform: np.ndarray, eddy: bool, fixed: np.ndarray | None = None
     ) -> np.ndarray:
-        """The small changes (k, 4, 4) that may precede a transform; no shift along ``fixed``."""
-        rigid, shears = list(self._rigid), []
+        """The small changes (k, 4, 4) that may precede a transform; none along ``fixed`` (m, 3)."""
+        ways = self.ways
         if fixed is not None:
-            del rigid[np.abs(self.directions @ fixed).argmax()]
+            shifts = ways[:, : len(self.directions)] @ self.directions
+            ways = null_space(fixed @ shifts.T, rcond=1e-3).T @ ways
+        shears = []
         if eddy:
-            for along in self.eddy_directions @ np.linalg.inv(transform[:3, :3]).T:
-                shears += [self._generator(np.outer(along, across)) for across in self.directions]
+            turned = self.eddy_directions @ np.linalg.inv(transform[:3, :3]).T
+            shears = [self._generator(np.outer(a, b)) for a in turned for b in self.directions]
         # With two eddy directions, one of the shears within the slice repeats a rotation.
         if len(shears) > len(self.directions):
             del shears[1]
-        return np.array(rigid + shears)
+        shears = [shear for shear in shears if np.linalg.norm(shear[:3, :3]) < 1 / _LEAST_LEVER]
+        return np.reshape([*np.tensordot(ways, self._rigid, 1), *shears], (-1, 4, 4))
+
+    def _products(self, changes: np.ndarray, generators: np.ndarray) -> np.ndarray:
+        return np.einsum("...ij,aij->...a", changes, generators @ self._moments)
+
+    def amounts(self, changes: np.ndarray, generators: np.ndarray) -> np.ndarray:
+        """The mixtures (..., k) of generators that come closest to changes (..., 4, 4)."""
+        return self._products(changes, generators) @ np.linalg.inv(
+            self._products(generators, generators)
+        )
+
+    def drop_symmetries(self, points: np.ndarray, slopes: np.ndarray) -> None:
+        """Give up the movements that an image, with these gradients (3, n), does not show.
+
+        A bottle looks the same when it turns about its axis or slides along it.
+        """
+        changes = np.einsum("kip,ip->kp", flows(np.array(self._rigid), points), slopes)
+        strengths, ways = np.linalg.eigh(changes.astype(float) @ changes.T)
+        if strengths[0] < _SYMMETRIC * strengths[-1]:
+            self.ways = ways.T[strengths >= _SYMMETRIC * strengths[-1]]
 
     def rigid(self, transforms: np.ndarray) -> np.ndarray:
         return rigid_part(transforms, self.eddy_directions, self.centre)
@@ -78,14 +110,11 @@ class Freedom:
         Where the scan's transforms ``peers`` (n, 4, 4) scatter by far more than the
         error, even a small part is likely to be real.
         """
-        weighted = generators @ self._moments
-        metric = np.einsum("aij,bij->ab", weighted, generators)
-        logarithm = logm(transform).real
-        amounts = np.linalg.solve(metric, np.einsum("aij,ij->a", weighted, logarithm))
+        metric, logarithm = self._products(generators, generators), logm(transform).real
         variances, ways = eigh(metric @ covariance @ metric, metric)
-        parts = ways.T @ metric @ amounts
+        parts = self._products(logarithm, generators) @ ways
         doubt = np.minimum((_SIGNIFICANT**2 * variances / (parts**2 + 1e-30)) ** 2, 1)
-        others = np.einsum("aij,nij->na", weighted, peers) @ ways
+        others = self._products(peers, generators) @ ways
         scatter = 1.48 * np.median(np.abs(others - np.median(others, axis=0)), axis=0)
         doubt *= np.minimum((_SIGNIFICANT**2 * variances / (scatter**2 + 1e-30)) ** 2, 1)
         return expm(logarithm - np.tensordot(ways @ (doubt * parts), generators, 1))

@@ -53,6 +53,11 @@ class SlurmPlugin(SLURMPlugin):
             f"sbatch_args and max_jobs in the file of --use-plugin. The command was: {command}"
         )
 
+    def _report_crash(self, node: Node, result: Any = None) -> str:
+        """Nipype fails on a lost job's traceback unless it is a list, and stops all other jobs."""
+        lines = "".join(result["traceback"]).splitlines(keepends=True)
+        return super()._report_crash(node, result | {"traceback": lines})
+
     def _is_pending(self, taskid: int) -> bool:
         """One squeue answers for all jobs, and each answer is used once."""
         if taskid not in self._answers:

@@ -14,6 +14,8 @@ def check_outputs(out):
     """More files may come in a later release, but none may go."""
     missing = [name for name in EXPECTED.read_text().split() if not any(out.glob(name))]
     assert not missing
+    for image in out.rglob("*_dwimap.nii.gz"):
+        assert image.with_suffix("").with_suffix(".json").is_file()
 
 
 def check_truth(out, bids):

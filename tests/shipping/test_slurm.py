@@ -81,6 +81,7 @@ def test_a_cancelled_job_is_made_up_and_the_maps_equal_the_local_ones(study, loc
     assert not study.maps()
     first = jobs(before)
     assert {job["name"].split("_")[0] for job in first} == {"invert", "odf", "fibres"}
+    assert [job["name"] for job in first if job["state"] != "COMPLETED"] == ["odf_0001"]
     assert {(job["cpus"], job["memory"]) for job in first} == {("1", "1G")}
 
     (study.root / "gate").unlink()

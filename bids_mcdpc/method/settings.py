@@ -101,7 +101,7 @@ class Settings:
         7.0, "fibres", "default: SD of the kernel that gives the density", within=(0.5, 30)
     )
     cluster_radius: float = _setting(
-        40.0, "fibres", "default: a component further from every fibre is an outlier",
+        90.0, "fibres", "default: a component further from every fibre is an outlier (90: none is)",
         within=(5, 90),
     )  # fmt: skip
     bias_correction: float = _setting(

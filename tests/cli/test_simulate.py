@@ -1,0 +1,114 @@
+"""The command ``bids-mcdpc-simulate``."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_mcdpc.cli.simulate import main
+from bids_mcdpc.io.dataset import find_scans
+from bids_mcdpc.io.errors import InputError
+from bids_mcdpc.io.protocols import read_protocol
+from bids_mcdpc.simulate.bounds import median_error_bounds
+from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.tissue import paper_crossing
+from tests.command import Study, angles
+
+TABLE = "bval\tx\ty\tz\tbdelta\tte\n0\t0\t0\t0\t1\t0.06\n2000\t0\t1\t0\t-0.5\t0.1\n"
+
+
+def simulate(*words):
+    return main([str(word) for word in words])
+
+
+def test_a_phantom_is_fitted_back_to_its_truth(tmp_path):
+    study = Study(tmp_path)
+    options = "--protocol", "inversion-t2", "--shape", 4, 4, 1, "--snr", 300
+    assert simulate(study.bids, *options) == 0
+    assert study.run("--n-bootstraps", 24) == 0
+
+    def truth(name):
+        folder = study.bids / "derivatives/truth/sub-01/dwi"
+        return nib.load(folder / f"sub-01_model-mcdpc_param-{name}_dwimap.nii.gz").get_fdata()
+
+    np.testing.assert_array_equal(study.map("mcdpc", "count"), truth("count"))
+    single = truth("count") == 1
+    ours = study.map("mcdpc", "direction")[single][:, :3]
+    assert angles(ours, truth("direction")[single][:, :3]).max() < 1
+    for name in ("t1", "t2", "diso"):
+        ours = study.map("mcdpc", name, "median")[single]
+        np.testing.assert_allclose(ours, truth(f"{name}_desc-median")[single], rtol=0.05)
+
+
+def test_subjects_are_added_but_never_replaced(tmp_path, capsys):
+    small = tmp_path, "--shape", 2, 2, 1, "--protocol", "short"
+    assert simulate(*small) == simulate(*small, "--participant_label", "sub-02") == 0
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert simulate(*small, "--snr", 5) == 1
+    assert "sub-01 exists already" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert len(find_scans(tmp_path).scans) == 2
+
+
+@pytest.mark.parametrize("words", [[], ["x", "--snr", "nan"], ["x", "--shape", 0, 1, 1]])
+def test_bad_arguments(words):
+    with pytest.raises(SystemExit) as stop:
+        simulate(*words)
+    assert stop.value.code == 2
+
+
+def test_a_protocol_comes_from_a_dataset_or_its_gradient_files(tmp_path):
+    assert simulate(tmp_path, "--shape", 1, 1, 1) == 0
+    for source in (tmp_path, tmp_path / "sub-01/dwi/sub-01_dwi.bval"):
+        read = read_protocol(str(source), [])
+        np.testing.assert_array_equal(read.shells, protocol().shells)
+        np.testing.assert_allclose(read.b, protocol().b, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [TABLE.encode(), TABLE.encode("utf-16"), TABLE.upper().replace("\t", ",").encode("utf-8-sig")],
+)
+def test_a_protocol_comes_from_a_table(tmp_path, content):
+    (tmp_path / "table.tsv").write_bytes(content)
+    read = read_protocol(str(tmp_path / "table.tsv"), [])
+    np.testing.assert_allclose(read.btensors[1], np.diag([1, 0, 1]), atol=1e-12)
+    assert read.te.tolist() == [0.06, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("te", "echo", "column 'echo'"), ("0.1", "100", "in seconds"), ("0.1", "0,1", "line 3"),
+     ("2000", "2", "s/mm²"), ("bval", "tr", "lacks columns")],
+)  # fmt: skip
+def test_a_bad_table_is_refused(tmp_path, old, new, message):
+    (tmp_path / "table.tsv").write_text(TABLE.replace(old, new))
+    with pytest.raises(InputError, match=f"table.tsv.*{message}"):
+        read_protocol(str(tmp_path / "table.tsv"), [])
+
+
+@pytest.mark.parametrize(("name", "file"), [("paper", "t2_686"), ("saturation", "t1_363")])
+def test_our_protocols_have_the_authors_shells(shared, name, file):
+    def shells(acquisition):
+        time = acquisition.te if name == "paper" else acquisition.tr
+        rows = np.c_[time, acquisition.b.round(1), acquisition.bdelta.round(1)]
+        return sorted(rows.tolist())
+
+    theirs = read_protocol(str(shared / f"protocols/{file}.tsv"), [])
+    assert shells(protocol(name)) == shells(theirs)
+
+
+def test_expected_errors_are_printed_per_fibre(capsys):
+    assert simulate("--expected-errors", "--protocol", "short-t2", "--snr", 200, "--draws", 4) == 0
+    lines = capsys.readouterr().out.splitlines()
+    header = ["voxel", "count", "fibre", "found", "axis", "Diso", "DΔ²", "T2"]
+    assert header in map(str.split, lines)
+    assert sum("° (" in line for line in lines) == 8
+    row = next(line for line in lines if line.startswith("one fibre")).split()
+    assert row[2] == "100%" and float(row[5].rstrip("°")) < 1
+
+
+def test_the_bound_is_that_of_an_independent_prototype():
+    """It gave median errors of about 4% for R2 at SNR 90, and 12% at SNR 30."""
+    for snr, error in ((90, 0.04), (30, 0.12)):
+        bounds = median_error_bounds(paper_crossing(), protocol(), snr)["r2"]
+        assert bounds.mean() == pytest.approx(error, rel=0.1)

@@ -1,0 +1,184 @@
+"""The public API, with awkward input."""
+
+import inspect
+
+import nibabel as nib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import bids_mcdpc
+from bids_mcdpc import Acquisition, Settings, fit
+from bids_mcdpc.io.dataset import find_scans
+from bids_mcdpc.io.images import iter_joined
+from bids_mcdpc.io.outputs import ROWS
+from bids_mcdpc.method.components import WEIGHT
+from bids_mcdpc.method.descriptors import voxel_maps
+from bids_mcdpc.method.dimensions import Dimensions, choose_dimensions
+from bids_mcdpc.method.results import Solutions, Voxels
+from bids_mcdpc.method.sphere import angle_between
+from bids_mcdpc.simulate.cases import CASES
+from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.tissue import component, noisy_voxels
+
+ACQUISITION = protocol("short-t2")
+SIGNALS = noisy_voxels(CASES["two-90"], ACQUISITION, 100, 6)[0].signals
+QUICK = {"n_bootstraps": 12, "proliferation_rounds": 5, "mutation_rounds": 5}
+both_methods = pytest.mark.parametrize("method", ["default", "published"])
+
+
+def all_maps(result):
+    return {name: result.map(*name) for name in result.names}
+
+
+def test_released_names_stay():
+    assert {"Acquisition", "Fit", "Settings", "fit"} <= set(bids_mcdpc.__all__)
+    assert all(getattr(bids_mcdpc, name) for name in bids_mcdpc.__all__)
+    assert list(inspect.signature(fit).parameters)[:4] == [
+        "data",
+        "acquisition",
+        "mask",
+        "settings",
+    ]
+
+
+def test_shapes_and_names():
+    result = fit(SIGNALS.reshape(2, 3, -1), ACQUISITION, np.eye(2, 3), **QUICK)
+    np.testing.assert_array_equal(result.count, 2 * np.eye(2, 3))
+    assert result.directions.shape == (2, 3, 4, 3) and result.fibres("t2").shape == (2, 3, 4)
+    assert result.fibres("t2", "pdiff")[0, 1].tolist() == [1] * 6
+    assert (np.diff(result.fibres("weight"), axis=-1) <= 0).all()
+    assert set(result.names) <= set(ROWS)
+    cosines = np.cos(np.radians(result.fibres("b0angle")[0, 0, :2]))
+    np.testing.assert_allclose(cosines, result.directions[0, 0, :2, 2], atol=1e-5)
+    with pytest.raises(KeyError, match="no map"):
+        result.fibres("t1")
+    assert fit(SIGNALS[0], ACQUISITION, **QUICK).count == 2
+
+
+@both_methods
+def test_maps_depend_on_the_seed_but_not_on_threads_or_mask(method):
+    options = {"method": method, **QUICK}
+    whole = all_maps(fit(SIGNALS, ACQUISITION, n_threads=1, **options))
+    part = all_maps(fit(SIGNALS, ACQUISITION, np.arange(6) > 2, n_threads=3, **options))
+    for name, values in whole.items():
+        np.testing.assert_array_equal(part[name][3:], values[3:], str(name))
+    other = fit(SIGNALS, ACQUISITION, random_seed=1, **options)
+    assert (other.map("dtd", "diso") != whole["dtd", "diso", "median"]).all()
+
+
+@pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
+def test_any_intensity_scale(scale):
+    plain, scaled = (fit(factor * SIGNALS, ACQUISITION, **QUICK) for factor in (1, scale))
+    np.testing.assert_allclose(scaled.fibres("t2"), plain.fibres("t2"), rtol=1e-4)
+    np.testing.assert_allclose(scaled.map("dtd", "s0"), scale * plain.map("dtd", "s0"), rtol=1e-4)
+
+
+@settings(derandomize=True, max_examples=8, deadline=None, database=None)
+@given(st.integers(0, 2**32))
+def test_rotating_the_input_rotates_the_fibres(seed):
+    turn = Rotation.random(rng=seed).as_matrix()
+    before = fit(SIGNALS[0], ACQUISITION, n_bootstraps=32)
+    after = fit(SIGNALS[0], ACQUISITION.rotated(turn), n_bootstraps=32)
+    assert after.count == 2
+    angles = angle_between((before.directions[:2] @ turn.T)[:, None], after.directions[:2])
+    assert angles.min(axis=1).max() < 1
+
+
+@both_methods
+def test_odd_voxels_give_finite_maps(method):
+    n, rng = len(ACQUISITION), np.random.default_rng(0)
+    holes = np.where(np.arange(n) % 9 == 0, [[np.nan], [np.inf]], SIGNALS[:2])
+    unfit = [np.zeros(n), -np.ones(n), np.full(n, np.nan), np.where(np.arange(n) < 9, 1, np.nan)]
+    strange = [np.ones(n), np.eye(n)[0], np.eye(n)[50] - 0.5, *rng.normal(size=(8, n))]
+    clean = [CASES[name].signal(ACQUISITION) for name in ("two-90", "water", "sticks")]
+    result = fit(np.vstack([holes, unfit, strange, clean]), ACQUISITION, method=method, **QUICK)
+    assert all(np.isfinite(values).all() for values in all_maps(result).values())
+    assert not result.map("dtd", "s0")[2:6].any() and not result.count[2:6].any()
+    if method == "default":
+        assert result.count[:2].tolist() == [2, 2] and result.count[-3:].tolist() == [2, 0, 0]
+
+
+@both_methods
+@pytest.mark.parametrize(
+    "changes",
+    [{"n_bootstraps": 2}, {"max_fibres": 1}, {"max_fibres": 8}, {"max_components": 1},
+     {"max_components": 60}, {"dimensions": "none"}, {"thin_ddelta": 1}, {"thin_ddelta": 0},
+     {"mesh_points": 200, "sh_order": 12}, {"inherited": 1, "candidates": 2},
+     {"fibre_evidence": 0, "min_fibre_fraction": 0, "min_cluster_weight": 0, "min_separation": 0}],
+)  # fmt: skip
+def test_extreme_settings_give_finite_maps(method, changes):
+    result = fit(SIGNALS[:2], ACQUISITION, method=method, **QUICK | changes)
+    assert all(np.isfinite(values).all() for values in all_maps(result).values())
+    assert result.count.max() <= result.settings.max_fibres
+
+
+@both_methods
+@pytest.mark.parametrize("volumes", [np.arange(7), np.arange(0, 106, 7), np.arange(30, 60)])
+def test_poor_protocols_give_finite_maps(method, volumes):
+    result = fit(SIGNALS[:, volumes], ACQUISITION.select(volumes), method=method, **QUICK)
+    assert all(np.isfinite(values).all() for values in all_maps(result).values())
+    assert result.map("dtd", "s0").min() > 0
+
+
+def test_descriptors_of_a_known_distribution():
+    parts = [component(5, 0.8, 0.81, 0.05), component(3, 1.0, 0.04, 0.1), component(2, 3.0, 0, 1)]
+    components = np.tile(np.vstack(parts), (1, 3, 1, 1)).astype(np.float32)
+    components[0, :, :, WEIGHT] *= [[0.9], [1], [1.1]]
+    components[..., 6] = 0
+    voxels, solutions = (
+        Voxels(SIGNALS[:1], np.zeros(1)),
+        Solutions(components, Dimensions(True, False)),
+    )
+    maps = voxel_maps(solutions, voxels, ACQUISITION, Settings())
+    spread = np.cov([[0.8, 1, 3], [20, 10, 1]], aweights=[5, 3, 2], ddof=0)
+    expected = {"s0": 10, "fthin": 0.5, "fthick": 0.3, "fbig": 0.2, "diso": 1.3, "t2": 0.255}
+    expected |= {
+        "r2": 13.2,
+        "ddelta2thin": 0.81,
+        "vardiso": spread[0, 0],
+        "covdisor2": spread[0, 1],
+    }
+    assert {name: maps["dtd", name, "median"][0] for name in expected} == pytest.approx(
+        expected, 1e-5
+    )
+    assert maps["dtd", "s0", "iqr"] == pytest.approx(1, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("times", "label"),
+    [({"te": 0.08}, "P(D)"), ({"te": [0.06, 0.091], "tr": [7.1, 7.8]}, "P(D,R2)"),
+     ({"te": [0.08, 0.081], "tr": [1, 5]}, "P(D,R1)"), ({"tr": 6, "ti": [0.2, 2]}, "P(D,R1)"),
+     ({"te": [0.06, 0.12], "tr": [2, 5]}, "P(D,R2)"),
+     ({"te": [0.06, 0.12, 0.06, 0.12], "tr": [1, 1, 5, 5]}, "P(D,R2,R1)")],
+)  # fmt: skip
+def test_only_what_the_protocol_resolves_is_fitted(times, label):
+    times = {name: np.resize(values, len(ACQUISITION)) for name, values in times.items()}
+    assert choose_dimensions(Acquisition(ACQUISITION.btensors, **times))[0].label == label
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [(lambda: fit(SIGNALS.T, ACQUISITION), "212 volumes on the last axis"),
+     (lambda: fit(SIGNALS, ACQUISITION, np.zeros(6)), "hold a voxel"),
+     (lambda: fit(SIGNALS, ACQUISITION, dimensions="r1"), "Cannot fit P"),
+     (lambda: Settings(n_bootstraps=0.5), "whole number"),
+     (lambda: Settings(r2_range=(30, 1)), "lower end first"),
+     (lambda: Acquisition(1000 * ACQUISITION.btensors), "ms/µm²"),
+     (lambda: Acquisition(ACQUISITION.btensors, te=80), "in seconds"),
+     (lambda: Acquisition.from_gradients([0, 1, 2], np.eye(3)), "s/mm²"),
+     (lambda: Acquisition.from_gradients([1000], [[0, 0, 0]]), "zero vector")],
+)  # fmt: skip
+def test_bad_input_says_what_to_do(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_bottle_of_water_has_no_fibres(shared):
+    (scan,) = find_scans(shared / "data/water", preprocessed=True).scans
+    mask = nib.load(shared / "data/masks/water.nii.gz").get_fdata() > 0
+    result = fit(np.stack(list(iter_joined(scan)), -1)[mask], scan.acquisition, n_threads=1)
+    assert np.mean(result.count == 0) >= 0.95
+    assert np.median(result.map("dtd", "diso")) == pytest.approx(2, abs=0.2)

@@ -1,0 +1,183 @@
+"""Each compiled kernel against a plain NumPy or SciPy twin."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from scipy.spatial.transform import Rotation
+
+from bids_mcdpc import Settings
+from bids_mcdpc.method import atoms as A
+from bids_mcdpc.method import simd
+from bids_mcdpc.method.atom_start import atom_limits
+from bids_mcdpc.method.candidates import draw_component, make_ranges
+from bids_mcdpc.method.compact import CompactModel
+from bids_mcdpc.method.components import AXIAL, AXIS, R1, R2, WEIGHT
+from bids_mcdpc.method.dimensions import Dimensions, choose_dimensions
+from bids_mcdpc.method.forward import predict
+from bids_mcdpc.method.kernel import SCALE, make_design, predictions
+from bids_mcdpc.method.least_squares import minimise
+from bids_mcdpc.method.magnitude import restore, rice_moments
+from bids_mcdpc.method.quantiles import quantiles
+from bids_mcdpc.method.random import new_state, normal, uniform
+from bids_mcdpc.method.rank_tests import kruskal_wallis
+from bids_mcdpc.method.resampling import draw_counts, resample
+from bids_mcdpc.method.sphere import angle_between, geometric_median
+from bids_mcdpc.simulate.cases import along
+from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol, spread_axes
+from bids_mcdpc.simulate.tissue import Tissue, component
+
+R2_ONLY = Dimensions(r2=True, r1=False)
+
+
+def random_components(count, dimensions, seed=0):
+    state, ranges = new_state(np.random.default_rng(seed)), make_ranges(Settings(), dimensions)
+    components = np.zeros((count, 8))
+    for row in components:
+        draw_component(row, ranges, state)
+    return components
+
+
+def test_exp2_and_log2():
+    x = np.linspace(-49, 20, 2001, dtype=np.float32)
+    np.testing.assert_allclose([simd.exp2(v) for v in x], np.exp2(x.astype(float)), rtol=4e-7)
+    np.testing.assert_allclose([simd.log2(v) for v in np.exp2(x)], x, atol=1e-5)
+    assert 0 < simd.exp2(np.float32(-1e6)) < 1e-14
+
+
+def test_random_numbers_have_their_distributions():
+    state = new_state(np.random.default_rng(0))
+    assert stats.kstest([uniform(state) for _ in range(5000)], "uniform").pvalue > 0.01
+    assert stats.kstest([normal(state) for _ in range(5000)], "norm").pvalue > 0.01
+
+
+def test_random_components_are_log_uniform_and_isotropic():
+    drawn = random_components(3000, R2_ONLY)
+    assert stats.kstest(np.log(drawn[:, AXIAL] / 0.05) / np.log(100), "uniform").pvalue > 0.01
+    assert stats.kstest(np.log(drawn[:, R2]) / np.log(30), "uniform").pvalue > 0.01
+    assert stats.kstest(np.abs(drawn[:, AXIS][:, 2]), "uniform").pvalue > 0.01
+    assert not drawn[:, R1].any()
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_signal_matches_the_equation(name):
+    acquisition = protocol(name)
+    dimensions, _ = choose_dimensions(acquisition)
+    solutions = random_components(30, dimensions).reshape(10, 3, 8).astype(np.float32)
+    solutions[..., WEIGHT] = 1 / 3
+    fast = predictions(solutions, make_design(acquisition, dimensions))
+    np.testing.assert_allclose(
+        fast[:, : len(acquisition)], predict(solutions, acquisition), atol=1e-6
+    )
+    assert not fast[:, len(acquisition) :].any()
+
+
+def test_resample_has_the_same_normal_equations_as_repeated_rows():
+    design = make_design(protocol("short"), Dimensions(False, False))
+    design[SCALE, 5] = 0
+    signal = np.random.default_rng(0).random(design.shape[1]).astype(np.float32)
+    counts = draw_counts(design, 3, np.random.default_rng(1))
+    assert (counts.sum(axis=1) == 105).all() and not counts[:, 5].any()
+    drawn, target = np.zeros_like(design), np.zeros_like(signal)
+    n = resample(drawn, target, design, signal, counts[0])
+    rows = np.repeat(np.arange(len(signal)), counts[0])
+    weighted = drawn[:6, :n] * drawn[SCALE, :n]
+    np.testing.assert_allclose(weighted @ target[:n], design[:6, rows] @ signal[rows], atol=1e-4)
+
+
+def test_rice_moments():
+    for snr in (0, 0.5, 1, 3, 7.5, 12, 30):
+        mean, variance = stats.rice.stats(snr)
+        assert rice_moments(snr) == pytest.approx((mean - snr, variance), abs=2e-3)
+
+
+def test_restore_removes_the_floor_and_returns_the_sign():
+    rng = np.random.default_rng(0)
+    truth = np.repeat(np.float32([-0.5, -0.05, 0.02, 0.1, 1]), 4000)
+    signal = np.abs(truth + 0.03 * (rng.normal(size=(len(truth), 2)) @ [1, 1j])).astype(np.float32)
+    target = np.empty_like(signal)
+    restore(target, signal, truth, np.ones_like(truth), True, True)
+    np.testing.assert_allclose((target - truth).reshape(5, -1).mean(axis=1), 0, atol=1.5e-3)
+
+
+def test_quantiles():
+    values = np.random.default_rng(0).normal(size=(5, 31))
+    values[values > 0.8] = np.nan
+    levels = (0.05, 0.5, 0.75)
+    np.testing.assert_allclose(quantiles(values, levels), np.nanquantile(values, levels, axis=1))
+    assert not quantiles(np.full((2, 4), np.nan), levels).any()
+
+
+def test_rank_tests():
+    samples = np.random.default_rng(0).normal(size=(3, 4, 40)).round(1)
+    samples[0, :, :6], samples[1] = np.nan, samples[1] + 0.5
+    theirs = stats.kruskal(*samples, axis=1, nan_policy="omit").pvalue
+    np.testing.assert_allclose(kruskal_wallis(samples.astype(np.float32)), theirs, rtol=0.05)
+    samples = samples.astype(np.float32)
+    options = {"axis": 1, "nan_policy": "omit", "use_continuity": False, "method": "asymptotic"}
+    theirs = stats.mannwhitneyu(*samples[:2], **options).pvalue
+    np.testing.assert_allclose(kruskal_wallis(samples[:2]), theirs, rtol=1e-4)
+    assert (kruskal_wallis(np.ones((2, 1, 9))) == 1).all()
+
+
+def test_geometric_median():
+    rng = np.random.default_rng(0)
+    axes, weights = rng.normal([0, 0, 1], 0.3, (60, 3)), rng.random(60)
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    best = optimize.minimize(lambda xy: weights @ angle_between(axes, np.array([*xy, 1])), [0, 0])
+    assert angle_between(geometric_median(axes, weights), np.array([*best.x, 1])) < 0.01
+
+
+def one_atom(kind, frame, **values):
+    low, high = atom_limits(Settings(), R2_ONLY)[:, [kind]]
+    row = np.zeros((1, A.N_PARAMETERS))
+    row[0, :5] = 1, np.log(0.8), 0.7 * (kind != A.ISOTROPIC), np.log(12.5), A.RATE_OFF
+    for name, value in values.items():
+        row[0, getattr(A, name)] = value
+    return A.Atoms(np.array([kind]), row, low, high, frame[None].copy())
+
+
+def signal_of(atom, model):
+    signal = np.zeros_like(model.canvas.column)
+    A.fill_atom(signal, model.canvas, atom.kinds[0], atom.values[0], atom.frames[0])
+    return signal
+
+
+def test_atoms_match_sums_of_tensors():
+    acquisition, turn = protocol(), Rotation.random(rng=0).as_matrix()
+    model, tensor = CompactModel(acquisition, R2_ONLY, Settings()), component(1, 0.8, 0.7)
+    frame = turn.T[[2, 0, 1]]
+    tilted = one_atom(A.FIBRE, frame, TILT_1=0.3, TILT_2=-0.2)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    tilts = np.radians(10) * np.array([(x, y, 0) for x in nodes for y in nodes])
+    fan = along(tensor, Rotation.from_rotvec(tilts).apply([0, 0, 1]) @ turn.T)
+    fan[:, WEIGHT] = np.outer(weights, weights).ravel() / weights.sum() ** 2
+    for atom, components, tolerance in [
+        (one_atom(A.ISOTROPIC, frame), component(1, 0.8), 1e-5),
+        (one_atom(A.POWDER, frame), along(tensor, spread_axes(150)), 1e-3),
+        (tilted, along(tensor, tilted.axes), 1e-5),
+        (one_atom(A.FIBRE, frame, SPREAD=np.radians(10) ** 2), fan, 5e-3),
+    ]:
+        plain = Tissue((), components).signal(acquisition) * np.exp(12.5 * model.echo_time)
+        np.testing.assert_allclose(signal_of(atom, model)[:686], plain, atol=tolerance)
+
+
+def test_least_squares_finds_scipys_optimum():
+    model, frame = CompactModel(protocol(), R2_ONLY, Settings()), np.eye(3)
+    truth = one_atom(A.FIBRE, frame, TILT_1=0.2, LOG_DISO=-0.5, SHAPE=0.5, SPREAD=0.03)
+    noise = np.random.default_rng(0).normal(0, 0.01, 704) * model.canvas.design[SCALE]
+    target = (signal_of(truth, model) + noise).astype(np.float32)
+    ours, theirs = (
+        one_atom(A.FIBRE, frame),
+        one_atom(A.FIBRE, frame, TILT_1=0.1, TILT_2=0.1, SPREAD=0.1),
+    )
+    free = theirs.low < theirs.high
+
+    def residual(values):
+        theirs.values[free] = values
+        return theirs.values[0, A.AMPLITUDE] * signal_of(theirs, model) - target
+
+    bounds = theirs.low[free], theirs.high[free]
+    best = optimize.least_squares(residual, theirs.values[free], bounds=bounds, diff_step=1e-2)
+    squares = minimise(ours, model.canvas, target, model.scratch, 1e-4, np.inf)
+    assert squares < 2 * best.cost + 0.2e-4
+    np.testing.assert_allclose(ours.values[free], best.x, atol=5e-3)

@@ -2,17 +2,113 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from bids_mcdpc.io.byproducts import NOISE
 from bids_mcdpc.io.finished import Finished
+from bids_mcdpc.io.images import read_volumes
+from bids_mcdpc.reports.charts import WIDTH, stacked
 from bids_mcdpc.reports.page import Block
 from bids_mcdpc.reports.slices import Scale, map_row
-from bids_mcdpc.reports.style import span
-from bids_mcdpc.reports.views import choose_views
+from bids_mcdpc.reports.style import ALERT, INK, MUTED, SERIES, Plot, plotting, span
+from bids_mcdpc.reports.summary import left_out, read_confounds
+from bids_mcdpc.reports.views import View, choose_views
+
+_BACKGROUND = 0.2  # of the bright end of the image
+_POLARITIES = {"one": "#ffa040", "other": "#40a0ff", "both": "#d0d0d0"}
 
 
 def corrections(scan: Finished) -> Iterator[Block]:
-    reference = scan.qc["reference"]
-    views = choose_views(scan.mask, scan.header.affine, axial=4)
-    scale = Scale("Signal", (0, span(reference[scan.mask])[1]))
+    """Preprocessing sees the whole head, so all of it is shown, however small the mask."""
+    reference, affine = scan.qc["reference"], scan.header.affine
+    head = scan.mask | (reference > _BACKGROUND * span(reference)[1])
     block = Block("Mask", "The voxels to fit, outlined on the mean of the brightest shell.")
-    block.draw("", map_row, views, reference, scale, scan.mask)
+    through_mask = choose_views(scan.mask, affine, axial=4, frame=head)
+    block.draw("", map_row, through_mask, reference, _grey(reference, head), scan.mask)
     yield block
+    views = choose_views(head, affine, axial=4)
+    if scan.has(f"{NOISE}.nii.gz"):
+        yield _noise(scan, views, head)
+    if "motion" in scan.record.steps:
+        yield _motion(scan, views, head)
+    if "distortion_before" in scan.qc:
+        yield _distortion(scan, views, head)
+
+
+def _grey(image: np.ndarray, head: np.ndarray) -> Scale:
+    return Scale("Signal", (0, span(np.abs(image[head]), high=99)[1]))
+
+
+def _noise(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+    block = Block("Noise", "The noise level should vary smoothly, and show little anatomy.")
+    noise = read_volumes(scan.path(f"{NOISE}.nii.gz"))[..., 0]
+    scale = Scale("Noise SD", (0, span(noise[head])[1]), "magma")
+    block.draw("Noise level of the raw data", map_row, views, noise, scale)
+    if "rank" in scan.qc:
+        scale = Scale("Components", (0, span(scan.qc["rank"][head])[1]), "viridis")
+        block.draw("Components that denoising kept", map_row, views, scan.qc["rank"], scale)
+    return block
+
+
+def _motion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+    block = Block(
+        "Motion and eddy currents",
+        "The head's pose against the first volume; grey lines part the series. Where the head "
+        "moved, the mean of all volumes should be sharper after the corrections.",
+    )
+    block.draw("", _motion_chart, scan)
+    scale = _grey(scan.qc["mean_after"], head)
+    for when in ("before", "after"):
+        block.draw(f"Mean {when}", map_row, views, scan.qc[f"mean_{when}"], scale)
+    return block
+
+
+def _motion_chart(scan: Finished) -> Plot:
+    table, files = read_confounds(scan)
+    labels = ["Shift (mm)", "Rotation (°)", "Displacement (mm)", "Left out (%)"]
+    with plotting(WIDTH, 5.2) as figure:
+        strips = stacked(figure, labels, 0.7, "Volume, from 0 in file-name order")
+        shifts, turns, steps, lost = strips
+        for axis, colour in zip("xyz", (ALERT, SERIES[2], SERIES[0]), strict=True):
+            shifts.plot(table[f"trans_{axis}"], color=colour, linewidth=0.9, label=axis)
+            turns.plot(np.degrees(table[f"rot_{axis}"]), color=colour, linewidth=0.9)
+        steps.plot(table["framewise_displacement"], color=INK, linewidth=0.9, label="framewise")
+        steps.plot(
+            table["eddy_displacement"], color=SERIES[1], linewidth=0.9, label="eddy currents"
+        )
+        share = 100 * left_out(scan)
+        lost.plot(share, color=MUTED, linewidth=0.9, label="of the fitted voxels")
+        for name, mark, label in (
+            ("dropout", "x", "dropout"),
+            ("motion_guessed", "o", "pose guessed"),
+        ):
+            if len(marked := np.flatnonzero(table[name] > 0)):
+                lost.plot(marked, share[marked], mark, color=ALERT, ms=4, mfc="none", label=label)
+        lost.set_ylim(0, 1.3 * max(share.max(), 1))
+        for axes in strips:
+            axes.set_xlim(-1, len(share))
+            for start in np.flatnonzero(files[1:] != files[:-1]):
+                axes.axvline(start + 0.5, color=MUTED, linewidth=0.5)
+        for axes in (shifts, steps, lost):
+            axes.legend(loc="upper right", ncols=3, borderaxespad=0, frameon=True, edgecolor="none")
+    return figure
+
+
+def _distortion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+    block = Block(
+        "Susceptibility distortion",
+        "Images of opposite phase encoding, one in orange and the other in blue. They add up to "
+        "grey where they agree, so the coloured fringes should be gone after the correction.",
+    )
+    stacks = [np.nan_to_num(scan.qc[f"distortion_{when}"]) for when in ("before", "after")]
+    levels = np.array([span(image[head], high=97)[1] for image in stacks[1]])[:, None, None, None]
+    before, after = (stack / levels for stack in stacks)
+    other = np.argmax([np.abs(image - before[0])[head].mean() for image in before])
+    for title, images in (("Before", before), ("After", after)):
+        one, two = np.sqrt(np.clip(images[[0, other]], 0, 1))
+        overlay = np.stack([one, (one + two) / 2, two], axis=-1)
+        block.draw(title, map_row, views, overlay, _POLARITIES)
+    most = span(np.abs(scan.qc["field"][head]), high=99.5)[1]
+    scale = Scale("Field (Hz)", (-most, most), "RdBu_r")
+    block.draw("Field", map_row, views, np.where(head, scan.qc["field"], np.nan), scale)
+    return block

@@ -7,14 +7,19 @@ import numpy as np
 
 from bids_mcdpc.io import outputs
 from bids_mcdpc.io.bundles import Bundles, describe_column
+from bids_mcdpc.io.byproducts import CONFOUNDS
 from bids_mcdpc.io.finished import Finished
 from bids_mcdpc.io.tables import number, read_tsv
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.method.tracts import weighted_median
 
 QUALITY, TISSUE, FIBRES, BUNDLES = "Quality", "Tissue", "Fibres", "Bundles"
-CONFOUNDS = "desc-confounds_timeseries.tsv"
 _BINS = ("thin", "thick", "big")
+_MOTION = (
+    ("fd_mean", "mean_framewise_displacement", "Mean framewise displacement", "mm"),
+    ("fd_max", "largest_framewise_displacement", "Largest framewise displacement", "mm"),
+    ("dropout", "volumes_with_dropout", "Volumes in which slices lost signal", None),
+)
 
 
 class Figure(NamedTuple):
@@ -31,10 +36,11 @@ def summarise(scan: Finished, bundles: Bundles) -> list[Figure]:
     return [*_quality(scan), *_tissue(scan), *_fibres(scan), *_bundles(scan, bundles)]
 
 
-def read_confounds(scan: Finished) -> dict[str, np.ndarray]:
-    """The columns as numbers; none if nothing was corrected."""
-    rows = read_tsv(scan.path(CONFOUNDS)) if scan.has(CONFOUNDS) else [{}]
-    return {name: np.array([number(row[name]) for row in rows]) for name in rows[0]}
+def read_confounds(scan: Finished) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The columns as numbers, and the series of each volume."""
+    rows = read_tsv(scan.path(f"{CONFOUNDS}.tsv"))
+    table = {name: np.array([number(row[name]) for row in rows]) for name in rows[0]}
+    return table, np.array([row["original_file"] for row in rows])
 
 
 def left_out(scan: Finished) -> np.ndarray:
@@ -64,10 +70,9 @@ def _quality(scan: Finished) -> Iterator[Figure]:
         sigma = scan.qc["sigma"][scan.fitted]
         snr = _median(s0[sigma > 0] / sigma[sigma > 0])
         yield Figure(QUALITY, "snr", snr, "Median of S0 over the noise SD before denoising")
-    moved = read_confounds(scan).get("framewise_displacement", np.zeros(0))
-    if (moved := moved[np.isfinite(moved)]).size:
-        yield Figure(QUALITY, "fd_mean", float(moved.mean()), "Mean framewise displacement", "mm")
-        yield Figure(QUALITY, "fd_max", float(moved.max()), "Largest framewise displacement", "mm")
+    if motion := scan.record.steps.get("motion"):
+        for name, fact, text, units in _MOTION:
+            yield Figure(QUALITY, name, motion[fact], text, units)
 
 
 def _tissue(scan: Finished) -> Iterator[Figure]:

@@ -88,13 +88,19 @@ def upright(array: np.ndarray, affine: np.ndarray) -> np.ndarray:
     return apply_orientation(array, io_orientation(affine))
 
 
-def choose_views(mask: np.ndarray, affine: np.ndarray, axial: int) -> list[View]:
-    """Axial slices with a coronal and a sagittal one; of a slab, just its own slices."""
+def choose_views(
+    mask: np.ndarray, affine: np.ndarray, axial: int, frame: np.ndarray | None = None
+) -> list[View]:
+    """Axial slices through a mask, with a coronal and a sagittal one; of a slab, just its own.
+
+    They are cropped to the mask, or to the larger ``frame``.
+    """
     turned = upright(mask if mask.any() else ~mask, affine)
     filled = [turned.sum(axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
+    framed = np.nonzero(turned if frame is None else upright(frame, affine))
     window = tuple(
-        slice(max(used[0] - _MARGIN, 0), min(used[-1] + 1 + _MARGIN, size))
-        for used, size in zip(map(np.flatnonzero, filled), turned.shape, strict=True)
+        slice(max(used.min() - _MARGIN, 0), min(used.max() + 1 + _MARGIN, size))
+        for used, size in zip(framed, turned.shape, strict=True)
     )
 
     def views(normal: int, shares: "list[float] | np.ndarray") -> list[View]:

@@ -62,7 +62,8 @@ def test_a_row_for_each_scan_with_its_values_bundles_and_participant(copy, tmp_p
     first = rows[0]
     assert (first["status"], first["participants_status"]) == ("complete", "control")
     assert (first["voxels"], first["count_1"], first["count_2"]) == ("128", "50", "25")
-    assert float(first["residual"]) == pytest.approx(100 / 90, rel=0.2)
+    rmse, s0 = (copy.map("dtd", name, "median") for name in ("rmse", "s0"))
+    assert float(first["residual"]) == pytest.approx(np.median(100 * rmse / s0), rel=1e-4)
     assert float(first["fthin"]) == pytest.approx(copy.map("dtd", "fthin", "median").mean(), 1e-4)
     assert float(first["big_diso"]) == pytest.approx(3, rel=0.1)
     assert float(first["bundle_CST_t2"]) == pytest.approx(0.1, rel=0.05)

@@ -40,6 +40,7 @@ SAMPLE_SECONDS = 0.2
 class Cost(NamedTuple):
     wall: float
     before_fit: float
+    report: float
     cpu: float
     gb: float
 
@@ -76,15 +77,20 @@ def run(folder: Path, shape: tuple[int, ...], voxels: int, options: list[str]) -
     paths = [folder / "bids", folder / "out", "participant", "-w", folder / "work", "--mask", mask]
     command = [sys.executable, "-m", "bids_mcdpc", *map(str, paths), *options]
     peak, before_fit, cpu, started = 0, 0.0, children_cpu(), time.perf_counter()
+    before_report = 0.0
     with log.open("w") as file, psutil.Popen(command, stderr=file) as process:
         while process.poll() is None:
             peak = max(peak, resident_bytes(process))
             if not before_fit and "voxels to fit" in log.read_text():
                 before_fit = time.perf_counter() - started
+            if not before_report and "drawing the report" in log.read_text():
+                before_report = time.perf_counter() - started
             time.sleep(SAMPLE_SECONDS)
     if process.returncode:
         raise SystemExit(log.read_text())
-    return Cost(time.perf_counter() - started, before_fit, children_cpu() - cpu, peak / 2**30)
+    wall = time.perf_counter() - started
+    report = wall - before_report if before_report else 0.0
+    return Cost(wall, before_fit, report, children_cpu() - cpu, peak / 2**30)
 
 
 def children_cpu() -> float:
@@ -125,14 +131,17 @@ def main() -> None:
         folder = folder / f"{'x'.join(map(str, shape))}-{head}"
         if not (folder / "bids").is_dir():
             simulate(folder / "bids", shape, head)
-        print("voxels  cores  wall s  before the fit, s   CPU s  peak GB  wall / first row")
+        print(
+            "voxels  cores  wall s  before the fit, s  report s   CPU s  peak GB  wall / first row"
+        )
         first = None
         for voxels, nprocs in itertools.product(arguments.voxels, arguments.nprocs):
             cost = run(folder, shape, voxels, [*options, "--nprocs", str(nprocs)])
             first = first or cost
             print(
                 f"{voxels:6d}  {nprocs:5d}  {cost.wall:6.1f}  {cost.before_fit:17.1f}  "
-                f"{cost.cpu:6.1f}  {cost.gb:7.2f}  {cost.wall / first.wall:16.2f}",
+                f"{cost.report:8.1f}  {cost.cpu:6.1f}  {cost.gb:7.2f}  "
+                f"{cost.wall / first.wall:16.2f}",
                 flush=True,
             )
 

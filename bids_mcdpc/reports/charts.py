@@ -17,13 +17,13 @@ from bids_mcdpc.reports.style import (
     MUTED,
     SERIES,
     SHOWN,
+    WIDTH,
     Plot,
     plotting,
     shown_measures,
     span,
 )
 
-WIDTH = 10.8
 _FEWEST_IN_BIN = 10
 
 
@@ -112,7 +112,9 @@ def fibre_histograms(scan: Finished) -> Plot:
     with plotting(min(3.2 * len(names), WIDTH), 2.2) as figure:
         for axes, name in zip(_side_by_side(figure, len(names)), names, strict=True):
             values = SHOWN[name].factor * scan.volumes("mcdpc", name)[present]
-            limits = span(values, *((0.5, 97.5) if len(values) > 200 else (0, 100)))
+            limits = (
+                span(values, 0.5, 99.5, medians=4) if len(values) > 200 else span(values, 0, 100)
+            )
             edges = np.linspace(*limits, int(np.clip(2 * len(values) ** 0.5, 10, 50)))
             for label, chosen in (("alone", ~crossed), ("crossing", crossed)):
                 counts = np.histogram(values[chosen], edges)[0]
@@ -141,7 +143,7 @@ def angle_chart(scan: Finished, names: Sequence[str]) -> Plot:
             axes.set(xlabel=SHOWN["b0angle"].label, ylabel=SHOWN[name].label)
             axes.set(xlim=(-2, 92), xticks=range(0, 91, 30))
             if many:
-                axes.set_ylim(span(values, 1, 96))
+                axes.set_ylim(span(values, 0.5, 99, medians=3))
     return figure
 
 

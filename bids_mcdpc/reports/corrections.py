@@ -7,14 +7,14 @@ import numpy as np
 from bids_mcdpc.io.byproducts import NOISE
 from bids_mcdpc.io.finished import Finished
 from bids_mcdpc.io.images import read_volumes
-from bids_mcdpc.reports.charts import WIDTH, stacked
+from bids_mcdpc.reports.charts import stacked
 from bids_mcdpc.reports.page import Block
 from bids_mcdpc.reports.slices import Scale, map_row
-from bids_mcdpc.reports.style import ALERT, INK, MUTED, SERIES, Plot, plotting, span
+from bids_mcdpc.reports.style import ALERT, INK, MUTED, SERIES, WIDTH, Plot, plotting, span
 from bids_mcdpc.reports.summary import left_out, read_confounds
 from bids_mcdpc.reports.views import View, choose_views
 
-_BACKGROUND = 0.2  # of the bright end of the image
+_BACKGROUND = 0.12  # of the bright end of the image
 _POLARITIES = {"one": "#ffa040", "other": "#40a0ff", "both": "#d0d0d0"}
 
 
@@ -53,8 +53,9 @@ def _noise(scan: Finished, views: list[View], head: np.ndarray) -> Block:
 def _motion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
     block = Block(
         "Motion and eddy currents",
-        "The head's pose against the first volume; grey lines part the series. Where the head "
-        "moved, the mean of all volumes should be sharper after the corrections.",
+        "The head's pose against the first volume; grey lines part the series. Shifts along the "
+        "phase encoding include those by eddy currents. Where the head moved, the mean of all "
+        "volumes should be sharper after the corrections.",
     )
     block.draw("", _motion_chart, scan)
     scale = _grey(scan.qc["mean_after"], head)
@@ -65,7 +66,7 @@ def _motion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
 
 def _motion_chart(scan: Finished) -> Plot:
     table, files = read_confounds(scan)
-    labels = ["Shift (mm)", "Rotation (°)", "Displacement (mm)", "Left out (%)"]
+    labels = ["Shift (mm)", "Rotation (°)", "Moved (mm)", "Left out (%)"]
     with plotting(WIDTH, 5.2) as figure:
         strips = stacked(figure, labels, 0.7, "Volume, from 0 in file-name order")
         shifts, turns, steps, lost = strips
@@ -84,13 +85,15 @@ def _motion_chart(scan: Finished) -> Plot:
         ):
             if len(marked := np.flatnonzero(table[name] > 0)):
                 lost.plot(marked, share[marked], mark, color=ALERT, ms=4, mfc="none", label=label)
-        lost.set_ylim(0, 1.3 * max(share.max(), 1))
+        lost.set_ylim(0, 1.05 * max(share.max(), 1))
         for axes in strips:
             axes.set_xlim(-1, len(share))
             for start in np.flatnonzero(files[1:] != files[:-1]):
                 axes.axvline(start + 0.5, color=MUTED, linewidth=0.5)
         for axes in (shifts, steps, lost):
-            axes.legend(loc="upper right", ncols=3, borderaxespad=0, frameon=True, edgecolor="none")
+            low, high = axes.get_ylim()
+            axes.set_ylim(low, high + 0.2 * (high - low))
+            axes.legend(loc="upper right", ncols=3, borderaxespad=0, borderpad=0)
     return figure
 
 

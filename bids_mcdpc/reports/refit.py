@@ -62,12 +62,13 @@ def explain(
 def expected_signals(
     solutions: Solutions, voxels: Voxels, acquisition: Acquisition, settings: Settings
 ) -> np.ndarray:
-    """The solutions' mean signal (voxels, volumes) as it would be measured, with any floor."""
+    """The solutions' median signal (voxels, volumes) as it would be measured, with any floor."""
     expected, n = np.full(voxels.signals.shape, np.nan), len(acquisition)
     for v, voxel in measurements(voxels, acquisition, solutions.dimensions, settings):
         components = solutions.scaled(v, voxel.scale)
+        components = components[:, components[..., WEIGHT].any(axis=0)]
         fitted = aligned_zeros(voxel.signal.shape)
-        fitted[:n] = predict(components[components[..., WEIGHT] > 0], acquisition) / len(components)
+        fitted[:n] = np.median(predict(components, acquisition), axis=0)
         sign = np.where(voxel.unsigned & (fitted < 0), -1, 1)
         residual = sign * (restored(voxel, fitted) - fitted)
         expected[v] = voxels.signals[v] - voxel.scale * residual[:n]
@@ -141,7 +142,8 @@ def sample_voxels(scan: Finished) -> np.ndarray:
 def typical_voxels(scan: Finished, most: int) -> np.ndarray:
     """For no, one, two and more fibres, the voxel nearest to the medians of its kind.
 
-    The commonest kinds are taken, and a kind that is rare is not typical.
+    The commonest kinds are taken, and a kind that is rare is not typical. Voxels with fibres come
+    from the thinnest quarter of their kind, which in a brain is white matter.
     """
     kinds = np.where(scan.fitted, np.minimum(scan.volume("mcdpc", "count"), 3), -1)
     sizes = [np.count_nonzero(kinds == kind) for kind in range(4)]
@@ -149,10 +151,13 @@ def typical_voxels(scan: Finished, most: int) -> np.ndarray:
     common = [kind for kind in common if sizes[kind] > 0.002 * sum(sizes)][:most]
     chosen = []
     for kind in sorted(common, key=lambda kind: kind or 4):
+        own, thin = kinds == kind, scan.volume("dtd", "fthin")
+        if kind:
+            own &= thin >= np.percentile(thin[own], 75)
         traits = [scan.volume("dtd", name) for name in ("fthin", "diso", "rmse", "s0")]
         traits.append(scan.volumes("mcdpc", "cone").max(axis=-1))
-        table = np.column_stack([trait[kinds == kind] for trait in traits])
+        table = np.column_stack([trait[own] for trait in traits])
         apart = np.abs(table - np.median(table, axis=0))
         distance = (apart / (apart.mean(axis=0) + 1e-12)).sum(axis=1)
-        chosen.append(np.argwhere(kinds == kind)[np.argmin(distance)])
+        chosen.append(np.argwhere(own)[np.argmin(distance)])
     return np.array(chosen)

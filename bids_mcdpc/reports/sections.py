@@ -68,7 +68,7 @@ class Sections:
         )
         s0 = np.where(scan.fitted, scan.volume("dtd", "s0"), 1)
         relative = 100 * scan.volume("dtd", "rmse") / s0
-        scale = Scale("% of S0", (0, span(relative[scan.fitted])[1]), "magma")
+        scale = Scale("% of S0", (0, span(relative[scan.fitted], medians=4)[1]), "magma")
         block.draw("RMS residual", self._map, relative, scale)
         rows = slice(len(self._typical), None)
         block.draw("By volume", lambda: charts.residual_chart(self._refit.residuals(rows)))
@@ -82,7 +82,7 @@ class Sections:
         for name in shown_measures(scan.measures):
             shown = SHOWN[name]
             values = shown.factor * scan.volume("dtd", name)
-            limits = span(values[scan.fitted], 2, 90 if name == "t2" else 98)
+            limits = span(values[scan.fitted], medians=None if name == "ddelta2" else 3)
             block.draw(shown.name, self._map, values, Scale(shown.label, limits, shown.colours))
         yield block
         block = Block(
@@ -134,12 +134,13 @@ class Sections:
                 )
 
         views = choose_views(scan.mask, scan.header.affine, axial=1)
-        sticks, by_direction = fibre_glyphs(scan), direction_colours(scan.directions)
+        sticks = fibre_glyphs(scan)
+        by_direction = 0.2 + 0.8 * direction_colours(scan.directions)  # pure blue is too dark
         draw("Direction", views, sticks, by_direction, DIRECTIONS)
         for name in names:
             shown = SHOWN[name]
             values = shown.factor * scan.volumes("mcdpc", name)
-            limits = (0, 90) if name == "b0angle" else span(values[scan.present], 5, 90)
+            limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=2.5)
             draw(shown.name, views, sticks, values, Scale(shown.label, limits, shown.colours))
         crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
         close = [view.zoomed(crossed, _ZOOM) for view in views]
@@ -150,7 +151,7 @@ class Sections:
     def voxels(self) -> Iterator[Block]:
         block = Block(
             "Typical voxels",
-            "For each common number of fibres, the voxel nearest to the medians of its kind. In "
+            "For each common number of fibres, a typical voxel among those richest in thin components. In "
             "the last row, dots are single solutions, the circle and bar are the fibre's value "
             "and 90% interval, and the square is the value at the ODF's peak. bids-mcdpc-voxel "
             "draws this for any voxel.",
@@ -177,5 +178,7 @@ class Sections:
 def fibre_glyphs(scan: Finished) -> Glyphs:
     """Over the non-thin fraction. Lengths go with the root of the weight, so light fibres show."""
     weights = scan.volumes("mcdpc", "weight")
-    lengths = np.sqrt(np.clip(weights / span(weights[scan.present])[1], 0, 1)) * scan.present
+    lengths = (
+        np.sqrt(np.clip(weights / span(weights[scan.present], high=90)[1], 0, 1)) * scan.present
+    )
     return Glyphs((1 - scan.volume("dtd", "fthin")) * scan.fitted, scan.directions, lengths)

@@ -10,11 +10,12 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap
 from matplotlib.ticker import MaxNLocator
 
-from bids_mcdpc.reports.style import Plot, plotting
+from bids_mcdpc.reports.style import WIDTH, Plot, plotting
 from bids_mcdpc.reports.views import View
 
 _BAR = 0.8  # inches beside the slices
-_PAGE = 10.8
+_PAGE = WIDTH - _BAR  # inches for the slices, in a figure as wide as the page
+_HALF_PAGE = WIDTH / 2 - _BAR - 0.05
 _PIXELS_PER_VOXEL = 15
 
 
@@ -69,7 +70,9 @@ def map_row(
     """An image (x, y, z) on a scale, or colours (x, y, z, 3), with the edge of a mask."""
     widths, heights = np.array([view.size for view in views]).T
     lefts = np.append(0, np.cumsum(widths + 0.03 * widths.max()))
-    inches = min((_PAGE - _BAR) / lefts[-1], (2.3 if image.size > 2000 else 1.4) / heights.max())
+    room = _PAGE if len(views) > 2 else _HALF_PAGE
+    tallest = 3.2 if views[0].cells.max() > 20 else 1.4
+    inches = min(room / lefts[-1], tallest / heights.max())
     width, height = inches * lefts[-1], max(inches * heights.max(), 1.2)
     with plotting(width + _BAR + 0.05, height + 0.1, dark=True) as figure:
         axes = figure.panel(0.05, 0.05, width, height)
@@ -106,7 +109,7 @@ class Glyphs(NamedTuple):
 
 def draw_fibres(axes: Axes, view: View, glyphs: Glyphs, colours: Any, line_width: float) -> None:
     """``colours`` are (across, up, fibres, 3). Light fibres are drawn last, so that they show."""
-    draw_slice(axes, view, 0.75 * view.cut(glyphs.background)[..., None].repeat(3, axis=-1))
+    draw_slice(axes, view, 0.42 * view.cut(glyphs.background)[..., None].repeat(3, axis=-1))
     lengths = view.cut(glyphs.lengths)
     fibre, across, up = np.nonzero(np.moveaxis(lengths, -1, 0))
     shown = across, up, fibre
@@ -131,15 +134,15 @@ def draw_fibres(axes: Axes, view: View, glyphs: Glyphs, colours: Any, line_width
 
 def fibre_slice(view: View, glyphs: Glyphs, image: np.ndarray, key: Key) -> Plot:
     """Fibres coloured by values (x, y, z, fibres) on a scale, or by their own colours."""
-    side = float(np.clip(0.45 * view.cells.max(), 1.7, 4.5))
-    inches = side / view.size.max()
+    side = float(np.clip(0.45 * view.cells.max(), 1.7, 6))
+    inches = min(side / view.size.max(), _HALF_PAGE / view.size[0])
     width, height = inches * view.size[0], max(inches * view.size[1], 1.2)
     voxel = inches * view.spacing.min()
-    dpi = float(np.clip(_PIXELS_PER_VOXEL / voxel, 130, 340))
+    dpi = float(np.clip(_PIXELS_PER_VOXEL / voxel, 130, 260))
     with plotting(width + _BAR + 0.05, height + 0.1, dpi, dark=True) as figure:
         values = view.cut(image)
         colours = key(values) if callable(key) else values
-        line_width = min(72 * 0.2 * voxel, 3)
+        line_width = min(72 * 0.27 * voxel, 3)
         draw_fibres(figure.panel(0.05, 0.05, width, height), view, glyphs, colours, line_width)
         bar = min(height - 0.2, 2.2)
         draw_key(figure, key, width + 0.13, (height + 0.1 - bar) / 2, bar)

@@ -12,6 +12,9 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+WIDTH = 10.8
+"""The inches of a figure that fills the page."""
+
 INK, MUTED, ACCENT, ALERT = "#1c2733", "#8b97a3", "#1f6fb2", "#d1495b"
 SERIES = (ACCENT, "#e08a1e", "#2a9d6f", ALERT, "#7b5ea7", "#8c6d46", "#d46fb3", "#5a6b7b")
 
@@ -104,12 +107,19 @@ def direction_colours(axes: np.ndarray) -> np.ndarray:
     return size / np.maximum(size.max(axis=-1, keepdims=True), 1e-12)
 
 
-def span(values: np.ndarray, low: float = 2, high: float = 98) -> tuple[float, float]:
-    """Limits of a scale: two percentiles, kept far enough apart that rounding does not show."""
+def span(
+    values: np.ndarray, low: float = 2, high: float = 98, medians: float | None = None
+) -> tuple[float, float]:
+    """Limits of a scale: two percentiles, kept far enough apart that rounding does not show.
+
+    It ends at no more than so many ``medians``, where a long tail would hide the bulk.
+    """
     finite = values[np.isfinite(values)]
     if not finite.any():
         return 0.0, 1.0
     first, last = np.percentile(finite, (low, high))
+    if medians and (median := np.median(finite)) > 0:
+        last = min(last, medians * median)
     slack = max(0.1 * max(abs(first), abs(last), 1e-6) - (last - first), 0) / 2
     return float(first - slack), float(last + slack)
 

@@ -10,7 +10,6 @@ from bids_mcdpc.method.components import AXIS, WEIGHT, quantities, quantity_name
 from bids_mcdpc.method.odf import median_odf, odf_metrics
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.reports import sphere
-from bids_mcdpc.reports.charts import WIDTH
 from bids_mcdpc.reports.refit import Explained
 from bids_mcdpc.reports.slices import Scale, draw_key
 from bids_mcdpc.reports.style import (
@@ -19,6 +18,7 @@ from bids_mcdpc.reports.style import (
     INK,
     MUTED,
     SHOWN,
+    WIDTH,
     Plot,
     direction_colours,
     plotting,
@@ -116,7 +116,7 @@ def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name:
         return
     radii = odf / max(odf.max(), _FULL_SIZE)
     sphere.draw_surface(plain, view, radii, 0.1 + 0.9 * direction_colours(nodes))
-    plain.text(1.0, -1.15, f"highest: {odf.max():.2g} S0", ha="right", size=7.5)
+    plain.text(1.0, -1.28, f"highest: {odf.max():.2g} S0", ha="right", size=7.5)
     for peak in _peaks(voxel):
         x, y = 1.2 * radii.max() * view[:2] @ peak
         colour = 0.8 * direction_colours(peak)

@@ -25,6 +25,7 @@ def report_subject(subject: str, options: Options) -> bool:
         remove(path)  # it would describe maps that are gone
         if not options.reports:
             return True
+        LOG.info("sub-%s: drawing the report", subject)
         from bids_mcdpc.reports.subject import write_subject_report
 
         problems = write_subject_report(options.output_dir, subject)

@@ -10,8 +10,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bids_mcdpc.cli.run import main
+from bids_mcdpc.io.raw import write_description, write_raw_series
 from bids_mcdpc.io.record import write_record
 from bids_mcdpc.reports import charts
+from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import bundles, crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import signals
@@ -64,6 +67,33 @@ def test_one_voxel_without_any_rate(study):
     assert study.run() == 0
     page = report(study)
     assert "Diso, axial" in pictures(page) and "could not be shown" not in page.text
+
+
+def test_raw_input_shows_its_corrections_and_names_only_those(study):
+    head, acquisition = Head((20, 24, 10), 9.0), protocol("short").select(slice(0, 18))
+    write_description(study.bids, "Test")
+    for name, sign, code in (("AP", -1, "j-"), ("PA", 1, "j")):
+        data = 1000 * head.scan(acquisition, 50, readout=sign * 0.012, seed=sign + 1)
+        metadata = {"PhaseEncodingDirection": code, "TotalReadoutTime": 0.012}
+        write_raw_series(
+            study.bids, f"sub-01_dir-{name}_dwi", data, head.affine, acquisition, metadata
+        )
+    mask = np.zeros(head.shape)
+    mask[8:10, 10:12, 5] = 1
+    words = study.arguments("--mask", study.mask(mask, head.affine), "--ignore", "rician")
+    assert main([word for word in words if word != "--preprocessed"]) == 0
+    page = report(study)
+    for wanted in (
+        "Noise level",
+        "Mean before",
+        "Mean after",
+        "distortion Before",
+        "distortion After",
+    ):
+        assert wanted in pictures(page)
+    assert all(name in page.text for name in ("Veraart J", "Nilsson M", "Andersson JLR"))
+    assert "Rician" not in page.text and "could not be shown" not in page.text
+    assert "Mean framewise displacement" in page.text
 
 
 def test_a_failing_figure_costs_neither_the_maps_nor_the_other_figures(study, monkeypatch, capfd):

@@ -148,8 +148,9 @@ def angle_chart(scan: Finished, names: Sequence[str]) -> Plot:
 
 
 def profile_chart(profiles: Rows, measures: Sequence[str]) -> Plot:
-    """A row for each bundle, from the table of profiles."""
+    """A row for each bundle, up to a hundred, from the table of profiles."""
     names, bundles = shown_measures(measures), list(dict.fromkeys(r["bundle"] for r in profiles))
+    del bundles[100:]
     height, step = 1.85 * len(bundles) + 0.3, WIDTH / len(names)
     with plotting(WIDTH, height, 130 if len(bundles) < 20 else 90) as figure:
         for place, bundle in enumerate(bundles, start=1):

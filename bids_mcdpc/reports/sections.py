@@ -151,10 +151,9 @@ class Sections:
     def voxels(self) -> Iterator[Block]:
         block = Block(
             "Typical voxels",
-            "For each common number of fibres, a typical voxel among those richest in thin components. In "
-            "the last row, dots are single solutions, the circle and bar are the fibre's value "
-            "and 90% interval, and the square is the value at the ODF's peak. bids-mcdpc-voxel "
-            "draws this for any voxel.",
+            "One for each common number of fibres. In the last row, dots are single solutions, "
+            "the circle and bar are the fibre's value and 90% interval, and the square is the "
+            "value at the ODF's peak. bids-mcdpc-voxel draws this for any voxel.",
         )
         for row in range(len(self._typical)):
             block.draw("", lambda row: voxel_figure(self._refit.explained(row)), row)

@@ -50,7 +50,7 @@ def main() -> None:
     (view,) = choose_views(whole, AFFINE, axial=1)
     lengths = 0.85 * found.fibres("weight") ** 0.25
     glyphs = Glyphs(1 - found.map("dtd", "fthin"), found.directions, lengths)
-    scale = Scale("T2 (ms)", (62, 108), SHOWN["t2"].colours)
+    scale = Scale("", (62, 108), SHOWN["t2"].colours)
     means = {"t2": 1000 * found.map("dtd", "t2")}
     field = FibreField(AFFINE, found.directions, whole, {"t2": t2}, means)
 
@@ -62,7 +62,7 @@ def main() -> None:
                 0.2 + 0.8 * direction_colours(found.directions),
                 DIRECTIONS,
             ),
-            (3.35, "Each fibre's own T2", scale(t2), scale),
+            (3.35, "Each fibre's own T2 (ms)", scale(t2), scale),
         )
         for left, title, colours, key in panels:
             axes = figure.panel(left, 0.12, 2.62, 2.62)
@@ -71,17 +71,17 @@ def main() -> None:
             draw_key(figure, key, left + 2.7, 0.5, 1.9)
         axes = figure.panel(7.35, 0.52, 2.7, 2.22, facecolor="black")
         for truth, lines in bundles().items():
-            profile, colour = (
-                measure_tract(lines, field, 16, 30).profile,
-                scale(np.array(1e3 * truth)),
-            )
+            summary, profile, _ = measure_tract(lines, field, 16, 30)
+            mixed = profile["t2_voxel"][profile["crossing"] > 0.9].mean()
+            print(f"{1000 * truth:.0f} ms: {summary['t2_crossing']:.1f}, voxel mean {mixed:.1f}")
+            (colour,) = scale(np.array([1000 * truth]))
             axes.plot(profile["distance"], profile["t2_mean"], color=colour, linewidth=2)
             axes.plot(profile["distance"], profile["t2_voxel"], ":", color=colour)
         for style, label in (("-", "followed fibre"), (":", "voxel mean")):
             axes.plot([], style, color="white", label=label)
         axes.legend(loc="upper center", ncols=2, borderaxespad=0)
         axes.set(title="Along bundles of 70 and 100 ms", xlabel="Distance (mm)", ylim=(62, 115))
-        axes.set_ylabel(scale.label)
+        axes.set_ylabel("T2 (ms)")
     Path(__file__).with_suffix(".png").write_bytes(figure.encoded())
 
 

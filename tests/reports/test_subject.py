@@ -106,6 +106,15 @@ def test_a_failing_figure_costs_neither_the_maps_nor_the_other_figures(study, mo
     assert "could not be shown" in capfd.readouterr().err
 
 
+def test_a_session_that_failed_stands_beside_one_that_did_not(study):
+    study.add("sub-01_ses-a", data=0 * signals())
+    study.add("sub-01_ses-b", data=signals()[:2, :2, :1])
+    assert study.run() == 1
+    page = report(study)
+    assert page.text.index("no voxel") < page.text.index("as understood")
+    assert page.values("h1", "id") == ["sub-01_ses-b"] and "Direction, axial" in pictures(page)
+
+
 def test_a_failed_and_a_refused_subject_get_their_reports(study):
     study.add(data=0 * signals())
     study.add("sub-02").with_name("sub-02_dwi.bval").unlink()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bids_mcdpc
+from bids_mcdpc.cli import importer
 from bids_mcdpc.cli.voxel import main
 from bids_mcdpc.io.finished import choose_scan
 from bids_mcdpc.io.raw import write_description, write_raw_scan
@@ -94,3 +95,14 @@ def test_maps_from_saved_solutions_are_explained_by_those(study, tmp_path):
     assert study.run("--solutions", first) == 0
     assert not explain_stored(scan_of(study), (1, 0, 0)).note
     assert "could not be shown" not in (study.out / "sub-01.html").read_text("utf-8")
+
+
+def test_maps_from_md_dmri_s_solutions_are_explained_by_those(study, shared):
+    folder = shared / "data/published/t1-crossing"
+    files = ["--nifti", folder / "0_data/data.nii.gz", "--xps", folder / "0_data/data_xps.mat"]
+    assert not importer.main([*map(str, [study.bids, "--participant-label", "01", *files])])
+    assert study.run("--solutions", folder / "1_bootstrap", "--method", "published") == 0
+    scan = scan_of(study)
+    assert not explain_stored(scan, np.argwhere(scan.fitted)[5]).note
+    report = (study.out / "sub-01.html").read_text("utf-8")
+    assert "with md-dmri" in report and "could not be shown" not in report

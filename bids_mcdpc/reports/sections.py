@@ -124,28 +124,24 @@ class Sections:
             "enlarge.",
         )
 
-        def draw(
-            title: str, views: list[View], glyphs: Glyphs, image: np.ndarray, key: Key
-        ) -> None:
-            for view in views:
-                kind = "jpeg" if view.cells.max() > _ZOOM else "png"
-                block.draw(
-                    f"{title}, {view.plane}", fibre_slice, view, glyphs, image, key, kind=kind
-                )
-
-        views = choose_views(scan.mask, scan.header.affine, axial=1)
         sticks = fibre_glyphs(scan)
+        cones = sticks._replace(cones=scan.volumes("mcdpc", "cone"))
         by_direction = 0.2 + 0.8 * direction_colours(scan.directions)  # pure blue is too dark
-        draw("Direction", views, sticks, by_direction, DIRECTIONS)
+        colourings: dict[str, tuple[np.ndarray, Key]] = {"Direction": (by_direction, DIRECTIONS)}
         for name in names:
             shown = SHOWN[name]
             values = shown.factor * scan.volumes("mcdpc", name)
             limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=2.5)
-            draw(shown.name, views, sticks, values, Scale(shown.label, limits, shown.colours))
+            colourings[shown.name] = values, Scale(shown.label, limits, shown.colours)
         crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
-        close = [view.zoomed(crossed, _ZOOM) for view in views]
-        cones = sticks._replace(cones=scan.volumes("mcdpc", "cone"))
-        draw("Cones of uncertainty", close, cones, by_direction, DIRECTIONS)
+        for view in choose_views(scan.mask, scan.header.affine, axial=1):
+            kind = "jpeg" if view.cells.max() > _ZOOM else "png"
+            for title, colouring in colourings.items():
+                block.draw(
+                    f"{title}, {view.plane}", fibre_slice, view, sticks, *colouring, kind=kind
+                )
+            title, close = f"Cones of uncertainty, {view.plane}", view.zoomed(crossed, _ZOOM)
+            block.draw(title, fibre_slice, close, cones, *colourings["Direction"])
         return block
 
     def voxels(self) -> Iterator[Block]:

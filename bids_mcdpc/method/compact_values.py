@@ -19,8 +19,8 @@ _PINNED_SD = 0.007  # of a dispersion that noise would have pushed below 0
 # MP-PCA smooths away variation that is too weak to stand out of the noise. That error is allowed
 # for as a share of the raw noise variance, calibrated on smoothly varying phantoms. Axes turn from
 # voxel to voxel far more than values drift.
-_SMOOTHED_SHARE, _SMOOTHED_AXIS_SHARE = 0.003, 0.15
-_DENOISED_VALUES = 0.72  # of the variance so found: some of the scatter is anatomy
+_SMOOTHED_SHARE, _SMOOTHED_AXIS_SHARE = 0.004, 0.22
+_DENOISED_VALUES = 0.9  # of the variance so found: some of the scatter is anatomy
 
 
 class CompactFibres(NamedTuple):

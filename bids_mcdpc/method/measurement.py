@@ -19,6 +19,8 @@ FEWEST_VALUES = 7
 # With this many, a test needs as much evidence as it would without denoising.
 _FULL_RANK = 40
 
+_SURELY_SIGNED = -0.2  # of the largest signal: noise does not reach so far below zero
+
 
 class Measurement(NamedTuple):
     design: np.ndarray  # with SCALE 0 where a value is missing
@@ -27,9 +29,9 @@ class Measurement(NamedTuple):
     volumes: int  # how many were measured
     floored: bool  # whether to allow for the Rician floor
     unsigned: bool  # whether inversion recovery lost its sign to the magnitude
-    raw_variance: float  # of the noise before denoising, scaled; 0 if there was none
-    kept_share: float  # of that variance, which tests of the fit must reckon with
-    neighbours: np.ndarray | None  # as in ``Voxels``, not scaled
+    raw_variance: float = 0.0  # of the noise before denoising, scaled; 0 if there was none
+    kept_share: float = 0.0  # of that variance, which tests of the fit must reckon with
+    neighbours: np.ndarray | None = None  # as in ``Voxels``, not scaled
 
     @property
     def measured(self) -> np.ndarray:
@@ -53,26 +55,25 @@ def measurements(
         if len(found) < max(FEWEST_VALUES, n / 2) or found.max() <= 0:
             continue
         scale = float(np.abs(found).max())
+        found /= scale
+        # Magnitudes are never negative, and only rounding makes a few of them zero.
+        magnitudes = found.min() >= 0 and np.mean(found == 0) < 0.01
+        floored = bool(may_floor and magnitudes and voxels.sigma is None)
+        unsigned = bool(inverted and found.min() > _SURELY_SIGNED)
+        if unsigned:  # in case the data do have their sign
+            found[found < _SURELY_SIGNED / 4] *= -1
         signal = aligned_zeros((design.shape[1],))
-        signal[:n][finite] = found / scale
+        signal[:n][finite] = found
         own_design = design
         if len(found) < n:
             own_design = aligned_zeros(design.shape)
             own_design[:] = design
             own_design[SCALE, :n] = finite
-        # Magnitudes are never negative, and only rounding makes a few of them zero.
-        magnitudes = found.min() >= 0 and np.mean(found == 0) < 0.01
-        floored = bool(may_floor and magnitudes and voxels.sigma is None)
-        unsigned = bool(inverted and found.min() > -0.2 * scale)
-        raw_variance = kept_share = 0.0
+        voxel = Measurement(own_design, signal, scale, len(found), floored, unsigned)
         if voxels.sigma is not None and voxels.rank is not None:
-            raw_variance = float(voxels.sigma[v] / scale) ** 2
-            kept_share = min(float(voxels.rank[v]) / _FULL_RANK, 1.0)
-        around = None if voxels.neighbours is None else voxels.neighbours[v]
-        flags = floored, unsigned
-        yield (
-            v,
-            Measurement(
-                own_design, signal, scale, len(found), *flags, raw_variance, kept_share, around
-            ),
-        )
+            voxel = voxel._replace(
+                raw_variance=float(voxels.sigma[v] / scale) ** 2,
+                kept_share=min(float(voxels.rank[v]) / _FULL_RANK, 1.0),
+                neighbours=None if voxels.neighbours is None else voxels.neighbours[v],
+            )
+        yield v, voxel

@@ -101,7 +101,7 @@ def _mutate(
     ranges: Ranges,
     state: np.ndarray,
 ) -> None:
-    """The signal hardly depends on a small diffusivity or a round tensor's axis: those go far."""
+    """A small diffusivity and a round tensor's axis hardly affect the signal, so move further."""
     axial, radial = parent[AXIAL], parent[RADIAL]
     for field in SCALARS:
         mutant[field] = 0

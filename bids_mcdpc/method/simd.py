@@ -3,6 +3,7 @@
 Calls to the C library's exp and log keep a loop from vectorising, so these are polynomials.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,7 @@ def padded(n: int) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """Zeros that start on a cache line. Loads that straddle two lines cost double."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

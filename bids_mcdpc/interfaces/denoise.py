@@ -8,7 +8,7 @@ import numpy as np
 from bids_mcdpc.interfaces.step import Step
 from bids_mcdpc.io.grids import same_grid, to_grid
 from bids_mcdpc.io.images import iter_volumes, read_phase
-from bids_mcdpc.io.scan import Series
+from bids_mcdpc.io.scan import Series, join_acquisitions
 from bids_mcdpc.io.stacks import Layout, Notes, slice_axis, write_stack
 from bids_mcdpc.preproc.denoise import Denoised, denoise
 from bids_mcdpc.preproc.gains import noise_levels, noise_warning
@@ -56,8 +56,14 @@ class Denoise(Step):
                 notes.warnings.append(noise_warning(image.path.name, level))
                 view /= level  # MP-PCA needs one level of noise; this is undone below
         smooth, debias = self._wants("denoise"), self._wants("rician")
+        acquisition = join_acquisitions([image.acquisition for image in series])
         found = denoise(
-            data, smooth=smooth, debias=debias, real=real, threads=self.inputs.num_threads
+            data,
+            acquisition,
+            smooth=smooth,
+            debias=debias,
+            real=real,
+            threads=self.inputs.num_threads,
         )
         for index, image, part, level in zip(pool, series, parts, levels, strict=True):
             own = to_grid(found.data[..., part], series[0].affine, image.affine)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from bids_mcdpc.preproc import rician
+from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.preproc import details, rician
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.mppca import LEAST_VOLUMES, LEAST_VOXELS, LowRank, mppca
 
@@ -38,6 +39,7 @@ class Denoised:
 
 def denoise(
     data: np.ndarray,
+    acquisition: Acquisition | None = None,
     *,
     smooth: bool = True,
     debias: bool = True,
@@ -47,6 +49,7 @@ def denoise(
 ) -> Denoised:
     """Denoise ``data`` (x, y, z, volumes) by MP-PCA, and remove the bias of magnitudes.
 
+    Given the ``acquisition``, small structures that the PCA would lose are restored.
     Without ``smooth`` the noise stays, and only its bias is subtracted, so values near the floor
     may turn negative. ``real`` says that the data are real-valued, which negative values also
     show. ``out`` is where the result may be put; data that are left alone are returned as given.
@@ -70,6 +73,8 @@ def denoise(
         notes.append("No Rician bias was removed: the data have no noise floor.")
     debias = debias and not signed and not notes
     result = found.signal
+    if acquisition and len(acquisition) >= details.LEAST_VOLUMES:
+        details.restore_details(result, data, found.sigma, acquisition)
     for x, plane in enumerate(data):
         mean = result[x]
         wanted = rician.amplitude(mean, found.sigma[x][..., None]) if debias else mean

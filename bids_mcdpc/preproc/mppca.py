@@ -65,7 +65,9 @@ def _truncate(matrix: np.ndarray) -> tuple[np.ndarray, int, float]:
     return signal if wide is matrix else signal.T, max(rank, 1), spread
 
 
-def _patch(values: np.ndarray, magnitudes: bool) -> tuple[np.ndarray, np.ndarray, tuple] | None:
+def _patch(
+    values: np.ndarray, trends: np.ndarray, magnitudes: bool
+) -> tuple[np.ndarray, np.ndarray, tuple] | None:
     """Which voxels of a patch (voxels, volumes) were used, their signal, and the patch's noise."""
     finite = np.isfinite(values)
     used = (finite & (values != 0)).any(axis=1)
@@ -87,8 +89,15 @@ def _patch(values: np.ndarray, magnitudes: bool) -> tuple[np.ndarray, np.ndarray
         sigma = rician.channel_sigma(_sample(smooth), sigma)
         if matrix.shape[1] >= _MANY_VOLUMES:
             smooth, rank, sigma = _evened(matrix, smooth, rank, sigma)
-    signal[:, live] = smooth
-    return used, signal, (spread, sigma, rank)
+    if not used.all():
+        trends = _orthonormal(trends[used])
+    signal[:, live] = smooth + trends @ (trends.T @ (matrix - smooth))
+    return used, signal, (spread, sigma, min(rank + trends.shape[1], min(matrix.shape)))
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    vectors, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    return vectors[:, sizes > 1e-6]
 
 
 def _sample(matrix: np.ndarray) -> np.ndarray:
@@ -125,17 +134,20 @@ def mppca(
 ) -> LowRank:
     """Separate signal from noise in ``data`` (x, y, z, volumes), into ``out`` if that is given.
 
+    Beside its principal components a patch keeps its linear trends, such as a slow turn of the
+    fibres, which may be too weak to stand out of the noise yet cost next to none of it.
     Each voxel gets the mean over the patches that hold it, weighted towards those that have it
     near their centre. Values that are not finite stay so, and empty voxels stay empty.
     """
     patch = patch_shape(data.shape)
     window = reduce(np.multiply.outer, [np.hanning(side + 2)[1:-1] for side in patch]).ravel()
+    trends = _orthonormal(np.argwhere(np.ones(patch)))
     signal = np.empty(data.shape, np.float32) if out is None else out
     signal[:] = 0
     weights, noise = np.zeros(data.shape[:3]), np.zeros((*data.shape[:3], 3))
 
     def weighted(box: Box) -> tuple[Box, np.ndarray, np.ndarray, tuple] | None:
-        found = _patch(np.reshape(data[box], (len(window), -1)), magnitudes)
+        found = _patch(np.reshape(data[box], (len(window), -1)), trends, magnitudes)
         if found is None:
             return None
         used, estimate, numbers = found

@@ -49,6 +49,16 @@ def random_motion(
     return poses, currents @ poses
 
 
+def displacement(
+    transforms: np.ndarray, others: np.ndarray, mask: np.ndarray, affine: np.ndarray
+) -> np.ndarray:
+    """The mean distance in voxels between where two sets of transforms (n, 4, 4) put a mask."""
+    voxels = np.argwhere(mask)[::7]
+    points = affine @ np.vstack([voxels.T, np.ones(len(voxels))])
+    apart = np.linalg.inv(affine) @ (transforms - others)
+    return np.array([np.linalg.norm(matrix @ points, axis=0).mean() for matrix in apart])
+
+
 def frontal_field(points: np.ndarray) -> np.ndarray:
     """An off-resonance field in Hz at points (3, ...) of the head: two sinuses and a slope."""
     x, y, z = points

@@ -43,6 +43,7 @@ def set_environment() -> None:
     """Before the libraries load. Processes are the unit of parallel work, so BLAS gets one core."""
     os.environ.update(dict.fromkeys(_THREADS, "1"))
     os.environ["MPLCONFIGDIR"] = str(cache_root() / "matplotlib")
+    os.environ["MPLBACKEND"] = "agg"  # Matplotlib will not load with the one that Jupyter exports
     if not os.access(os.path.expanduser("~"), os.X_OK):  # pybids cannot load without a home
         os.environ["HOME"] = str(cache_root())
 

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -53,8 +54,10 @@ class Buildah:
 
     def run(self, run):
         """buildah ignores the entry point, and has no flag for a read-only image or no network."""
-        with self._container() as (name, root):
+        with self._container() as (name, root), tempfile.TemporaryDirectory() as memory:
+            os.chmod(memory, 0o777)
             closed = [f"--volume={root}/{f}:/{f}:ro" for f in ("opt", "usr", "var", "home")]
+            closed.append(f"--volume={memory}:/dev/shm")  # or it would be the machine's
             if not any(mount.split(":")[1] == "/tmp" for mount in run.mounts):
                 closed.append(f"--volume={root}/tmp:/tmp:ro")
             start = ["unshare", "--net", "buildah", "run", "--isolation=chroot"]

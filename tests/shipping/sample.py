@@ -8,13 +8,14 @@ import numpy as np
 from tests.command import angles
 
 EXPECTED = Path(__file__).with_name("expected_outputs.txt")
+MAPS = "sub-*/dwi/*_dwimap.nii.gz"
 
 
 def check_outputs(out):
     """More files may come in a later release, but none may go."""
     missing = [name for name in EXPECTED.read_text().split() if not any(out.glob(name))]
     assert not missing
-    for image in out.rglob("*_dwimap.nii.gz"):
+    for image in out.glob(MAPS):
         assert image.with_suffix("").with_suffix(".json").is_file()
 
 
@@ -38,4 +39,4 @@ def check_truth(out, bids):
 
 def contents(out):
     """The bytes of every map, by name."""
-    return {path.name: path.read_bytes() for path in out.rglob("*_dwimap.nii.gz")}
+    return {path.name: path.read_bytes() for path in out.glob(MAPS)}

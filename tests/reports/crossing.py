@@ -26,6 +26,14 @@ def mrtrix(*words):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
+def status(main, study, *words):
+    """The exit status of a command that works on an output folder."""
+    try:
+        return main([str(study.out), *map(str, words)])
+    except SystemExit as stop:
+        return stop.code
+
+
 def directions(affine):
     """The grid's axes in scanner space, as rows."""
     return (affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)).T

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -11,16 +12,22 @@ from bids_mcdpc.cli.bundles import main
 from bids_mcdpc.io.tractograms import read_tractogram
 from bids_mcdpc.method.streamlines import Streamlines, centre_line, cut_at_voxels
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
-from tests.reports.crossing import GRIDS, SHAPE, Page, bundle, mrtrix, needs_mrtrix, save, table
+from tests.reports.crossing import (
+    GRIDS,
+    SHAPE,
+    Page,
+    bundle,
+    mrtrix,
+    needs_mrtrix,
+    save,
+    status,
+    table,
+)
 
 AFFINE = GRIDS["oblique"]
 
 
-def run(study, *words):
-    try:
-        return main([str(study.out), *map(str, words)])
-    except SystemExit as stop:
-        return stop.code
+run = partial(status, main)
 
 
 def folder(study):

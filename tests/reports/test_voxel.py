@@ -1,5 +1,7 @@
 """One voxel, explained."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -13,14 +15,9 @@ from bids_mcdpc.reports.voxel import explain_stored
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import signals, two_echoes
-from tests.reports.crossing import GRIDS
+from tests.reports.crossing import GRIDS, status
 
-
-def run(study, *words):
-    try:
-        return main([str(study.out), *map(str, words)])
-    except SystemExit as stop:
-        return stop.code
+run = partial(status, main)
 
 
 def scan_of(study):

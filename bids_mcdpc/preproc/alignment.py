@@ -36,6 +36,11 @@ class Alignment:
         self.weights = np.empty(self.images.shape, np.uint8)
         self._resample(np.arange(len(self.group)))
 
+    def centre_on(self, volumes: np.ndarray) -> None:
+        """Refer all transforms to the mean pose of some volumes, where the mask was drawn."""
+        pose = self.level.freedom.rigid(self.transforms[volumes].mean(axis=0))
+        self.transforms = self.transforms @ np.linalg.inv(pose)
+
     def _sampler(self, volume: int) -> Sampler:
         data, stack = self.group.read(volume)
         spline = Spline(data, stack.affine, self.level.blur)

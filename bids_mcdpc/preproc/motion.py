@@ -56,6 +56,7 @@ def estimate_motion(group: Group, threads: int = 1) -> tuple[Motion, str | None]
     alignment.within_shells(eddy=False)
     alignment.within_shells(eddy=False)
     alignment.between_shells(eddy=False)
+    alignment.centre_on(np.flatnonzero([group.locate(v)[0] is stack for v in range(len(group))]))
     alignment.move_to(fine)
     alignment.between_shells(eddy=True)
     alignment.flag_dropout()

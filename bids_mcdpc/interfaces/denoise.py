@@ -51,9 +51,8 @@ class Denoise(Step):
             for image, view in zip(series, views, strict=True):
                 _fill(view, image)
         levels = noise_levels(data, parts)
-        for image, view, level in zip(series, views, levels, strict=True):
+        for view, level in zip(views, levels, strict=True):
             if level != 1:
-                notes.warnings.append(noise_warning(image.path.name, level))
                 view /= level  # MP-PCA needs one level of noise; this is undone below
         smooth, debias = self._wants("denoise"), self._wants("rician")
         acquisition = join_acquisitions([image.acquisition for image in series])
@@ -70,6 +69,8 @@ class Denoise(Step):
             write_stack(
                 folder, index, image, (v * np.float32(level) for v in np.moveaxis(own, 3, 0))
             )
+            if level != 1 and found.sigma is not None:
+                notes.warnings.append(noise_warning(image.path.name, level))
             _write_maps(folder / f"noise-{index}.npz", found, level, series[0].affine, image.affine)
         notes.warnings += found.notes
         if found.rank is not None:

@@ -56,7 +56,7 @@ def denoise(
     """
     if data.shape[3] < LEAST_VOLUMES or np.prod(data.shape[:3]) < LEAST_VOXELS:
         return _left(data, f"it takes {LEAST_VOXELS} voxels and {LEAST_VOLUMES} volumes", real)
-    signed = real or any((plane < 0).any() for plane in data)
+    signed = real or is_signed(data)
     found = mppca(data, not signed, threads, out)
     mask = brain_mask(data)
     if not mask.any() or np.mean(found.sigma[mask] > 0) < 0.5:
@@ -85,6 +85,12 @@ def denoise(
     return Denoised(
         result, found.sigma, found.spread, rank, debias or signed or bool(notes), tuple(notes)
     )
+
+
+def is_signed(data: np.ndarray) -> bool:
+    """Whether more values are negative than a few damaged ones among magnitudes would explain."""
+    negative = sum(np.count_nonzero((plane < 0) & np.isfinite(plane)) for plane in data)
+    return bool(negative > max(10, 1e-4 * data.size))
 
 
 def _left(data: np.ndarray, reason: str, real: bool) -> Denoised:

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.preproc.denoise import is_signed
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.mppca import mppca
 from bids_mcdpc.preproc.references import WEAK
@@ -26,7 +27,7 @@ def noise_levels(data: np.ndarray, series: Sequence[slice]) -> np.ndarray:
         return ones
     starts = np.maximum(np.median(inside, axis=0).astype(int) - _PROBE // 2, 0)
     probe = data[tuple(slice(start, start + _PROBE) for start in starts)]
-    magnitudes = not (probe < 0).any()
+    magnitudes = not is_signed(data)
     sigmas = np.array([np.median(mppca(probe[..., part], magnitudes).sigma) for part in series])
     if np.count_nonzero(sigmas) < 2:
         return ones

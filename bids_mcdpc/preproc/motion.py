@@ -19,6 +19,9 @@ from bids_mcdpc.preproc.stack import Group
 from bids_mcdpc.preproc.transforms import Freedom
 
 _NEGLIGIBLE = 0.05  # voxels: a volume that moved less is left as it is
+# Where the median displacements of a scan and of a shell are within the error of the method, the
+# head lay still, and only a jump is believed. All are in voxels.
+_STILL_SCAN, _STILL_SHELL, _JUMP = 0.12, 0.17, 0.5
 _BY_CHANCE = 1e-4
 
 
@@ -83,8 +86,11 @@ def _settled(alignment: Alignment) -> Motion:
     for v in np.flatnonzero(alignment.guessed):
         transforms[v] = freedom.rigid(transforms[known[np.argmin(np.abs(known - v))]])
     transforms = transforms @ np.linalg.inv(freedom.rigid(transforms[0]))
-    least = _NEGLIGIBLE * alignment.group.stacks[0].zooms.min()
-    transforms[freedom.size(transforms - np.eye(4)) < least] = np.eye(4)
+    sizes = freedom.size(transforms - np.eye(4)) / alignment.group.stacks[0].zooms.min()
+    negligible = sizes < _NEGLIGIBLE
+    for shell in alignment.extrapolator.shells if np.median(sizes) < _STILL_SCAN else ():
+        negligible[shell] |= (sizes[shell] < _JUMP) & (np.median(sizes[shell]) < _STILL_SHELL)
+    transforms[negligible] = np.eye(4)
     return Motion(transforms, alignment.dropout, alignment.guessed)
 
 

@@ -82,7 +82,9 @@ def _patch(
         return None
     matrix = signal if live.all() else signal[:, live]
     smooth, rank, sigma = _truncate(matrix)
-    if min(matrix.shape) - rank < 3 or sigma < _ROUNDING * np.abs(smooth).mean():
+    # The spectrum of noise-free data falls all the way; only its last few values look like noise.
+    too_few = min(matrix.shape) - rank < max(3, 0.1 * min(matrix.shape))
+    if too_few or sigma < _ROUNDING * np.abs(smooth).mean():
         return None
     spread = sigma * np.sqrt(1 - rank / max(matrix.shape))
     if magnitudes:

@@ -101,7 +101,10 @@ def test_data_without_a_floor_are_not_corrected_twice():
 def test_gaps_stay_gaps_and_spoil_nothing_else():
     data = NOISY.copy()
     data[0], data[4, 4, 4], data[5, 5, 2, 7], data[..., 9] = 0, np.nan, np.inf, 0
-    result = denoise(data, protocol("short-t2")).data
+    data[6, 6, 3, 8] = -0.01
+    found = denoise(data, protocol("short-t2"))
+    result = found.data
+    assert not found.notes
     assert np.array_equal(np.isfinite(result), np.isfinite(data))
     assert not result[0].any() and not result[..., 9][np.isfinite(data[..., 9])].any()
     assert rms((result - CLEAN)[np.isfinite(data) & (data > 0)]) < 0.3

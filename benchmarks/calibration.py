@@ -2,7 +2,8 @@
 
     python -m benchmarks.calibration
 
-The method was calibrated on ``random_tissue``. The named cases here, and all seeds, are others.
+The method was calibrated on ``random_tissue``. The named cases served as checks on the way, with
+other noise than here.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.scoring import Score
 from tests.method.denoised import denoised_voxels
 
-SETTINGS = Settings(random_seed=2026)
+SETTINGS = Settings(random_seed=4051)
 HELD = {"t2": "T2", "r2": "R2", "diso": "Diso", "ddelta2": "DΔ²", "axis": "90% cone"}
 PLAIN = ("one", "two-45", "two-90", "minor", "three")
 
@@ -54,7 +55,7 @@ def intervals(count: int) -> None:
             print_coverage(title, snr, scores)
     for snr in (30, 50, 90):
         scores = []
-        for seed, case in enumerate(2 * PLAIN, 100 * snr):
+        for seed, case in enumerate(2 * PLAIN, 101 * snr):
             phantom = smooth((10, 10, 7), seed, CASES[case])
             voxels, tissues = denoised_voxels(phantom, protocol(), snr, count // 4, seed)
             scores.append(Score(fit_voxels(voxels, protocol(), SETTINGS), tissues))

@@ -130,8 +130,10 @@ def _weighting_caveats(
     if len(np.unique(steps)) == 2:
         yield Caveat(
             f"With only two values of the {times}, the spread of R{index} within a voxel is not "
-            f"determined: do not trust varr{index}.",
-            f"varr{index}",
+            f"determined, and it biases the voxel's maps: do not trust varr{index}, and expect "
+            f"bias in the dtd maps of s0, r{index}, t{index} and the bin fractions.",
+            rf"\w*[rt]{index}\w*|s0|f(thin|thick|big)",
+            "dtd",
         )
     directed = _directed(acquisition)
     if directed.any() and np.ptp(weighting[directed]) < 0.25 * span:

@@ -132,8 +132,8 @@ TABLE = (
     Row("mcdpc", _one("count", "Number of fibres"), _PLAIN, VOXEL, integer=True),
     Row("mcdpc", _one("direction", "Axis of each fibre, a unit vector"), _PLAIN, FIBRE_AXES),
     Row("mcdpc", _one("peaks", "Axis of each fibre, scaled by its weight"), _PLAIN, FIBRE_VECTORS),
-    Row("mcdpc", _one("cone", "Cone of uncertainty: the median angle between a fibre's axis and "
-                      "its axes in single solutions", "deg"), _PLAIN, PER_FIBRE),
+    Row("mcdpc", _one("cone", "Cone of uncertainty: the half-angle of the 50% cone about a "
+                      "fibre's axis", "deg"), _PLAIN, PER_FIBRE),
     Row("mcdpc", _one("cone", "Half-angle of the 90% cone about a fibre's axis", "deg"),
         ("upper",), PER_FIBRE),
     Row("mcdpc", _one("b0angle", "Angle between a fibre and the main field, the scanner's z",
@@ -151,7 +151,8 @@ _NOT_VALID = (
     "small for equal fibres: use `pdiff` to draw conclusions"
 )
 DESCS = {
-    "median": "Median over the bootstrap solutions",
+    "median": "Median over the bootstrap solutions; for fibres, the default method corrects "
+    "its bias",
     "iqr": "Interquartile range over the bootstrap solutions",
     "lower": "Lower end of the 90% interval",
     "upper": "Upper end of the 90% interval",

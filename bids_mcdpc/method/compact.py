@@ -7,6 +7,7 @@ An atom stays only if the fit is clearly worse without it.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import eval_legendre
 
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.atom_start import BACKGROUND, atom_limits, starting_atoms
@@ -16,6 +17,7 @@ from bids_mcdpc.method.atoms import (
     LOG_DISO,
     LOG_R1,
     POWDER,
+    SHAPE,
     SPREAD,
     Atoms,
     Canvas,
@@ -102,7 +104,7 @@ class CompactModel:
             self.target = restored(voxel, self.target - self.scratch.residual)
             self._minimise(atoms)
         groups, fitted = self._groups(atoms), self.target - self.scratch.residual
-        if groups.max() < 0:
+        if groups.max() < 0 or orientational_order(atoms) < self.settings.min_order:
             return None
         count = linearise(atoms, self.canvas, self.scratch)
         free, jacobian = (
@@ -166,6 +168,21 @@ class CompactModel:
         if not len(totals) or (totals.min() > least and len(totals) <= self.settings.max_fibres):
             return None
         return int(np.argmax(groups == totals.argmin()))
+
+
+def orientational_order(atoms: Atoms) -> float:
+    """How far the anisotropic atoms are from a powder (0) towards one sharp fibre (1).
+
+    It is the root of their ODF's power in degree 2 or 4, whichever is larger: three fibres at right
+    angles have none in degree 2.
+    """
+    weights = atoms.values[:, AMPLITUDE] * np.sqrt(atoms.values[:, SHAPE])
+    shares, axes = (atoms.kinds == FIBRE) * weights / weights.sum(), atoms.axes
+    powers = []
+    for degree in (2, 4):
+        sharp = shares * np.exp(-degree * (degree + 1) / 2 * atoms.values[:, SPREAD])
+        powers.append(sharp @ eval_legendre(degree, axes @ axes.T) @ sharp)
+    return float(np.sqrt(max(*powers, 0)))
 
 
 def _removed(atoms: Atoms, atom: int) -> Atoms:

@@ -19,8 +19,7 @@ _PINNED_SD = 0.007  # of a dispersion that noise would have pushed below 0
 # MP-PCA smooths away variation that is too weak to stand out of the noise. That error is allowed
 # for as a share of the raw noise variance, calibrated on smoothly varying phantoms. Axes turn from
 # voxel to voxel far more than values drift.
-_SMOOTHED_SHARE, _SMOOTHED_AXIS_SHARE = 0.004, 0.22
-_DENOISED_VALUES = 0.9  # of the variance so found: some of the scatter is anatomy
+_SMOOTHED_SHARE, _SMOOTHED_AXIS_SHARE = 0.008, 0.22
 
 
 class CompactFibres(NamedTuple):
@@ -63,7 +62,6 @@ def compact_fibres(fit: CompactFit, voxel: Measurement, dimensions: Dimensions) 
         raw = through(voxel.raw_variance)[1]
         covariance += _surviving_noise(voxel, influence, raw)
         covariance[..., :3] += _SMOOTHED_AXIS_SHARE * raw[..., :3]
-        covariance[..., 3:] *= _DENOISED_VALUES
     axis_variance = np.einsum("ffq->f", covariance[..., :3])
     axes, values = results[0, :, :3], results[0, :, 3:]
     return CompactFibres(axes, axis_variance, values, covariance[..., 3:], fit.misfit)

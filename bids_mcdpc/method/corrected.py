@@ -24,7 +24,9 @@ _SHAPE_BIAS = 0.11  # the bias of DΔ² levels off about here, so a noisier corr
 
 
 def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settings) -> Estimates:
-    trust = 1 / (1 + (max(compact.misfit, 0) / _HALF_TRUST) ** 4)
+    trust = np.full((len(raw.median), 1), 1 / (1 + (max(compact.misfit, 0) / _HALF_TRUST) ** 4))
+    # Weights twice apart are no bias of noise: the two then mean different tissue by this fibre.
+    trust /= 1 + np.log2(compact.values[:, [_WEIGHT]] / raw.median[:, [_WEIGHT]]) ** 6
     pull = settings.bias_correction * trust
     logarithmic = ~np.isin(np.arange(raw.median.shape[1]), [_WEIGHT, _SHAPE])
 
@@ -42,7 +44,7 @@ def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settin
     bootstrap = (raw.iqr / _IQR_IN_SD / np.where(logarithmic, raw.median, 1)) ** 2
     covariance[own, own] += (1 - trust) * np.maximum(bootstrap - covariance[own, own], 0)
     variance = covariance[own, own]
-    pulls = np.full(start.shape, pull)
+    pulls = pull * np.ones_like(start)
     pulls[:, _SHAPE] /= 1 + (variance[:, _SHAPE] / _SHAPE_BIAS**2) ** 2
     centre = start + pulls * (goal - start)
     reach = _Z90 * np.sqrt(variance)
@@ -68,18 +70,18 @@ def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settin
 
 def _widening(relative_sd: float) -> float:
     """The covariance is of first order and leaves out the choice of model; both tell with noise."""
-    return float(np.clip(0.95 + 2.2 * relative_sd, 1.02, 1.3))
+    return float(np.clip(0.9 + 2.2 * relative_sd, 1, 1.27))
 
 
 def _corrected_axes(
-    raw: Estimates, compact: CompactFibres, pull: float, trust: float, widening: float
+    raw: Estimates, compact: CompactFibres, pull: np.ndarray, trust: np.ndarray, widening: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     side = np.where(np.sum(raw.direction * compact.axes, axis=1, keepdims=True) < 0, -1, 1)
     direction = (1 - pull) * raw.direction + pull * side * compact.axes
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     # A two-dimensional Gaussian holds a share p within √(-ln(1 - p)) times its RMS radius.
     variance = widening**2 * np.degrees(np.sqrt(compact.axis_variance)) ** 2
-    variance += (1 - trust) * np.maximum(raw.cone**2 / np.log(2) - variance, 0)
+    variance += (1 - trust[:, 0]) * np.maximum(raw.cone**2 / np.log(2) - variance, 0)
     variance += 0.5 * angle_between(direction, compact.axes) ** 2
     cone, cone90 = (np.minimum(np.sqrt(variance * np.log(n)), 90) for n in (2, 10))
     return direction, cone, cone90

@@ -94,6 +94,10 @@ class Settings:
     min_fibre_fraction: float = _setting(
         0.08, "fibres", "default: a fibre needs this share of the unweighted signal", within=(0, 1)
     )
+    min_order: float = _setting(
+        0.25, "fibres", "default: no fibre where anisotropic tissue has less orientational order",
+        within=(0, 1),
+    )  # fmt: skip
     min_separation: float = _setting(
         36.0, "fibres", "default: closer fibres count as one that fans", within=(0, 90)
     )

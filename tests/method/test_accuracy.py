@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from benchmarks import plain_inversion
 from bids_mcdpc import Settings
@@ -13,11 +14,11 @@ from bids_mcdpc.method.kernel import make_design
 from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.published_search import PublishedSearch
 from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.simulate.cases import CASES, equal_pair, pair
+from bids_mcdpc.simulate.cases import CASES, along, equal_pair, pair
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.tissue import noisy_voxels
+from bids_mcdpc.simulate.tissue import Tissue, component, noisy_voxels
 from tests.method.denoised import denoised_voxels
 
 VALUES = ("t2", "r2", "diso", "ddelta2")
@@ -72,6 +73,12 @@ def test_published_search_fits_as_well_as_the_baseline(monkeypatch):
 )
 def test_the_count_is_right_at_snr_50(case):
     assert scored(CASES[case], 50, 30).right_count >= 0.9
+
+
+def test_a_random_tangle_of_sticks_has_no_fibre():
+    """A finite number of them is slightly anisotropic by chance."""
+    axes = Rotation.random(80, rng=0).apply([0, 0, 1])
+    assert scored(Tissue((), along(component(1, 0.75, 0.85), axes)), 50, 30).right_count >= 0.9
 
 
 @pytest.mark.parametrize("snr", [30, 90])

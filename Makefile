@@ -3,12 +3,13 @@ VENV ?= .venv
 IMAGE ?= bids-mcdpc
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip -qq --disable-pip-version-check
-PYTEST := $(BIN)/python -m pytest
+PYTEST := env OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --fork-strategy fewest \
 	--no-annotate --custom-compile-command "make lock" $(LOCK_FLAGS)
 
 unexport PYTHONPATH
 export IMAGE
+export PATH := $(abspath $(BIN)):$(PATH)
 
 .NOTPARALLEL:
 .PHONY: help demo test lint types lint-shipping install-test image container-test slurm-test \
@@ -28,7 +29,7 @@ demo: $(VENV)/runtime.done ## Simulate a small dataset and run the main job on i
 
 test: $(VENV)/dev.done ## Run the tests on all cores
 	$(BIN)/python scripts/compile_kernels.py
-	$(PYTEST) --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
+	$(PYTEST) --numprocesses logical --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
 
 lint: $(VENV)/dev.done ## Check style and the layers of imports
 	$(BIN)/ruff check .

@@ -53,6 +53,10 @@ def intervals(count: int) -> None:
         for snr in (30, 50, 90):
             scores = [score_tissue(CASES[c], protocol(), snr, count, SETTINGS) for c in cases]
             print_coverage(title, snr, scores)
+
+
+def denoised(count: int) -> None:
+    print_header("Voxels", "SNR", "Fibres", *HELD.values())
     for snr in (30, 50, 90):
         scores = []
         for seed, case in enumerate(2 * PLAIN, 101 * snr):
@@ -87,7 +91,7 @@ def t1(count: int) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (counts, intervals, differences, t1)}
+    tables = {table.__name__: table for table in (counts, intervals, denoised, differences, t1)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--voxels", type=int, default=100, help="for each case")
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)

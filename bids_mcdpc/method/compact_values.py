@@ -19,7 +19,11 @@ _PINNED_SD = 0.007  # of a dispersion that noise would have pushed below 0
 # MP-PCA smooths away variation that is too weak to stand out of the noise. That error is allowed
 # for as a share of the raw noise variance, calibrated on smoothly varying phantoms. Axes turn from
 # voxel to voxel far more than values drift.
-_SMOOTHED_SHARE, _SMOOTHED_AXIS_SHARE = 0.008, 0.22
+_SMOOTHED_SHARE, _SMOOTHED_AXIS_SHARE = 0.004, 0.2
+
+# Removing the Rician floor errs by about a tenth of the noise SD, alike in all neighbours. That
+# moves Diso and DΔ² by this fraction.
+_FLOOR_ERROR, _DIFFUSION = 0.005, slice(4, 6)
 
 
 class CompactFibres(NamedTuple):
@@ -62,6 +66,8 @@ def compact_fibres(fit: CompactFit, voxel: Measurement, dimensions: Dimensions) 
         raw = through(voxel.raw_variance)[1]
         covariance += _surviving_noise(voxel, influence, raw)
         covariance[..., :3] += _SMOOTHED_AXIS_SHARE * raw[..., :3]
+        for fibre, values in enumerate(results[0]):
+            covariance[fibre, fibre, _DIFFUSION] += (_FLOOR_ERROR * values[_DIFFUSION]) ** 2
     axis_variance = np.einsum("ffq->f", covariance[..., :3])
     axes, values = results[0, :, :3], results[0, :, 3:]
     return CompactFibres(axes, axis_variance, values, covariance[..., 3:], fit.misfit)

@@ -9,7 +9,7 @@ from bids_mcdpc.preproc.denoise import denoise
 
 def denoised_voxels(phantom, acquisition, snr, count, seed):
     """Some voxels of a phantom's denoised image, and the truth of each."""
-    result = denoise(phantom.image(acquisition, snr, seed))
+    result = denoise(phantom.image(acquisition, snr, seed), acquisition)
     ids = np.random.default_rng(seed).choice(len(phantom.tissues), count, replace=False)
     where, flat = (
         np.unravel_index(ids, phantom.shape),

@@ -78,7 +78,10 @@ def register(
     follow the references' gradient, so that the volume's noise does not draw it off the grid.
     """
     chosen = level.chosen
-    stacked = np.array(references)
+    offsets = level.points[:, chosen] - level.freedom.centre[:, None].astype(np.float32)
+    # A ramp of intensity, from the coils or from turning fibres, must not pass for a shift.
+    ramps = [references[0] * offset / (offset.std() + level.zoom) for offset in offsets]
+    stacked = np.array([*references, *ramps], np.float32)
     basis, slopes = np.vstack([stacked[:, 0], np.ones(len(chosen), np.float32)]), stacked[:, 1:]
     slopes = np.ascontiguousarray(slopes)
     motions = flows(generators, level.points[:, chosen])

@@ -18,10 +18,10 @@ from bids_mcdpc.workflows.plan import Plan
 _STEPS = {
     "denoise": ("MP-PCA denoising", 0.0),
     "rician": ("Rician correction", 0.0),
-    "motion": ("motion and eddy currents", 300.0),
+    "motion": ("motion and eddy currents", 400.0),
     "fieldmaps": ("susceptibility correction", 30.0),
 }
-_NOISE_SECONDS_PER_GB, _RESAMPLING_SECONDS_PER_GB = 130.0, 70.0
+_NOISE_SECONDS_PER_GB, _RESAMPLING_SECONDS_PER_GB = 190.0, 70.0
 _WORKING_GRID_GB = 150_000 * 10 / 2**30  # per volume, at most, while motion is estimated
 
 

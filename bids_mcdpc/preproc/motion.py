@@ -83,7 +83,7 @@ def _settled(alignment: Alignment) -> Motion:
     peers = transforms.copy()
     for v in set(known.tolist()) & set(alignment.errors):
         transforms[v] = freedom.significant(transforms[v], *alignment.errors[v], peers)
-    for v in np.flatnonzero(alignment.guessed):
+    for v in np.flatnonzero(alignment.guessed).tolist():
         transforms[v] = freedom.rigid(transforms[known[np.argmin(np.abs(known - v))]])
     transforms = transforms @ np.linalg.inv(freedom.rigid(transforms[0]))
     sizes = freedom.size(transforms - np.eye(4)) / alignment.group.stacks[0].zooms.min()

@@ -20,7 +20,8 @@ _WEIGHT, _DISO, _SHAPE = range(3)  # among the values
 
 # Calibrated on ``simulate.cases.random_tissue``.
 _HALF_TRUST = 32.0  # the misfit, in χ², at which the compact model counts half
-_SHAPE_BIAS = 0.11  # the bias of DΔ² levels off about here, so a noisier correction does harm
+_SHAPE_BIAS = 0.09  # the bias of DΔ² levels off about here, so a noisier correction does harm
+_SHAPE_PULL = 0.85
 
 
 def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settings) -> Estimates:
@@ -45,8 +46,11 @@ def corrected_estimates(raw: Estimates, compact: CompactFibres, settings: Settin
     covariance[own, own] += (1 - trust) * np.maximum(bootstrap - covariance[own, own], 0)
     variance = covariance[own, own]
     pulls = pull * np.ones_like(start)
-    pulls[:, _SHAPE] /= 1 + (variance[:, _SHAPE] / _SHAPE_BIAS**2) ** 2
-    centre = start + pulls * (goal - start)
+    pulls[:, _SHAPE] *= _SHAPE_PULL / (1 + (variance[:, _SHAPE] / _SHAPE_BIAS**2) ** 2)
+    allowed = goal.copy()  # an atom's D⊥ may fall below the range; an estimate's may not
+    thinnest = (1 - settings.diffusivity_range[0] / compact.values[:, _DISO]) ** 2
+    allowed[:, _SHAPE] = np.minimum(goal[:, _SHAPE], thinnest)
+    centre = start + pulls * (allowed - start)
     reach = _Z90 * np.sqrt(variance)
     doubt = reach * (1 - trust / 2)
 

@@ -21,7 +21,7 @@ from bids_mcdpc.preproc.transforms import Freedom
 _NEGLIGIBLE = 0.05  # voxels: a volume that moved less is left as it is
 # Where the median displacements of a scan and of a shell are within the error of the method, the
 # head lay still, and only a jump is believed. All are in voxels.
-_STILL_SCAN, _STILL_SHELL, _JUMP = 0.12, 0.17, 0.5
+_STILL_SCAN, _STILL_SHELL, _JUMP = 0.12, 0.2, 0.5
 _BY_CHANCE = 1e-4
 
 

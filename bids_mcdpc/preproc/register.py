@@ -17,6 +17,7 @@ LEAST_MATCH = 0.5
 _AT_EDGE = 0.01  # the weight of a voxel in view that is blurred with what lies beyond
 _LONGEST_STEP = 2.0  # voxels
 _EXPECTED = 0.5  # voxels: the SD of the prior
+_RAMP_RIDGE = 1e4  # per squared misfit: a noisy volume cannot afford to fit ramps
 _MOST_STRAIN = 0.15  # no eddy current scales or shears by more
 
 Sampler = Callable[[np.ndarray, np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
@@ -85,14 +86,16 @@ def register(
     basis, slopes = np.vstack([stacked[:, 0], np.ones(len(chosen), np.float32)]), stacked[:, 1:]
     slopes = np.ascontiguousarray(slopes)
     motions = flows(generators, level.points[:, chosen])
-    transform, robust, gone = start, np.float32(1), np.zeros(len(generators))
+    transform, robust, gone, misfit = start, np.float32(1), np.zeros(len(generators)), 0.0
     for _ in range(rounds):
         values, weights = sample(transform, chosen)
         unit = np.float32(np.abs(values).mean() + 1e-30)
         values /= unit
         weights = weights * robust * (1 if trust is None else trust[chosen])
         weighted = basis * weights
-        projector = _inverse(weighted @ basis.T, 1e-5).astype(np.float32) @ weighted
+        gram = weighted @ basis.T
+        gram[-4:-1, -4:-1] += _RAMP_RIDGE * misfit * np.eye(3)
+        projector = _inverse(gram, 1e-5).astype(np.float32) @ weighted
         mixture = projector @ values
         residuals = values - mixture @ basis
         slope = np.tensordot(mixture[:-1], slopes, 1)

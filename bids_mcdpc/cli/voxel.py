@@ -37,7 +37,7 @@ def _draw(scan: "Finished", parsed: argparse.Namespace) -> None:
     from bids_mcdpc.reports.voxel import explain_stored, fitted_index
     from bids_mcdpc.reports.voxel_figure import voxel_figure
 
-    path = parsed.output
+    path, shape = parsed.output, scan.header.shape
     if path and (path.suffix.lower() not in _KINDS or path.exists()):
         raise argparse.ArgumentTypeError(f"{path}: give -o a new {', '.join(_KINDS)} file")
     voxel = (
@@ -46,7 +46,11 @@ def _draw(scan: "Finished", parsed: argparse.Namespace) -> None:
     try:
         index = fitted_index(scan, voxel)
     except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
+        text = str(error)
+        if parsed.mm and not all(0 <= i < n for i, n in zip(voxel, shape, strict=True)):
+            middle = (scan.header.affine @ [*(np.array(shape) - 1) / 2, 1])[:3].round().tolist()
+            text = f"--mm {parsed.mm} lies outside the image, whose middle is at {middle} mm"
+        raise argparse.ArgumentTypeError(text) from None
     name = f"{scan.record.prefix}_voxel-{'x'.join(map(str, index))}.png"
     path = path or scan.output_dir / f"sub-{scan.record.subject}" / "figures" / name
     explained = explain_stored(scan, index)

@@ -93,10 +93,16 @@ def _read_columns(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path} {found}. Its first line must name, once each, {_COLUMNS}.")
     table = []
     for number, words in rows[1:]:
-        table.append([parse_number(word) for word in words])
-        if len(words) != len(names) or None in table[-1]:
+        if len(words) != len(names):
             raise InputError(
-                f"{path}: line {number} is not {len(names)} numbers. Give one for each column, "
-                "with a point as the decimal sign and no unit."
+                f"{path}: line {number} has {len(words)} values for {len(names)} columns. Give one "
+                "for each, with a point as the decimal sign."
+            )
+        table.append([parse_number(word) for word in words])
+        if None in table[-1]:
+            column = table[-1].index(None)
+            raise InputError(
+                f"{path}: line {number} has {words[column][:30]!r} for {names[column]}. Give a "
+                "finite number, without a unit."
             )
     return dict(zip(names, np.array(table, float).T, strict=True))

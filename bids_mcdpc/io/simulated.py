@@ -12,6 +12,8 @@ from bids_mcdpc.io.nifti import write_nifti
 from bids_mcdpc.io.raw import write_description, write_raw_scan
 from bids_mcdpc.io.timing import SAME_TE
 from bids_mcdpc.method.acquisition import Acquisition
+from bids_mcdpc.method.components import quantity_names
+from bids_mcdpc.method.dimensions import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.phantoms import Phantom
 
 S0 = 1000.0
@@ -37,16 +39,19 @@ def write_phantom(
     same_echo = {SAME_TE: True} if acquisition.te is None else {}
     data = S0 * phantom.image(acquisition, snr, seed)
     write_raw_scan(bids_dir, prefix, data, AFFINE, acquisition, metadata | same_echo)
-    _write_truth(truth_dir, prefix, phantom)
+    _write_truth(truth_dir, prefix, phantom, choose_dimensions(acquisition)[0])
     return truth_dir / prefix / "dwi"
 
 
-def _write_truth(truth_dir: Path, prefix: str, phantom: Phantom) -> None:
+def _write_truth(truth_dir: Path, prefix: str, phantom: Phantom, dimensions: Dimensions) -> None:
     description = {"Name": "True fibres", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
     made_by = [{"Name": "bids-mcdpc-simulate", "Version": __version__}]
     write_json(truth_dir / "dataset_description.json", description | {"GeneratedBy": made_by})
     write_text(truth_dir / ".bidsignore", "*_dwimap.*\n")
+    in_signal = ("count", "direction", "weight", *quantity_names(dimensions))
     for key, values in phantom.truth().items():
+        if key.param not in in_signal:
+            continue
         stem = truth_dir / prefix / "dwi" / outputs.map_stem(prefix, key)
         volumes = values.reshape(len(values), -1).T.reshape(-1, *phantom.shape)
         with replacing(stem.with_suffix(".nii.gz")) as partial:

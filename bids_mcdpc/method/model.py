@@ -78,6 +78,8 @@ def fit(
     ``fit(data, acquisition, method="published")``. Values that are not finite are left out.
     """
     settings = replace(settings or Settings(), **changes)
+    if hasattr(data, "get_fdata") or hasattr(mask, "get_fdata"):
+        raise ValueError("data and mask must be arrays; of an image, give image.get_fdata()")
     signals = np.asarray(data)
     if signals.shape[-1:] != (len(acquisition),) or np.iscomplexobj(signals):
         raise ValueError(
@@ -85,8 +87,10 @@ def fit(
             f"acquisition's {len(acquisition)} volumes on the last axis"
         )
     chosen = np.ones(signals.shape[:-1], bool) if mask is None else np.asarray(mask) > 0
-    if chosen.shape != signals.shape[:-1] or not chosen.any():
-        raise ValueError(f"mask must have the shape {signals.shape[:-1]} and hold a voxel")
+    if chosen.shape != signals.shape[:-1]:
+        raise ValueError(f"mask has the shape {chosen.shape}; give it {signals.shape[:-1]}")
+    if not chosen.any():
+        raise ValueError("There is nothing to fit; data and mask must hold a voxel")
     voxels = Voxels(signals[chosen], np.flatnonzero(chosen))
     return Fit(fit_voxels(voxels, acquisition, settings, n_threads), chosen, settings)
 

@@ -76,7 +76,12 @@ class Sections:
 
     def voxel_maps(self) -> Iterator[Block]:
         scan = self.scan
-        block = Block("Voxel means", "Medians across the solutions, over all of a voxel's content.")
+        block = Block(
+            "Voxel means",
+            "Medians across the solutions, over all of a voxel's content. A little free water "
+            "dominates a mean T2 or T1, and noise raises and speckles it. For tissue, read the "
+            "fibres' values, or the maps of R2 and R1.",
+        )
         s0 = scan.volume("dtd", "s0")
         block.draw("S0", self._map, s0, Scale("S0", (0, span(s0[scan.fitted])[1])))
         for name in shown_measures(scan.measures):

@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from bids_mcdpc.io.images import iter_volumes, read_mask
-from bids_mcdpc.io.scan import Scan
+from bids_mcdpc.io.solutions import SavedSolutions
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.workflows import costs
 from bids_mcdpc.workflows.engine import nodes_of
@@ -20,7 +20,7 @@ _VOLUMES_FOR_MASK = 12
 
 def describe_plan(plan: Plan, options: Options) -> str:
     scan, record, settings = plan.scan, plan.record, plan.settings
-    voxels = _count_voxels(scan)
+    voxels, mask = _count_voxels(plan)
     grid = " x ".join(map(str, scan.shape))
     size = " x ".join(f"{zoom:.3g}" for zoom in voxel_sizes(scan.affine))
     inversion = f"solutions from {record.solutions}" if plan.source else "inversion"
@@ -34,7 +34,7 @@ def describe_plan(plan: Plan, options: Options) -> str:
         "Grid": [f"{grid} voxels of {size} mm, {len(scan.acquisition)} volumes"],
         "Shells": record.protocol,
         "Dimensions": [record.reason],
-        "Mask": [f"{scan.mask}, {voxels} voxels" if scan.mask else f"computed, ~{voxels} voxels"],
+        "Mask": [mask],
         "Steps": [", ".join([*steps, inversion, "ODF peaks", "MC-DPC"])],
         "Method": [f"{settings.method}, {settings.n_bootstraps} bootstrap solutions"],
         "Estimates": _estimates(plan, options, voxels),
@@ -47,11 +47,17 @@ def describe_plan(plan: Plan, options: Options) -> str:
     return "\n".join([scan.prefix, *lines])
 
 
-def _count_voxels(scan: Scan) -> int:
+def _count_voxels(plan: Plan) -> tuple[int, str]:
+    """The voxels to fit, and where they come from in words."""
+    scan = plan.scan
     if scan.mask:
-        return int(read_mask(scan.mask, scan.shape, scan.affine).sum())
+        count = int(read_mask(scan.mask, scan.shape, scan.affine).sum())
+        return count, f"{scan.mask}, {count} voxels"
+    if isinstance(plan.source, SavedSolutions):
+        return len(plan.source.ids), f"that of the saved solutions, {len(plan.source.ids)} voxels"
     first = np.stack(list(islice(iter_volumes(scan.series[0].path), _VOLUMES_FOR_MASK)), axis=-1)
-    return int(brain_mask(first, voxel_sizes(scan.affine)).sum())
+    count = int(brain_mask(first, voxel_sizes(scan.affine)).sum())
+    return count, f"computed, ~{count} voxels"
 
 
 def _estimates(plan: Plan, options: Options, voxels: int) -> list[str]:

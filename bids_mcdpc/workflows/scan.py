@@ -37,7 +37,7 @@ LOG = logging.getLogger("bids_mcdpc")
 def run_scan(plan: Plan, options: Options) -> Record:
     prefix, started = plan.scan.prefix, time.monotonic()
     root = scan_root(options.work_dir, prefix)
-    busy = "%s: another run is working on this scan in %s; waiting for it."
+    busy = "%s: another run is working on a scan of this name in %s; waiting for it."
     with locked(root.with_name(f"{prefix}.lock"), lambda: LOG.warning(busy, prefix, root)):
         if options.clean_workdir:
             remove(root)
@@ -149,9 +149,9 @@ def _standing_solutions(plan: Plan, record: Record, options: Options) -> list[st
 def _counted(record: Record, counts: dict[str, int]) -> Record:
     counts["left_out"] = counts["mask"] - counts["fitted"]
     LOG.info(
-        "%(prefix)s: fitted %(fitted)d of %(mask)d voxels; %(with_negative_values)d have negative "
-        "values and %(with_zeros)d have zeros, which are fitted as they are",
-        counts | {"prefix": record.prefix},
+        "%(prefix)s: fitted %(fitted)d of %(mask)d voxels; %(when)s%(with_negative_values)d have "
+        "negative values and %(with_zeros)d have zeros, which are fitted as they are",
+        counts | {"prefix": record.prefix, "when": "after correction, " * bool(record.steps)},
     )
     unsolved = "no saved solution" if record.solutions else "too few finite values"
     missing = "NaN or infinite values" if record.preprocessed else "missing or rejected values"

@@ -78,7 +78,7 @@ def test_a_protocol_comes_from_a_table(tmp_path, content):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [("te", "echo", "column 'echo'"), ("0.1", "100", "in seconds"), ("0.1", "0,1", "line 3"),
-     ("2000", "2", "s/mm²"), ("bval", "tr", "lacks columns")],
+     ("0.1", "NA", "'NA' for te"), ("2000", "2", "s/mm²"), ("bval", "tr", "lacks columns")],
 )  # fmt: skip
 def test_a_bad_table_is_refused(tmp_path, old, new, message):
     (tmp_path / "table.tsv").write_text(TABLE.replace(old, new))

@@ -163,6 +163,8 @@ def test_only_what_the_protocol_resolves_is_fitted(times, label):
     ("call", "message"),
     [(lambda: fit(SIGNALS.T, ACQUISITION), "212 volumes on the last axis"),
      (lambda: fit(SIGNALS, ACQUISITION, np.zeros(6)), "hold a voxel"),
+     (lambda: fit(SIGNALS, ACQUISITION, np.ones(5)), "mask has the shape"),
+     (lambda: fit(nib.Nifti1Image(SIGNALS, None), ACQUISITION), "get_fdata"),
      (lambda: fit(SIGNALS, ACQUISITION, dimensions="r1"), "Cannot fit P"),
      (lambda: Settings(n_bootstraps=0.5), "whole number"),
      (lambda: Settings(r2_range=(30, 1)), "lower end first"),

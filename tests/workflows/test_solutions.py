@@ -87,3 +87,11 @@ def test_one_file_cannot_serve_two_scans(study, clean, capfd):
     study.add("sub-02")
     assert study.run("--solutions", clean.out / SAVED) == 2
     assert "--participant-label" in capfd.readouterr().err
+
+
+def test_a_dry_run_counts_the_saved_voxels(study, capfd):
+    study.add()
+    mask = study.mask(np.arange(32).reshape(4, 4, 2) < 3)
+    assert study.run("--mask", mask, "--save-solutions") == 0
+    assert study.run("--solutions", study.out, "--dry-run", out=study.root / "other") == 0
+    assert "saved solutions, 3 voxels" in capfd.readouterr().out

@@ -55,6 +55,7 @@ def test_clusters_from_their_solutions(stored):
             our_rates = maps[MapKey("mcdpc", case.rate, "median")][v, angles.argmin(axis=1)]
             close = angles.min(axis=1).max() < 1.5 and np.allclose(our_rates, rates, rtol=0.02)
             agreeing += count == len(axes) and close
+    print(f"{agreeing} of 16 voxels agree")
     assert agreeing >= 15
 
 

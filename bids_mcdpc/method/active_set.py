@@ -16,6 +16,10 @@ CAPACITY = 128
 # a large step, which pushes one of them out.
 _SMALLEST_PIVOT = 1e-14
 
+# Relative to the column and the fit. Once the fit is exact, slopes are rounding errors, and a
+# column admitted on one would send the weights to infinity.
+_SMALLEST_SLOPE = 1e-9
+
 
 class ActiveSet(NamedTuple):
     size: np.ndarray  # (1,)
@@ -42,7 +46,7 @@ def admit(active: ActiveSet, column: int, square: float, product: float) -> bool
     if k == CAPACITY:
         return False
     factor, row = active.factor, active.factor[k]
-    pivot = square
+    pivot, fitted = square, 0.0
     for i in range(k):
         value = active.cross[i]
         for j in range(i):
@@ -51,7 +55,8 @@ def admit(active: ActiveSet, column: int, square: float, product: float) -> bool
         row[i] = value
         pivot -= value * value
         product -= value * active.projected[i]
-    if not product > 0:
+        fitted += active.projected[i] ** 2
+    if not product > _SMALLEST_SLOPE * np.sqrt(square * fitted):
         return False
     row[k] = np.sqrt(max(pivot, _SMALLEST_PIVOT * square))
     active.inverse[k] = 1 / row[k]

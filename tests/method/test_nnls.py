@@ -74,3 +74,10 @@ def test_a_new_target_refits_the_members():
     problem.target[:] += rng.normal(0, 0.01, 64)
     least = nnls(matrix[:, weights > 0], problem.target)[1]
     assert refit_target(problem, 64) == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "rows"), [(2, 10), (20, 20)])
+def test_an_exact_fit_admits_no_more_columns(seed, rows):
+    draw = np.random.default_rng(seed).standard_normal
+    weights, _ = assert_optimal([draw((29 + (rows > 10), rows)) for _ in range(3)], draw(rows))
+    assert np.count_nonzero(weights) <= rows

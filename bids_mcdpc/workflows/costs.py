@@ -10,7 +10,7 @@ GB = 2**30
 PROCESS_GB = 0.3
 """A process with the libraries and the compiled code loaded."""
 
-_SECONDS = {"default": 0.035, "published": 0.4}  # a voxel of 686 volumes and 96 solutions
+_SECONDS = {"default": 0.038, "published": 0.4}  # a voxel of 686 volumes and 96 solutions
 _CHUNK_SECONDS = 4  # about the most work that an interruption costs each process
 _CHUNK_VOXELS = 64
 _CHUNK_GB = 0.01

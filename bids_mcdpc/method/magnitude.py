@@ -4,12 +4,12 @@ The magnitude lifts weak signals onto the Rician floor, and hides the sign of in
 """
 
 import numpy as np
-from scipy.special import i0e, i1e
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.acquisition import Acquisition
 from bids_mcdpc.method.dimensions import recovery
 from bids_mcdpc.method.measurement import Measurement
+from bids_mcdpc.method.rice import expected_magnitude
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.simd import aligned_zeros, padded
 
@@ -19,8 +19,7 @@ _TRIED_RATES = 24
 
 def _rice_tables() -> tuple[np.ndarray, np.ndarray]:
     snr = np.arange(_STEPS_PER_SIGMA * _TABLE_END + 1) / _STEPS_PER_SIGMA
-    q = snr**2 / 4
-    mean = np.sqrt(np.pi / 2) * ((1 + 2 * q) * i0e(q) + 2 * q * i1e(q))
+    mean = expected_magnitude(snr)
     return mean - snr, 2 + snr**2 - mean**2
 
 

@@ -1,18 +1,10 @@
 """The mean and variance of magnitudes, and their inverse (Koay and Basser 2006)."""
 
 import numpy as np
-from scipy.special import i0e, i1e
 
-FLOOR = float(np.sqrt(np.pi / 2))
-"""The mean magnitude of pure noise, in units of the noise SD of one channel."""
+from bids_mcdpc.method.rice import FLOOR, expected_magnitude
 
 _STEP, _TOP = 0.002, 40.0
-
-
-def expected_magnitude(amplitude: np.ndarray) -> np.ndarray:
-    """The mean of the Rice distribution, in units of σ like the amplitude."""
-    half = np.square(amplitude) / 4
-    return FLOOR * ((1 + 2 * half) * i0e(half) + 2 * half * i1e(half))
 
 
 def _tables() -> tuple[np.ndarray, np.ndarray]:

@@ -65,6 +65,22 @@ def test_signal_matches_the_equation(name):
     assert not fast[:, len(acquisition) :].any()
 
 
+def test_predictions_of_solutions_that_share_more_components_than_are_remembered():
+    acquisition, shared = protocol("short-t2"), random_components(150, R2_ONLY).astype(np.float32)
+    rng = np.random.default_rng(0)
+    solutions = shared[rng.integers(0, 150, (96, 10))]
+    solutions[..., WEIGHT] = np.maximum(rng.uniform(-0.1, 0.2, (96, 10)), 0)
+    fast = predictions(solutions, make_design(acquisition, R2_ONLY))[:, : len(acquisition)]
+    np.testing.assert_allclose(fast, predict(solutions, acquisition), atol=1e-6)
+
+
+def test_dot_products():
+    a, b = np.random.default_rng(0).random((2, 192), np.float32)
+    exact = a[:128].astype(float) @ b[:128].astype(float)
+    assert simd.dot32(a, b, 128) == pytest.approx(exact, rel=1e-5)
+    assert simd.dot64(a, b, 128) == pytest.approx(exact, rel=1e-12)
+
+
 def test_resample_has_the_same_normal_equations_as_repeated_rows():
     design = make_design(protocol("short"), Dimensions(False, False))
     design[SCALE, 5] = 0

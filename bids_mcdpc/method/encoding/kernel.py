@@ -17,7 +17,7 @@ BXX, BYY, BZZ, BXY, BXZ, BYZ, TE, TR, TI, INVERTED, RESTED, SCALE = range(12)
 N_TERMS = 12
 
 _F = np.float32
-_REMEMBERED = 127
+_REMEMBERED = 64
 
 
 def make_design(acquisition: Acquisition, dimensions: Dimensions) -> np.ndarray:
@@ -41,8 +41,11 @@ def make_design(acquisition: Acquisition, dimensions: Dimensions) -> np.ndarray:
 
 
 @leaf
-def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.ndarray) -> None:
-    """Write the scaled signal of a component of unit weight into the first n places."""
+def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.ndarray) -> _F:
+    """Write the scaled signal of a component of unit weight into the first n places.
+
+    Returns its squared norm.
+    """
     radial, excess = component[RADIAL], component[AXIAL] - component[RADIAL]
     x, y, z = component[X], component[Y], component[Z]
     xx, yy = _F(radial + excess * x * x), _F(radial + excess * y * y)
@@ -52,11 +55,18 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
     for i in range(n):
         diagonal = design[BXX, i] * xx + design[BYY, i] * yy + design[BZZ, i] * zz
         mixed = design[BXY, i] * xy + design[BXZ, i] * xz + design[BYZ, i] * yz
-        column[i] = design[SCALE, i] * exp2(diagonal + mixed + design[TE, i] * r2)
+        column[i] = diagonal + mixed + design[TE, i] * r2
+    square = _F(0)
+    for i in range(n):  # in one loop with the above, the chain is too long for a core to overlap
+        column[i] = design[SCALE, i] * exp2(column[i])
+        square += column[i] * column[i]
     if r1 > 0:
+        square = _F(0)
         for i in range(n):
             inverted = design[INVERTED, i] * exp2(design[TI, i] * r1)
             column[i] *= _F(1) + inverted + design[RESTED, i] * exp2(design[TR, i] * r1)
+            square += column[i] * column[i]
+    return square
 
 
 @leaf
@@ -71,26 +81,40 @@ def fill_predictions(
 
     Solutions share components, so recent ``columns`` are kept, with their ``owners``.
     """
-    n = design.shape[1]
+    n, filled = design.shape[1], 0
     for s in range(len(solutions)):
-        prediction = predictions[s]
-        for component in solutions[s]:
-            weight = _F(component[WEIGHT])
+        prediction, place = predictions[s], 0
+        for c in range(solutions.shape[1]):
+            weight = _F(solutions[s, c, WEIGHT])
             if weight > 0:
-                place, known = int(1e6 * abs(component[X] + component[AXIAL])) % len(owners), True
-                for field in range(WEIGHT):
-                    known &= owners[place, field] == component[field]
-                    owners[place, field] = component[field]
+                place = _place_of(solutions[s, c], owners, min(filled, len(owners)), place)
+                if place < 0:
+                    place, filled = filled % len(owners), filled + 1
+                    fill_column(columns[place], design, n, solutions[s, c])
+                    for field in range(WEIGHT):
+                        owners[place, field] = solutions[s, c, field]
                 column = columns[place]
-                if not known:
-                    fill_column(column, design, n, component)
                 for i in range(n):
                     prediction[i] += weight * column[i]
+
+
+@leaf
+def _place_of(component: np.ndarray, owners: np.ndarray, count: int, start: int) -> int:
+    """Its row among the first owners, or -1. Solutions list theirs in much the same order."""
+    for step in range(start, start + count):
+        place = step - count if step >= count else step
+        if owners[place, X] == component[X]:
+            same = True
+            for field in range(WEIGHT):
+                same &= owners[place, field] == component[field]
+            if same:
+                return place
+    return -1
 
 
 def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
     """The signed signals (solutions, padded volumes) of one voxel's solutions."""
     rows, count = aligned_zeros((len(solutions) + _REMEMBERED, design.shape[1])), len(solutions)
-    owners = np.full((_REMEMBERED, WEIGHT), np.nan, solutions.dtype)
+    owners = np.empty((_REMEMBERED, WEIGHT), solutions.dtype)
     fill_predictions(rows[:count], design, solutions, rows[count:], owners)
     return rows[:count]

@@ -12,11 +12,11 @@ import numpy as np
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import N_FIELDS
+from bids_mcdpc.method.encoding.kernel import SCALE
 from bids_mcdpc.method.inversion.active_set import CAPACITY
-from bids_mcdpc.method.inversion.bootstrap import draw_counts
 from bids_mcdpc.method.inversion.candidates import Ranges
-from bids_mcdpc.method.inversion.guided import CANDIDATES, guided_round
-from bids_mcdpc.method.inversion.nnls import Problem, new_problem, refit_target
+from bids_mcdpc.method.inversion.guided import guided_round
+from bids_mcdpc.method.inversion.nnls import Problem, refit_target
 from bids_mcdpc.method.inversion.pool import (
     Pool,
     add_members,
@@ -25,7 +25,7 @@ from bids_mcdpc.method.inversion.pool import (
     solve_in_pool,
     write_heir,
 )
-from bids_mcdpc.method.numerics.random import new_state
+from bids_mcdpc.method.numerics.random import new_state, uniform
 from bids_mcdpc.method.numerics.simd import aligned_zeros
 from bids_mcdpc.method.settings import Settings
 
@@ -50,15 +50,18 @@ class Scratch(NamedTuple):
 
 
 class DefaultSearch:
-    """The search's working memory, reused from voxel to voxel."""
+    """The search's working memory, reused from voxel to voxel.
 
-    def __init__(self, settings: Settings, ranges: Ranges, rows: int) -> None:
-        self.ranges = ranges
+    The first founder goes on from what ``problem`` holds: a fit of the same signal, or nothing.
+    """
+
+    def __init__(self, settings: Settings, ranges: Ranges, problem: Problem) -> None:
+        self.ranges, rows = ranges, len(problem.target)
         founders, kept = min(settings.founders, settings.n_bootstraps), settings.max_components
         # A founder may hold more components than its heirs, who then choose among them.
         self.schedule = Schedule(founders, settings.founder_rounds, settings.heir_rounds, 2 * kept)
         self.scratch = Scratch(
-            new_problem(CANDIDATES, rows),
+            problem,
             new_pool(settings.inherited, rows),
             np.zeros((CAPACITY, N_FIELDS)),
             aligned_zeros((rows,)),
@@ -73,8 +76,10 @@ class DefaultSearch:
         rng: np.random.Generator,
     ) -> None:
         """Fill a voxel's solutions."""
-        counts, state = draw_counts(design, len(solutions), rng), new_state(rng)
-        _search(solutions, self.scratch, design, signal, counts, self.ranges, self.schedule, state)
+        measured, state = np.flatnonzero(design[SCALE]), new_state(rng)
+        _search(
+            solutions, self.scratch, design, signal, measured, self.ranges, self.schedule, state
+        )
 
 
 @leaf
@@ -83,7 +88,7 @@ def _search(
     scratch: Scratch,
     design: np.ndarray,
     signal: np.ndarray,
-    counts: np.ndarray,
+    measured: np.ndarray,
     ranges: Ranges,
     schedule: Schedule,
     state: np.ndarray,
@@ -91,10 +96,10 @@ def _search(
     for founder in range(schedule.founders):
         first = founder * len(solutions) // schedule.founders
         last = (founder + 1) * len(solutions) // schedule.founders
-        sigma = _found(scratch, design, signal, counts[first:last], ranges, schedule, state)
+        sigma = _found(scratch, design, signal, measured, ranges, schedule, state)
         for heir in range(first, last):
-            _resampled(scratch.target, signal, scratch.residual, counts[heir])
-            solve_in_pool(scratch.pool, scratch.target, _LEAST_SLOPE * sigma)
+            draw_target(scratch.target, signal, scratch.residual, measured, state)
+            solve_in_pool(scratch.pool, scratch.target, _LEAST_SLOPE * sigma, solutions.shape[1])
             write_heir(solutions[heir], scratch.pool)
 
 
@@ -103,14 +108,14 @@ def _found(
     scratch: Scratch,
     design: np.ndarray,
     signal: np.ndarray,
-    counts: np.ndarray,
+    measured: np.ndarray,
     ranges: Ranges,
     schedule: Schedule,
     state: np.ndarray,
 ) -> float:
     """Fit the signal, then some heirs' targets, and pool the components. Returns the noise SD."""
-    problem, pool, volumes = scratch.problem, scratch.pool, counts[0].sum()
-    problem.active.size[0] = pool.size[0] = 0
+    problem, pool, volumes = scratch.problem, scratch.pool, len(measured)
+    pool.size[0] = 0
     for i in range(len(signal)):
         problem.target[i] = signal[i]
     norm, sigma, idle, rounds, heirs = np.inf, 0.0, 0, 0, 0
@@ -129,15 +134,24 @@ def _found(
         add_members(pool, problem)
         if heirs == schedule.heir_rounds:
             close(pool)
+            problem.active.size[0] = 0
             return sigma
-        _resampled(problem.target, signal, scratch.residual, counts[heirs % len(counts)])
+        draw_target(problem.target, signal, scratch.residual, measured, state)
         refit_target(problem, len(signal))
         heirs += 1
 
 
 @leaf
-def _resampled(
-    target: np.ndarray, signal: np.ndarray, residual: np.ndarray, counts: np.ndarray
+def draw_target(
+    target: np.ndarray,
+    signal: np.ndarray,
+    residual: np.ndarray,
+    measured: np.ndarray,
+    state: np.ndarray,
 ) -> None:
+    """y + (c - 1) r, for the counts c of one resample of the measured volumes."""
     for i in range(len(target)):
-        target[i] = signal[i] + (counts[i] - 1) * residual[i]
+        target[i] = signal[i] - residual[i]
+    for _ in range(len(measured)):
+        drawn = measured[int(len(measured) * uniform(state))]
+        target[drawn] += residual[drawn]

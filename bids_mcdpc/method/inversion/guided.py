@@ -10,7 +10,6 @@ from bids_mcdpc.method.inversion.candidates import (
     Ranges,
     clipped,
     draw_component,
-    fill_slots,
     keep_heaviest,
     set_axis,
 )
@@ -110,18 +109,21 @@ def guided_round(
     """Keep the heaviest members, add candidates, and solve. Returns the residual's norm."""
     n = design.shape[1]
     k = keep_heaviest(problem, open_round(problem, CANDIDATES), kept, CANDIDATES)
-    update_residual(problem, n)
+    least, live = _TOLERANCE * update_residual(problem, n), k
     for rank in range(k):
         find_pull(pulls[rank], problem, problem.live[rank], problem.live[k], design, ranges)
     for m in range(CANDIDATES):
-        candidate, rank = problem.components[problem.live[k + m]], int(k * uniform(state) ** 2)
+        slot, rank = problem.live[live], int(k * uniform(state) ** 2)
+        candidate, column = problem.components[slot], problem.columns[slot]
         if m < RANDOM or k == 0:
             draw_component(candidate, ranges, state)
-            continue
-        steps = 0.0, _JUMP_STEP, _JUMP_TURN
-        if m < RANDOM + MUTANTS:
-            drift = _LONGEST_STEP * exp2(_F(-_STEP_OCTAVES * uniform(state)))
-            steps = drift, _BLUR * drift, _BLUR * drift
-        _move(candidate, problem.components[problem.live[rank]], pulls[rank], steps, ranges, state)
-    fill_slots(problem, k, k + CANDIDATES, design, n)
-    return solve(problem, k + CANDIDATES, n, _TOLERANCE, 1)
+        else:
+            parent, steps = problem.components[problem.live[rank]], (0.0, _JUMP_STEP, _JUMP_TURN)
+            if m < RANDOM + MUTANTS:
+                drift = _LONGEST_STEP * exp2(_F(-_STEP_OCTAVES * uniform(state)))
+                steps = drift, _BLUR * drift, _BLUR * drift
+            _move(candidate, parent, pulls[rank], steps, ranges, state)
+        problem.inverse_norms[slot] = 1 / np.sqrt(fill_column(column, design, n, candidate) + 1e-20)
+        # One that would not help leaves its slot, which is still in the cache, to the next.
+        live += dot32(column, problem.residual, n) * problem.inverse_norms[slot] > least
+    return solve(problem, live, n, _TOLERANCE, 1)

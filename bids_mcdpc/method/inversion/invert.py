@@ -18,10 +18,12 @@ from bids_mcdpc.method.signal.measurement import measurements
 def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solutions:
     """Solve S = K w, w ≥ 0, for each voxel and each bootstrap replicate, on one thread."""
     dimensions, _ = choose_dimensions(acquisition, settings.dimensions)
-    ranges, rows = make_ranges(settings, dimensions), padded(len(acquisition))
+    ranges = make_ranges(settings, dimensions)
     restorer = Restorer(settings, ranges, acquisition)
-    search = (PublishedSearch if settings.method == "published" else DefaultSearch)(
-        settings, ranges, rows
+    search: PublishedSearch | DefaultSearch = (
+        PublishedSearch(settings, ranges, padded(len(acquisition)))
+        if settings.method == "published"
+        else DefaultSearch(settings, ranges, restorer.problem)
     )
     shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
     components = np.zeros(shape, np.float32)

@@ -1,4 +1,10 @@
-"""A founder's components, and NNLS over them for its heirs' targets, from their Gram matrix."""
+"""A founder's components, and NNLS over them for its heirs' targets, from their Gram matrix.
+
+The matrix is kept swept (Goodnight 1979) on the members, the components that are in use. Their
+block then holds minus their inverse Gram matrix, and the others' block what the members leave
+unexplained. So a component comes or goes by one update of rank 1, and what its loss would cost
+can be read off.
+"""
 
 from typing import NamedTuple
 
@@ -6,35 +12,31 @@ import numpy as np
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import AXIAL, N_FIELDS, WEIGHT, X
-from bids_mcdpc.method.inversion.active_set import (
-    CAPACITY,
-    ActiveSet,
-    admit,
-    new_active_set,
-    remove,
-    retarget,
-    settle,
-)
 from bids_mcdpc.method.inversion.nnls import Problem, open_round
 from bids_mcdpc.method.numerics.simd import GRAM_MARGIN, aligned_zeros, dot64, lower_gram
+
+_RIDGE = 1e-10  # keeps the pivots of dependent columns far above rounding
+_LANES = 16  # rows are padded to a multiple of this, so that vector loops have no remainder
 
 
 class Pool(NamedTuple):
     size: np.ndarray  # (1,)
     components: np.ndarray  # (room, 8); the weight is that which gives a column of norm 1
     columns: np.ndarray  # (room and a margin, rows), float64, of norm 1
-    gram: np.ndarray
-    products: np.ndarray  # of the columns with a target
-    slopes: np.ndarray
-    active: ActiveSet
+    is_member: np.ndarray
+    table: np.ndarray  # the swept Gram matrix
+    answers: np.ndarray  # a member's least-squares weight, and any other component's slope
+    weights: np.ndarray  # never negative
+    spare: np.ndarray
 
 
 def new_pool(room: int, rows: int) -> Pool:
-    wider = room + GRAM_MARGIN
-    columns, gram = aligned_zeros((wider, rows), np.float64), np.zeros((wider, wider))
-    products, slopes = np.zeros((2, room))
+    wider = -(-(room + GRAM_MARGIN) // _LANES) * _LANES
+    columns, table, vectors = (
+        aligned_zeros(shape, np.float64) for shape in ((wider, rows), (wider, wider), (3, wider))
+    )
     size, components = np.zeros(1, np.int64), np.zeros((room, N_FIELDS))
-    return Pool(size, components, columns, gram, products, slopes, new_active_set())
+    return Pool(size, components, columns, np.zeros(room, np.bool_), table, *vectors)
 
 
 @leaf
@@ -46,8 +48,8 @@ def add_members(pool: Pool, problem: Problem) -> None:
         for known in pool.components[:size]:
             new &= known[X] != component[X] or known[AXIAL] != component[AXIAL]
         if new:
-            scale = np.float64(problem.inverse_norms[slot])
             column, copy = problem.columns[slot], pool.columns[size]
+            scale = 1 / np.sqrt(dot64(column, column, len(column)) + 1e-20)
             for field in range(N_FIELDS):
                 pool.components[size, field] = component[field]
             for i in range(len(column)):
@@ -58,70 +60,105 @@ def add_members(pool: Pool, problem: Problem) -> None:
 @leaf
 def close(pool: Pool) -> None:
     """Call this once all components are in."""
-    pool.active.size[0] = 0
-    lower_gram(pool.gram, pool.columns, pool.size[0])
-    for i in range(pool.size[0]):
-        for j in range(i):
-            pool.gram[j, i] = pool.gram[i, j]
+    table, size = pool.table, pool.size[0]
+    lower_gram(table, pool.columns, size)
+    for i in range(size):
+        for j in range(i + 1, len(table)):
+            table[i, j] = table[j, i] if j < size else 0.0
+        table[i, i] += _RIDGE
+        pool.is_member[i], pool.weights[i] = False, 0.0
 
 
 @leaf
-def solve_in_pool(pool: Pool, target: np.ndarray, least: float) -> None:
-    """Fit a target, from the members in use, until no column's slope is above ``least``."""
-    active, size, slopes = pool.active, pool.size[0], pool.slopes
+def _sweep(pool: Pool, k: int) -> None:
+    """Make a component a member, or take a member out."""
+    table, old, size = pool.table, pool.spare, pool.size[0]
+    width = (size + _LANES - 1) // _LANES * _LANES
+    for j in range(width):
+        old[j] = table[k, j]
+    inverse, answer = 1 / old[k], pool.answers[k]
+    for i in range(size):
+        row, factor = table[i], old[i] * inverse
+        for j in range(width):
+            row[j] -= factor * old[j]
+        pool.answers[i] -= factor * answer
+    for i in range(size):
+        table[i, k] = table[k, i] = old[i] * abs(inverse)
+    table[k, k], pool.answers[k], pool.weights[k] = -inverse, answer * abs(inverse), 0.0
+    pool.is_member[k] = not pool.is_member[k]
+
+
+@leaf
+def _settle(pool: Pool, first: int) -> int:
+    """Sweep ``first``, unless it is -1, and move the weights to their least-squares values.
+
+    Each member that reaches zero on the way is dropped. Returns how many are left.
+    """
+    weights, answers, turning = pool.weights, pool.answers, first
+    while True:
+        if turning >= 0:
+            _sweep(pool, turning)
+        step, turning, members = 1.0, -1, 0
+        for i in range(pool.size[0]):
+            if pool.is_member[i] and answers[i] <= 0:
+                own = weights[i] / (weights[i] - answers[i] + 1e-300)
+                if own <= step:
+                    step, turning = own, i
+        for i in range(pool.size[0]):
+            if pool.is_member[i]:
+                weights[i] = max(weights[i] + step * (answers[i] - weights[i]), 0.0)
+                members += 1
+        if turning < 0:
+            return members
+
+
+@leaf
+def solve_in_pool(pool: Pool, target: np.ndarray, least: float, most: int) -> None:
+    """Fit a target, from the last members, until no other component's slope is above ``least``.
+
+    Then drop members until ``most`` are left, each time the one that the fit misses least.
+    """
+    table, answers, size = pool.table, pool.answers, pool.size[0]
     for j in range(size):
-        pool.products[j] = dot64(pool.columns[j], target, len(target))
-    for m in range(active.size[0]):
-        active.cross[m] = pool.products[active.members[m]]
-    retarget(active)
-    for _ in range(2 * CAPACITY):  # a guard against cycling on rounding errors
-        for j in range(size):
-            slopes[j] = pool.products[j]
-        for m in range(active.size[0]):
-            weight, row = active.weights[m], pool.gram[active.members[m]]
+        answers[j] = 0
+    for i in range(size):
+        product = dot64(pool.columns[i], target, len(target))
+        if pool.is_member[i]:
             for j in range(size):
-                slopes[j] -= weight * row[j]
-        best, steepest = -1, least
-        for j in range(size):
-            if slopes[j] > steepest:
-                best, steepest = j, slopes[j]
-        if best < 0:
-            return
-        for m in range(active.size[0]):
-            active.cross[m] = pool.gram[best, active.members[m]]
-        if not admit(active, best, pool.gram[best, best], pool.products[best]):
-            return
-        settle(active)
+                answers[j] -= product * table[i, j]
+        else:
+            answers[i] += product
+    turning, admissions = -1, 4 * size  # a guard against cycling on rounding errors
+    while True:
+        members, turning, steepest = _settle(pool, turning), -1, least
+        for i in range(size if admissions else 0):
+            if answers[i] > steepest and not pool.is_member[i] and table[i, i] > 0:
+                turning, steepest = i, answers[i]
+        admissions = admissions - 1 if turning >= 0 else 0
+        if turning < 0:
+            if members <= most:
+                return
+            turning = _least_missed(pool)
 
 
 @leaf
-def thin_out(active: ActiveSet, most: int) -> None:
-    """Drop members until ``most`` are left, each time the one that the fit misses least."""
-    while active.size[0] > most:
-        k = active.size[0]
-        spared, least, column = 0, np.inf, active.trial
-        for m in range(k):
-            # The loss is w² over this member's diagonal term in the inverse Gram matrix.
-            column[m] = active.inverse[m]
-            diagonal = column[m] ** 2
-            for i in range(m + 1, k):
-                row, total = active.factor[i, m:i], 0.0
-                known = column[m:i]
-                for j in range(i - m):
-                    total += row[j] * known[j]
-                column[i] = -total * active.inverse[i]
-                diagonal += column[i] ** 2
-            if active.weights[m] ** 2 < least * diagonal:
-                spared, least = m, active.weights[m] ** 2 / diagonal
-        remove(active, spared)
-        settle(active)
+def _least_missed(pool: Pool) -> int:
+    """The loss is w² over the member's diagonal term in the inverse Gram matrix."""
+    spared, least = 0, np.inf
+    for i in range(pool.size[0]):
+        loss = pool.weights[i] ** 2 / abs(pool.table[i, i])
+        if pool.is_member[i] and loss < least:
+            spared, least = i, loss
+    return spared
 
 
 @leaf
 def write_heir(solution: np.ndarray, pool: Pool) -> None:
-    """Copy the members into the rows of a solution, once they fit there."""
-    thin_out(pool.active, len(solution))
-    for m in range(pool.active.size[0]):
-        for field in range(N_FIELDS):
-            solution[m, field] = pool.components[pool.active.members[m], field]
-        solution[m, WEIGHT] *= pool.active.weights[m]
+    """Copy the members into the rows of a solution."""
+    row = 0
+    for i in range(pool.size[0]):
+        if pool.weights[i] > 0:
+            for field in range(N_FIELDS):
+                solution[row, field] = pool.components[i, field]
+            solution[row, WEIGHT] *= pool.weights[i]
+            row += 1

@@ -106,10 +106,15 @@ class Restorer:
         self.pulls = np.zeros((_ALL, N_FIELDS))
 
     def restored_signal(self, voxel: Measurement, rng: np.random.Generator) -> np.ndarray:
-        """The signal with its sign and without its floor, found by fitting it again and again."""
+        """The signal with its sign and without its floor, found by fitting it again and again.
+
+        ``problem`` is left with the last fit of it, or empty if none was needed.
+        """
+        problem, n = self.problem, len(voxel.signal)
+        problem.active.size[0], problem.target[:] = 0, voxel.signal
         if not (voxel.floored or voxel.unsigned):
             return voxel.signal
-        problem, n, state = self.problem, len(voxel.signal), new_state(rng)
+        state = new_state(rng)
 
         def explore(signs: np.ndarray) -> float:
             problem.active.size[0] = 0
@@ -125,7 +130,6 @@ class Restorer:
         if voxel.unsigned:
             explore(min(self.polarities, key=explore))
         else:
-            problem.active.size[0], problem.target[:] = 0, voxel.signal
             for _ in range(_RESTORATIONS):
                 refine()
         if voxel.floored and voxel.channels > 1:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from bids_mcdpc import Settings
 from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT
@@ -10,6 +10,7 @@ from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.forward import decays, predict
 from bids_mcdpc.method.encoding.kernel import make_design
 from bids_mcdpc.method.inversion.candidates import fill_slots, make_ranges
+from bids_mcdpc.method.inversion.default_search import draw_target
 from bids_mcdpc.method.inversion.guided import CANDIDATES, find_pull, guided_round
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.inversion.nnls import new_problem, open_round
@@ -55,21 +56,21 @@ def filled():
         add_members(pool, problem)
     close(pool)
     target = problem.target.astype(float)
-    solve_in_pool(pool, target, 0.0)
-    return pool, target[:N]
+    return pool, target
 
 
 def residual(pool, target, most):
     solution = np.zeros((most, 8), np.float32)
+    solve_in_pool(pool, target, 0.0, most)
     write_heir(solution, pool)
-    return np.linalg.norm(predict(solution, ACQUISITION) - target), solution
+    return np.linalg.norm(predict(solution, ACQUISITION) - target[:N]), solution
 
 
 def test_the_pool_holds_each_component_once_and_solves_as_scipy_does(filled):
     pool, target = filled
     components = pool.components[: pool.size[0]]
     assert len(np.unique(components, axis=0)) == len(components) > 30
-    theirs = optimize.nnls(decays(components, ACQUISITION).T, target)[1]
+    theirs = optimize.nnls(decays(components, ACQUISITION).T, target[:N])[1]
     assert residual(pool, target, 60)[0] == pytest.approx(theirs, rel=1e-4)
 
 
@@ -77,8 +78,36 @@ def test_the_component_that_is_dropped_is_the_one_least_missed(filled):
     pool, target = filled
     whole = residual(pool, target, 60)[1]
     columns = decays(whole[whole[:, WEIGHT] > 0], ACQUISITION)
-    others = [optimize.nnls(np.delete(columns, k, 0).T, target)[1] for k in range(len(columns))]
+    others = [optimize.nnls(np.delete(columns, k, 0).T, target[:N])[1] for k in range(len(columns))]
     assert residual(pool, target, len(columns) - 1)[0] == pytest.approx(min(others), rel=2e-4)
+
+
+@pytest.mark.parametrize("apart", [0.3, 1e-2, 1e-4, 1e-7])
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_pool_of_nearly_equal_columns_solves_target_after_target(apart, noise):
+    rng, pool = np.random.default_rng(3), new_pool(40, 128)
+    columns = np.repeat(rng.random((8, 128)), 5, axis=0) + apart * rng.random((40, 128))
+    pool.columns[:40] = columns = columns / np.linalg.norm(columns, axis=1, keepdims=True)
+    pool.size[0] = 40
+    close(pool)
+    for _ in range(20):
+        target = np.maximum(rng.normal(size=40), 0) @ columns + rng.normal(0, noise, 128)
+        solve_in_pool(pool, target, 1e-8, 40)
+        ours = np.linalg.norm(pool.weights[:40] @ columns - target)
+        assert pool.weights.min() >= 0
+        assert ours <= optimize.nnls(columns.T, target)[1] + 1e-4 * np.linalg.norm(target)
+
+
+def test_an_heirs_target_holds_the_counts_of_a_resample_of_the_measured_volumes():
+    signal, residuals = np.random.default_rng(4).uniform(1, 2, (2, 50))
+    measured, state, targets = np.arange(0, 50, 2), np.ones(1, np.uint64), np.zeros((400, 50))
+    for target in targets:
+        draw_target(target, signal, residuals, measured, state)
+    counts = (targets - signal) / residuals + 1
+    np.testing.assert_allclose(counts, counts.round(), atol=1e-9)
+    assert not counts.round()[:, 1::2].any() and (counts.round().sum(axis=1) == 25).all()
+    np.testing.assert_allclose(counts[:, measured].mean(axis=0), 1, atol=0.3)
+    assert counts[:, measured].var() == pytest.approx(stats.binom.var(25, 1 / 25), rel=0.15)
 
 
 def test_solutions_scatter_as_fits_to_repeated_scans_do():

@@ -29,6 +29,7 @@ from bids_mcdpc.method.tissue.parts import (
     N_VALUES,
     OUTER,
     POWDER,
+    SHARP,
     TILT_1,
     TILT_2,
     UNEVEN_1,
@@ -202,6 +203,16 @@ def _transform(tile: np.ndarray, block: np.ndarray, fan: Fan, excess: _F) -> Non
 
 
 @leaf
+def _sharp_transform(tile: np.ndarray, fan: Fan, excess: _F) -> None:
+    """Without a spread, or for a tensor that stays isotropic, it is just an exponential."""
+    rate, norm = _F(-LOG2_E) * excess, _F(1) / fan.inverse_norm
+    for i in range(BLOCK):
+        tile[G + i] = norm * exp2(min(rate * tile[ALONG + i], _F(20)))
+        tile[G0 + i] = -tile[G + i]
+        tile[G1 + i] = tile[G2 + i] = tile[G3 + i] = 0
+
+
+@leaf
 def _decay(tile: np.ndarray, block: np.ndarray, fan: Fan, tensor: Tensor, recovers: bool) -> None:
     radial, scale = _F(-LOG2_E) * tensor.radial, tensor.share * fan.inverse_norm
     for i in range(BLOCK):
@@ -287,16 +298,22 @@ def add_part(
     tile, fan, amplitude = canvas.tile, _fan(values, kind), _F(values[AMPLITUDE])
     share = 1 / (1 + np.exp(-values[LOGIT])) if tensors == 2 else 1.0
     inner, outer = _tensor(values, INNER, share), _tensor(values, OUTER, 1 - share)
+    for i in range(3 * BLOCK):
+        tile[ALONG + i] = 0  # and LINEAR and SQUARE, which stay so for a part without an axis
     for number in range(len(canvas.protocol)):
         block, start = canvas.protocol[number], number * BLOCK
-        _orient(tile, block, frame, fan)
+        if kind in (SHARP, FAN):
+            _orient(tile, block, frame, fan)
         for i in range(BLOCK):
             tile[AMPLITUDE * BLOCK + i] = tile[LOGIT * BLOCK + i] = tile[BY_ALONG + i] = 0
             tile[BY_LINEAR + i] = tile[BY_SQUARE + i] = tile[BY_TOTAL + i] = 0
             tile[BY_PRODUCT + i] = 0
         for left in range(tensors, 0, -1):
-            tensor = outer if left == 2 else inner
-            _transform(tile, block, fan, tensor.excess)
+            tensor, first = (outer, OUTER) if left == 2 else (inner, INNER)
+            if kind == SHARP or (tensor.excess == 0 and rows[first + DDELTA] < 0):
+                _sharp_transform(tile, fan, tensor.excess)
+            else:
+                _transform(tile, block, fan, tensor.excess)
             _decay(tile, block, fan, tensor, canvas.recovers)
             _add_tensor(tile, block, fan, tensor, -inner.share if left == 2 else outer.share)
             if left == 2:

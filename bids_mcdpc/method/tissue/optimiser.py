@@ -194,11 +194,11 @@ def minimise(
         found = _evaluate(trial, prior, data, canvas, scratch)
         gain, accepted = cost - found, found < cost or steps == 0
         if accepted:
-            cost, damping = found, damping / 6 if steps else 0.01 * found / len(prior.free)
+            cost, damping = found, damping / 6 if steps else 0.1 * found / len(prior.free)
             _copy(parts, trial)
             _linearise(prior, scratch)
         else:
-            damping = 4 * damping + 1
+            damping = 10 * damping + 3
             _copy(trial, parts)
         promise = _find_step(parts, prior, scratch, damping)
         hopeless = accepted and 10 * max(gain, promise) < cost - goal

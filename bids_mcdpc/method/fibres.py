@@ -68,11 +68,13 @@ def _tested_fibres(components: np.ndarray, voxel: Measurement, space: Workspace)
     axes = mean_axes(bundles)
     clusters = Clusters(memberships(points, axes, settings), axes, proposals.graph)
     means = cluster_means(points, clusters, dimensions)
-    estimates, sm = bootstrap_estimates(means), None
-    if len(axes):
-        names = ("weight", *quantity_names(dimensions))
-        estimates = corrected_estimates(estimates, bundles, names, settings.bias_correction)
-        sm = summarise(bundles, sm_names(dimensions))
+    if not len(axes):
+        return VoxelFibres(
+            points, clusters, means, bootstrap_estimates(means), None, bundles.misfit
+        )
+    names = ("weight", *quantity_names(dimensions))
+    estimates = corrected_estimates(means, bundles, names, settings.bias_correction)
+    sm = summarise(bundles, sm_names(dimensions))
     return VoxelFibres(points, clusters, means, estimates, sm, bundles.misfit)
 
 

@@ -44,7 +44,8 @@ def expected_signals(
         fits = predictions(solutions.scaled(v, voxel.scale), voxel.design)
         if fits.any():
             fitted = aligned_zeros(voxel.signal.shape)
-            fitted[:] = np.median(fits, axis=0)
+            ordered = np.sort(fits.T.copy())  # several times faster than np.median
+            fitted[:] = (ordered[:, (len(fits) - 1) // 2] + ordered[:, len(fits) // 2]) / 2
             sign = np.where(voxel.unsigned & (fitted < 0), -1, 1)
             residual = sign * (restored(voxel, fitted) - fitted)
             expected[v] = voxels.signals[v] - voxel.scale * residual[:n]

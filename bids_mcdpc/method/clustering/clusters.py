@@ -88,10 +88,8 @@ def cluster_means(points: Points, clusters: Clusters, dimensions: Dimensions) ->
     terms += [*(side * components[:, AXIS].T)]
     shape = (len(clusters.centres), points.solutions)
     cells, weights = labels * points.solutions + points.solution[inside], components[:, WEIGHT]
-    sums = np.stack(
-        [np.bincount(cells, weights * term, np.prod(shape)).reshape(shape) for term in terms],
-        axis=1,
-    )
+    sums = np.array([np.bincount(cells, weights * term, shape[0] * shape[1]) for term in terms])
+    sums = sums.reshape(len(terms), *shape).swapaxes(0, 1)
     values = ratio(sums[:, :-3], sums[:, :1])
     values[:, 0] *= sums[:, 0]
     axes = np.swapaxes(sums[:, -3:], 1, 2)

@@ -26,13 +26,19 @@ class Estimates(NamedTuple):
         return ordered._replace(pdiff=ordered.pdiff[:, order])
 
 
-def bootstrap_estimates(means: ClusterMeans) -> Estimates:
-    """The paper's statistics, with percentile intervals and a paired percentile test."""
+def median_axes(means: ClusterMeans) -> np.ndarray:
+    """Each cluster's axis (clusters, 3); 0 if no solution has anything in it."""
     direction = np.zeros((len(means.axes), 3))
     for c, (axes, weights) in enumerate(zip(means.axes, means.values[:, 0], strict=True)):
         present = weights > 0
         if present.any():
             direction[c] = geometric_median(axes[present], weights[present])
+    return direction
+
+
+def bootstrap_estimates(means: ClusterMeans) -> Estimates:
+    """The paper's statistics, with percentile intervals and a paired percentile test."""
+    direction = median_axes(means)
     cone, cone90 = quantiles(angle_between(means.axes, direction[:, None]), (0.5, 0.9))
     lower, first, median, third, upper = quantiles(means.values, (0.05, 0.25, 0.5, 0.75, 0.95))
     differences = means.values[:, None] - means.values[None]

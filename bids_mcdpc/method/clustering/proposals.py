@@ -49,14 +49,11 @@ def memberships(points: Points, axes: np.ndarray, settings: Settings) -> np.ndar
     """Each point's nearest fibre. Only thin points count, unless most solutions give it none."""
     if not len(axes):
         return np.full(len(points.solution), OUTLIER)
-    cosines = np.abs(points.axes @ axes.T)
-    near = cosines.max(axis=1, initial=0) > np.cos(np.radians(settings.cluster_radius))
-    labels = np.where(near, cosines.argmax(axis=1), OUTLIER)
+    cosines = np.abs(axes @ points.axes.T)
+    nearest = cosines.argmax(axis=0)
+    near = cosines.max(axis=0) > np.cos(np.radians(settings.cluster_radius))
     thin = ddelta(points.components) > settings.thin_ddelta
-    for fibre in range(len(axes)):
-        if (
-            2 * np.count_nonzero(np.bincount(points.solution[thin & (labels == fibre)]))
-            >= points.solutions
-        ):
-            labels[~thin & (labels == fibre)] = OUTLIER
-    return labels
+    has_thin = np.zeros((len(axes), points.solutions), bool)
+    has_thin[nearest[near & thin], points.solution[near & thin]] = True
+    needs_thick = 2 * has_thin.sum(axis=1) < points.solutions
+    return np.where(near & (thin | needs_thick[nearest]), nearest, OUTLIER)

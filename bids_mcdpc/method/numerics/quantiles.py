@@ -7,13 +7,12 @@ import numpy as np
 
 def quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """As ``np.nanquantile`` over the last axis but far faster, and 0 where all is NaN."""
-    ordered = np.sort(values, axis=-1)
-    last = np.maximum(np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True) - 1, 0)
-    places = last * np.asarray(levels)
-    below = places.astype(int)
-    low = np.take_along_axis(ordered, below, axis=-1)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
-    return np.moveaxis(np.nan_to_num(low + (high - low) * (places - below)), -1, 0)
+    ordered, length = np.sort(values, axis=-1).ravel(), values.shape[-1]
+    last = np.maximum(length - 1 - np.isnan(values).sum(axis=-1), 0)
+    places = np.multiply.outer(np.asarray(levels), last)
+    below, starts = places.astype(int), length * np.arange(last.size).reshape(last.shape)
+    low, high = ordered[starts + below], ordered[starts + np.minimum(below + 1, last)]
+    return np.nan_to_num(low + (high - low) * (places - below))
 
 
 def median_and_iqr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

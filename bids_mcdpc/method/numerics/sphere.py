@@ -9,6 +9,8 @@ from scipy.special import sph_harm_y
 
 from bids_mcdpc._jit import kernel
 
+_NEXT, _LAST = np.array([[1, 2, 0], [2, 0, 1]])
+
 
 class Mesh(NamedTuple):
     """Half of an antipodal mesh, since an axis and its opposite are one."""
@@ -48,17 +50,23 @@ def sh_basis(axes: np.ndarray, order: int) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """As ``np.cross``, whose checks cost far more than a few products."""
+    return a[..., _NEXT] * b[..., _LAST] - a[..., _LAST] * b[..., _NEXT]
+
+
 def angle_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The angle in degrees, from 0 to 90, between axes (..., 3) of any length."""
-    sine = np.linalg.norm(np.cross(a, b), axis=-1)
+    a, b = np.asarray(a), np.asarray(b)
+    sine = np.linalg.norm(_cross(a, b), axis=-1)
     return np.degrees(np.arctan2(sine, np.abs(np.sum(a * b, axis=-1))))
 
 
 def tangents(axes: np.ndarray) -> np.ndarray:
     """Two unit vectors (..., 2, 3) at right angles to each axis and to each other."""
-    first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=-1)])
+    first = _cross(axes, np.eye(3)[np.abs(axes).argmin(axis=-1)])
     first /= np.linalg.norm(first, axis=-1, keepdims=True)
-    return np.stack([first, np.cross(axes, first)], axis=-2)
+    return np.stack([first, _cross(axes, first)], axis=-2)
 
 
 @kernel

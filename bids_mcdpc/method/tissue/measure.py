@@ -30,7 +30,8 @@ def measure_bundles(
     mode = select_bundles(fit, proposals, settings)
     if mode.parts.bundles:
         draws = posterior_draws(fit, mode)
-        order = orientational_order(draws.values[::_THINNED], draws.frames[::_THINNED])
+        frames = draws.frames[draws.variant[::_THINNED]]
+        order = orientational_order(draws.values[::_THINNED], frames)
         if order.mean() - _SURE * order.std() >= settings.min_order:
             thin = settings.thin_ddelta
             values = bundle_values(draws.values, space.echo_time, space.dimensions, thin)

@@ -29,7 +29,7 @@ def alignment(values: np.ndarray) -> np.ndarray:
 @cache
 def _harmonics() -> tuple[np.ndarray, np.ndarray]:
     axes = make_mesh(_MESH_POINTS).axes
-    return axes.T.copy(), sh_basis(axes, 4)[:, 1:] * np.sqrt(4 * np.pi / 5)
+    return axes.T.astype(np.float32, order="C"), sh_basis(axes, 4)[:, 1:] * np.sqrt(4 * np.pi / 5)
 
 
 def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
@@ -44,11 +44,12 @@ def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
     shares = weights[:, :WATER] / (weights.sum(axis=1, keepdims=True) + 1e-30)
 
     nodes, basis = _harmonics()
-    x, y = np.moveaxis(frames[:, :WATER, :2] @ nodes, 2, 0)
+    across = frames[:, :WATER, :2].astype(np.float32) @ nodes
+    x, y, bundles = across[:, :, 0], across[:, :, 1], bundles.astype(np.float32)
     p, q = bundles[:, :, UNEVEN_1], bundles[:, :, UNEVEN_2]
     root = np.sqrt(1 + p * p + q * q)
-    spread = np.maximum(np.exp(bundles[:, :, LOG_SPREAD]), _NARROWEST)
-    exponents = ((root - p) * x * x + (root + p) * y * y - 2 * q * x * y) * (root / spread)
+    sharpness = root / np.maximum(np.exp(bundles[:, :, LOG_SPREAD]), _NARROWEST)
+    exponents = (((root - p) * x - 2 * q * y) * x + (root + p) * y * y) * sharpness
     fans = np.exp(np.maximum(exponents.min(axis=-1, keepdims=True) - exponents, -30))
-    odf = np.einsum("db,dbn->dn", shares / fans.sum(axis=-1), fans)
+    odf = ((shares / fans.sum(axis=-1))[:, None] @ fans)[:, 0]
     return np.linalg.norm(odf @ basis, axis=1)

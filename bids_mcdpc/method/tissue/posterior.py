@@ -42,7 +42,8 @@ class Draws(NamedTuple):
     """A bundle that is a single tensor has it in both places, with all the weight on the inner."""
 
     values: np.ndarray  # (draws, parts, 15)
-    frames: np.ndarray  # (draws, parts, 3, 3), as the mode has them
+    frames: np.ndarray  # (variants, parts, 3, 3), as the modes have them
+    variant: np.ndarray  # (draws,): the place of each one's frames
     axes: np.ndarray  # (draws, bundles, 3)
     best: Mode
 
@@ -52,13 +53,18 @@ def posterior_draws(fit: VoxelFit, full: Mode) -> Draws:
     best = max(found, key=lambda one: one.log_evidence)
     shares = np.exp([one.log_evidence - best.log_evidence for one in found])
     ends = np.rint(_PAIRS * np.cumsum([0, *shares]) / shares.sum()).astype(int)
-    drawn = [
-        _draw(fit, one, _normals()[start:end], full.parts.axes)
-        for one, start, end in zip(found, ends, ends[1:], strict=False)
-        if end > start
-    ]
-    values, frames, axes = map(np.concatenate, zip(*drawn, strict=True))
-    return Draws(values, frames, axes, best.mode)
+    # Draws lie side by side in memory, since all that follows works on one value of all of them.
+    table = np.empty((*full.parts.values.shape, 2 * _PAIRS))
+    axes = np.empty((full.parts.bundles, 3, 2 * _PAIRS))
+    for one, start, end in zip(found, ends, ends[1:], strict=False):
+        if end > start:
+            own = table[..., 2 * start : 2 * end]
+            _draw(own, one, _honest_covariance(fit, one), _normals()[start:end])
+            axes[..., 2 * start : 2 * end] = _tilted_axes(own, one.mode.parts, full.parts.axes)
+    axes /= np.sqrt(np.sum(axes * axes, axis=1, keepdims=True))
+    frames = np.array([one.mode.parts.frames for one in found])
+    variant = np.repeat(np.arange(len(found)), 2 * (ends[1:] - ends[:-1]))
+    return Draws(table.transpose(2, 0, 1), frames, variant, axes.transpose(2, 0, 1), best.mode)
 
 
 def _variants(fit: VoxelFit, full: Mode) -> list[Gaussian]:
@@ -110,35 +116,39 @@ def _normals() -> np.ndarray:
 
 
 def _draw(
-    fit: VoxelFit, gaussian: Gaussian, normals: np.ndarray, sides: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    table: np.ndarray, gaussian: Gaussian, covariance: np.ndarray, normals: np.ndarray
+) -> None:
+    """Fill a table (parts, 15, draws) with two opposite draws for each row of normal numbers."""
     mode, prior = gaussian.mode, gaussian.mode.prior
-    covariance = _honest_covariance(fit, gaussian)
-    offsets = normals[:, : len(covariance)] @ np.linalg.cholesky(covariance).T
-    values = np.tile(mode.parts.values.ravel(), (2 * len(normals), 1))
-    drawn = gaussian.mean + np.concatenate([offsets, -offsets])
-    values[:, prior.free] = np.clip(drawn, prior.low, prior.high)
-    values = values.reshape(len(values), -1, N_VALUES)
+    offsets = np.linalg.cholesky(covariance) @ normals[:, : len(covariance)].T
+    drawn = gaussian.mean[:, None] + np.concatenate([offsets, -offsets], axis=1)
+    table[:] = mode.parts.values[..., None]
+    drawn = np.minimum(np.maximum(drawn, prior.low[:, None]), prior.high[:, None])
+    table[np.divmod(prior.free, N_VALUES)] = drawn
     if not mode.variant.paired:
-        values[:, :WATER, OUTER : OUTER + 4] = values[:, :WATER, INNER:OUTER]
-    values[:, prior.tensors == 1, LOGIT] = np.inf
-    values[:, prior.tensors == 0, AMPLITUDE] = 0
+        table[:WATER, OUTER : OUTER + 4] = table[:WATER, INNER:OUTER]
+    table[prior.tensors == 1, LOGIT] = np.inf
+    table[prior.tensors == 0, AMPLITUDE] = 0
     if not mode.variant.fanned:
-        values[:, :WATER, LOG_SPREAD] = -np.inf
-    frames = mode.parts.frames[:WATER]
-    tilts = values[:, :WATER, :, None]
-    axes = frames[:, 2] + tilts[:, :, TILT_1] * frames[:, 0] + tilts[:, :, TILT_2] * frames[:, 1]
-    axes *= np.where(np.sum(frames[:, 2] * sides, axis=1) < 0, -1, 1)[:, None]
-    every = np.broadcast_to(mode.parts.frames, (len(values), *mode.parts.frames.shape))
-    return values, every, axes / np.linalg.norm(axes, axis=-1, keepdims=True)
+        table[:WATER, LOG_SPREAD] = -np.inf
+
+
+def _tilted_axes(table: np.ndarray, parts: Parts, sides: np.ndarray) -> np.ndarray:
+    """The axes (bundles, 3, draws), of any length, on the same side as ``sides``."""
+    signs = np.where((parts.axes * sides).sum(axis=1) < 0, -1, 1)
+    columns = parts.frames[:WATER].transpose(0, 2, 1) * signs[:, None, None]
+    return columns[..., 2:] + columns[..., :2] @ table[:WATER, TILT_1 : TILT_2 + 1]
 
 
 def _honest_covariance(fit: VoxelFit, gaussian: Gaussian) -> np.ndarray:
     """The covariance with the errors that the likelihood leaves out, as a sandwich."""
     mode, covariance = gaussian.mode, gaussian.covariance
+    doubt = fit.doubt(mode)
+    if doubt == 1 and not len(fit.noise.unseen):
+        return covariance
     information = mode.hessian - mode.prior.precision
-    more = (fit.doubt(mode) - 1) * information
+    more = (doubt - 1) * information
     if len(fit.noise.unseen):
         pulls = mode.jacobian @ (fit.noise.unseen * fit.data.weights).T
-        more += pulls @ pulls.T - (1 - fit.noise.white_share) * information
+        more += pulls @ pulls.T - (1 - fit.white_share) * information
     return covariance + covariance @ more @ covariance

@@ -34,7 +34,7 @@ def bundle_values(
     """
 
     def both(field: int) -> np.ndarray:
-        return np.stack([values[..., INNER + field], values[..., OUTER + field]])
+        return np.moveaxis(values[..., INNER + field : OUTER + field + 1 : OUTER - INNER], -1, 0)
 
     r2, inner = np.exp(both(LOG_R2)), expit(values[..., LOGIT])
     weights = (values[..., AMPLITUDE] + 1e-30) * np.stack([inner, 1 - inner])

@@ -67,6 +67,7 @@ class Workspace:
     ) -> None:
         self.dimensions, self.settings = dimensions, settings
         self.echo_time = shortest_echo(acquisition, dimensions)
+        self.typical = typical_values(1)
         self.canvas = new_canvas(acquisition, dimensions)
         self.scratch = new_scratch(settings.max_fibres + 2, padded(len(acquisition)))
 
@@ -95,19 +96,21 @@ class VoxelFit:
         self._components = len(components) / len(solutions)
         self.noise = first_noise(voxel, unit, residual)
         self.data = Likelihood(target, self.noise.weights(voxel), False, 0.0)
+        self._judge_theirs()
 
     def _starting_values(self, components: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The prior's means for one bundle, moved to the scales of the distribution."""
-        values, dimensions = typical_values(1), self.space.dimensions
-        fast = diso(components) > self.space.settings.big_diso
-        tissue = shares * np.where(fast, 1e-3, 1)
+        values, dimensions = self.space.typical.copy(), self.space.dimensions
         means = {LOG_DISO: diso(components)}
+        fast = means[LOG_DISO] > self.space.settings.big_diso
+        tissue = shares * np.where(fast, 1e-3, 1)
         means |= {LOG_R2: components[:, R2]} if dimensions.r2 else {}
         means |= {LOG_R1: components[:, R1]} if dimensions.r1 else {}
         for field, own in means.items():
-            both = [INNER + field, OUTER + field]
-            shift = np.log(own @ tissue / tissue.sum()) - values[0, both].mean()
-            values[np.ix_([0, GREY], both)] += shift
+            both = np.s_[INNER + field : OUTER + field + 1 : OUTER - INNER]
+            values[[0, GREY], both] += (
+                np.log(own @ tissue / tissue.sum()) - values[0, both].sum() / 2
+            )
         values[WATER, AMPLITUDE] = shares[fast].sum()
         return values
 
@@ -162,6 +165,7 @@ class VoxelFit:
             self._high_floor(mode, floor) if floor and voxel.channels > 1 else floor,
             voxel.channels,
         )
+        self._judge_theirs()
 
     def _high_floor(self, mode: Mode, scatter: float) -> float:
         """The noise SD of many channels, from the floor's level and from the residuals' scatter.
@@ -185,22 +189,22 @@ class VoxelFit:
         """The factor by which a fit's squared residuals fall short of the noise."""
         return self.voxel.volumes / max(self.voxel.volumes - mode.freedom, 1)
 
-    def _their_freedom(self) -> float:
-        """The noise that the distribution fitted, in variances.
+    def _judge_theirs(self) -> None:
+        """Under the present noise: the distribution's χ², and the noise that it fitted.
 
         The solutions' scatter shows what their weights fitted, but not the search for the
-        components that they share. That adds about one for each component.
+        components that they share. That adds about one variance for each component.
         """
-        scatter = float(self._theirs[1] @ self.data.weights**2)
-        return scatter / self.noise.white_share + self._components
+        self.white_share = self.noise.white_share
+        self._their_squares, scatter = (self._theirs @ self.data.weights**2).tolist()
+        self._their_freedom = scatter / self.white_share + self._components
 
     def misfit(self, mode: Mode) -> float:
         """The χ² by which the model would predict a new scan worse than the distribution.
 
         As in Mallows' Cp, each one's χ² gains twice the noise that it fitted.
         """
-        theirs = float(self._theirs[0] @ self.data.weights**2)
-        theirs += 2 * self._their_freedom() * self.noise.white_share
+        theirs = self._their_squares + 2 * self._their_freedom * self.white_share
         return float(mode.residual @ mode.residual) * (2 * self._optimism(mode) - 1) - theirs
 
     def doubt(self, mode: Mode) -> float:
@@ -209,4 +213,4 @@ class VoxelFit:
         The misfit is what they amount to in the ways in which the distribution can move. They are
         taken to be as large in each way in which the model can.
         """
-        return 1 + max(self.misfit(mode), 0) / max(self._their_freedom(), mode.freedom, 1)
+        return 1 + max(self.misfit(mode), 0) / max(self._their_freedom, mode.freedom, 1)

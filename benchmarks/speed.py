@@ -4,12 +4,15 @@
     NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES= python -m benchmarks.speed    # AVX2 alone
 
 Both kinds of voxel have 686 volumes and 96 solutions. "Whole job" is the command, from reading to
-written maps, with all its processes. Its start-up is in it too. Add OPENBLAS_CORETYPE=Haswell to
-keep BLAS, and so the baseline, to AVX2 as well.
+written maps, with all its processes. Its start-up is in it too. It takes turns with the baseline,
+so that both see the same changes in the machine's speed. Add OPENBLAS_CORETYPE=Haswell to keep
+BLAS, and so the baseline, to AVX2 as well.
 """
 
 import argparse
+import os
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -46,58 +49,71 @@ CASES = {
     "Realistic crossings, SNR 300": (realistic, 300, "default"),
     "Paper's crossing, `published`": (crossings, 90, "published"),
 }
+STAGES = ("Inversion", "Descriptors", "ODF and peaks", "Fibres")
+TURN_SECONDS = 2
 
 
-def stage_seconds(signals: np.ndarray, settings: Settings) -> dict[str, float]:
-    acquisition, seconds, voxels = protocol(), {}, Voxels(signals, np.arange(len(signals)))
+def stage_seconds(signals: np.ndarray, settings: Settings) -> list[float]:
+    acquisition, seconds, voxels = protocol(), [], Voxels(signals, np.arange(len(signals)))
 
-    def timed(name: str, stage: Callable[..., Any], *inputs: Any) -> Any:
+    def timed(stage: Callable[..., Any], *inputs: Any) -> Any:
         start = time.process_time()
         result = stage(*inputs, settings)
-        seconds[name] = (time.process_time() - start) / len(voxels)
+        seconds.append((time.process_time() - start) / len(voxels))
         return result
 
     compile_kernels(settings)
-    solutions = timed("Inversion", invert, voxels, acquisition)
-    timed("Descriptors", voxel_maps, solutions, voxels, acquisition)
-    odf = timed("ODF and peaks", odf_maps, solutions)
-    timed("Fibres", fibre_maps, solutions, odf, voxels, acquisition)
+    solutions = timed(invert, voxels, acquisition)
+    timed(voxel_maps, solutions, voxels, acquisition)
+    timed(fibre_maps, solutions, timed(odf_maps, solutions), voxels, acquisition)
     return seconds
 
 
-def command_seconds(data: np.ndarray, method: str) -> float:
-    def used() -> float:
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+def seconds_in_turns(command: list[str]) -> tuple[float, float]:
+    """The CPU time of a command, and of a voxel by the baseline, which runs while it is paused."""
+    start, solutions = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), []
+    with tempfile.TemporaryFile("w+") as log:
+        with subprocess.Popen(command, stdout=log, stderr=log, process_group=0) as job:
+            while job.poll() is None:
+                try:
+                    os.killpg(job.pid, signal.SIGSTOP)
+                    solutions.append(plain_inversion.seconds_per_solution(2))
+                finally:
+                    os.killpg(job.pid, signal.SIGCONT)
+                time.sleep(TURN_SECONDS)
+        if job.returncode:
+            log.seek(0)
+            raise SystemExit(log.read())
+    used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - start
+    return used, 96 * float(np.mean(solutions))
 
+
+def whole_job_seconds(data: np.ndarray, method: str) -> tuple[float, float]:
+    """For each voxel: the command's, and the baseline's."""
     with tempfile.TemporaryDirectory() as name:
         bids = Path(name, "bids")
         write_description(bids, "Benchmark")
         write_raw_scan(bids, "sub-01", 1000 * data, np.diag([2.0, 2, 2, 1]), protocol(), {})
         command = [sys.executable, "-m", "bids_mcdpc", str(bids), f"{name}/out", "participant"]
         command += ["--preprocessed", "--no-reports", "--nprocs", "1", "--method", method]
-        start = used()
-        subprocess.run([*command, "-w", f"{name}/work"], check=True, capture_output=True)
-        return (used() - start) / np.prod(data.shape[:3])
+        used, baseline = seconds_in_turns([*command, "-w", f"{name}/work"])
+    return used / int(np.prod(data.shape[:3])), baseline
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--voxels", type=int, default=3000, help="for the default's whole job")
-    voxels, rows, baselines = parser.parse_args().voxels, {}, []
+    voxels = parser.parse_args().voxels
+    print_header("ms a voxel", *STAGES, "Whole job", "Baseline", "Ratio")
     with threadpool_limits(1):
         for title, (phantom, snr, method) in CASES.items():
             count = voxels if method == "default" else voxels // 30
             data = phantom((10, 10, max(count // 100, 1))).image(protocol(), snr)
-            baselines.append(96 * plain_inversion.seconds_per_solution(20))
             some = data.reshape(-1, data.shape[-1])[: max(count // 10, 8)]
-            rows[title] = stage_seconds(some, Settings(method=method))
-            rows[title]["Whole job"] = command_seconds(data, method)
-    baseline = np.mean(baselines)
-    print(f"Baseline: {baseline:.1f} CPU s a voxel ({min(baselines):.1f} to {max(baselines):.1f})")
-    print_header("ms a voxel", *rows[title], "× baseline")
-    for title, row in rows.items():
-        cells = [f"{1000 * seconds:.1f}" for seconds in row.values()]
-        print_row([title, *cells, f"{baseline / row['Whole job']:.0f}"])
+            stages = stage_seconds(some, Settings(method=method))
+            job, baseline = whole_job_seconds(data, method)
+            cells = [f"{1000 * seconds:.1f}" for seconds in (*stages, job)]
+            print_row([title, *cells, f"{1000 * baseline:,.0f}", f"{baseline / job:,.0f}"])
 
 
 if __name__ == "__main__":

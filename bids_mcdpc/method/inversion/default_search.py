@@ -13,10 +13,11 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import N_FIELDS
 from bids_mcdpc.method.encoding.kernel import SCALE
+from bids_mcdpc.method.encoding.repeats import Repeats
 from bids_mcdpc.method.inversion.active_set import CAPACITY
-from bids_mcdpc.method.inversion.candidates import Ranges
-from bids_mcdpc.method.inversion.guided import guided_round
-from bids_mcdpc.method.inversion.nnls import Problem, refit_target
+from bids_mcdpc.method.inversion.candidates import Ranges, fill_slots
+from bids_mcdpc.method.inversion.guided import TOLERANCE, guided_round
+from bids_mcdpc.method.inversion.nnls import Problem, open_round, refit_target, solve
 from bids_mcdpc.method.inversion.pool import (
     Pool,
     add_members,
@@ -45,18 +46,34 @@ class Scratch(NamedTuple):
     problem: Problem
     pool: Pool
     pulls: np.ndarray
-    residual: np.ndarray  # the founder's
+    fitted: np.ndarray  # the founder's y - r, by row
+    residual: np.ndarray  # the founder's r: what each measured volume adds to its row
     target: np.ndarray  # an heir's, as float64
+
+
+class Data(NamedTuple):
+    """A voxel's ``Merged`` signal, as the search takes it. Missing volumes are left out."""
+
+    design: np.ndarray  # with each row's weight as its SCALE
+    signal: np.ndarray  # weighted
+    rows: np.ndarray
+    shares: np.ndarray
+    deviations: np.ndarray
+    scatter: float
 
 
 class DefaultSearch:
     """The search's working memory, reused from voxel to voxel.
 
-    The first founder goes on from what ``problem`` holds: a fit of the same signal, or nothing.
+    The first founder starts from the components that ``problem`` holds, if any.
     """
 
-    def __init__(self, settings: Settings, ranges: Ranges, problem: Problem) -> None:
-        self.ranges, rows = ranges, len(problem.target)
+    def __init__(
+        self, settings: Settings, ranges: Ranges, problem: Problem, repeats: Repeats
+    ) -> None:
+        self.ranges, self.repeats, rows = ranges, repeats, repeats.design.shape[1]
+        self.design = aligned_zeros(repeats.design.shape)
+        self.design[:] = repeats.design
         founders, kept = min(settings.founders, settings.n_bootstraps), settings.max_components
         # A founder may hold more components than its heirs, who then choose among them.
         self.schedule = Schedule(founders, settings.founder_rounds, settings.heir_rounds, 2 * kept)
@@ -65,6 +82,7 @@ class DefaultSearch:
             new_pool(settings.inherited, rows),
             np.zeros((CAPACITY, N_FIELDS)),
             aligned_zeros((rows,)),
+            aligned_zeros(repeats.rows.shape),
             aligned_zeros((rows,), np.float64),
         )
 
@@ -76,19 +94,18 @@ class DefaultSearch:
         rng: np.random.Generator,
     ) -> None:
         """Fill a voxel's solutions."""
-        measured, state = np.flatnonzero(design[SCALE]), new_state(rng)
-        _search(
-            solutions, self.scratch, design, signal, measured, self.ranges, self.schedule, state
-        )
+        merged, measured = self.repeats.merge(signal, design[SCALE]), design[SCALE] > 0
+        self.design[SCALE] = merged.weights
+        by_volume = merged.rows[measured], merged.shares[measured], merged.deviations[measured]
+        data = Data(self.design, merged.weights * merged.means, *by_volume, merged.scatter)
+        _search(solutions, self.scratch, data, self.ranges, self.schedule, new_state(rng))
 
 
 @leaf
 def _search(
     solutions: np.ndarray,
     scratch: Scratch,
-    design: np.ndarray,
-    signal: np.ndarray,
-    measured: np.ndarray,
+    data: Data,
     ranges: Ranges,
     schedule: Schedule,
     state: np.ndarray,
@@ -96,62 +113,69 @@ def _search(
     for founder in range(schedule.founders):
         first = founder * len(solutions) // schedule.founders
         last = (founder + 1) * len(solutions) // schedule.founders
-        sigma = _found(scratch, design, signal, measured, ranges, schedule, state)
+        sigma = _found(scratch, data, ranges, schedule, state)
         for heir in range(first, last):
-            draw_target(scratch.target, signal, scratch.residual, measured, state)
+            draw_target(scratch.target, scratch.fitted, scratch.residual, data.rows, state)
             solve_in_pool(scratch.pool, scratch.target, _LEAST_SLOPE * sigma, solutions.shape[1])
             write_heir(solutions[heir], scratch.pool)
 
 
 @leaf
 def _found(
-    scratch: Scratch,
-    design: np.ndarray,
-    signal: np.ndarray,
-    measured: np.ndarray,
-    ranges: Ranges,
-    schedule: Schedule,
-    state: np.ndarray,
+    scratch: Scratch, data: Data, ranges: Ranges, schedule: Schedule, state: np.ndarray
 ) -> float:
     """Fit the signal, then some heirs' targets, and pool the components. Returns the noise SD."""
-    problem, pool, volumes = scratch.problem, scratch.pool, len(measured)
-    pool.size[0] = 0
-    for i in range(len(signal)):
-        problem.target[i] = signal[i]
-    norm, sigma, idle, rounds, heirs = np.inf, 0.0, 0, 0, 0
+    problem, pool, volumes, n = scratch.problem, scratch.pool, len(data.rows), len(data.signal)
+    for i in range(n):
+        problem.target[i] = data.signal[i]
+    given = open_round(problem, 0)
+    fill_slots(problem, 0, given, data.design, n)
+    pool.size[0] = problem.active.size[0] = 0
+    solve(problem, given, n, TOLERANCE, 2)
+    squares, sigma, idle, rounds, heirs = np.inf, 0.0, 0, 0, 0
     while True:
-        before, rounds = norm, rounds + 1
-        norm = guided_round(problem, design, ranges, schedule.kept, scratch.pulls, state)
+        before, rounds = squares, rounds + 1
+        norm = guided_round(problem, data.design, ranges, schedule.kept, scratch.pulls, state)
         if heirs == 0:
-            idle += before**2 - norm**2 < _GAIN * norm**2 / volumes
+            squares = norm**2 + data.scatter
+            idle += before - squares < _GAIN * squares / volumes
             if idle < schedule.founder_rounds and rounds < _MOST_ROUNDS * schedule.founder_rounds:
                 continue
             # Residuals lack the noise that the components fitted.
             spare = max(volumes - problem.active.size[0], 1)
-            sigma = norm / np.sqrt(spare)
-            for i in range(len(signal)):
-                scratch.residual[i] = problem.residual[i] * np.sqrt(volumes / spare)
+            sigma = np.sqrt(squares / spare)
+            _keep_residual(scratch, data, np.sqrt(volumes / spare))
         add_members(pool, problem)
         if heirs == schedule.heir_rounds:
             close(pool)
             problem.active.size[0] = 0
             return sigma
-        draw_target(problem.target, signal, scratch.residual, measured, state)
-        refit_target(problem, len(signal))
+        draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
+        refit_target(problem, n)
         heirs += 1
+
+
+@leaf
+def _keep_residual(scratch: Scratch, data: Data, factor: float) -> None:
+    of_rows = scratch.problem.residual
+    for i in range(len(data.signal)):
+        scratch.fitted[i] = data.signal[i] - factor * of_rows[i]
+    for v in range(len(data.rows)):
+        own = data.deviations[v] + data.shares[v] * of_rows[data.rows[v]]
+        scratch.residual[v] = factor * data.shares[v] * own
 
 
 @leaf
 def draw_target(
     target: np.ndarray,
-    signal: np.ndarray,
+    fitted: np.ndarray,
     residual: np.ndarray,
-    measured: np.ndarray,
+    rows: np.ndarray,
     state: np.ndarray,
 ) -> None:
-    """y + (c - 1) r, for the counts c of one resample of the measured volumes."""
-    for i in range(len(target)):
-        target[i] = signal[i] - residual[i]
-    for _ in range(len(measured)):
-        drawn = measured[int(len(measured) * uniform(state))]
-        target[drawn] += residual[drawn]
+    """y + (c - 1) r by row, for the counts c of one resample of the volumes."""
+    for i in range(len(fitted)):
+        target[i] = fitted[i]
+    for _ in range(len(rows)):
+        drawn = int(len(rows) * uniform(state))
+        target[rows[drawn]] += residual[drawn]

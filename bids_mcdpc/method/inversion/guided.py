@@ -21,7 +21,7 @@ _F = np.float32
 RANDOM, MUTANTS, JUMPS = 8, 32, 32
 """A round's candidates: new ones, ones near a survivor, and survivors on a distant axis."""
 CANDIDATES = RANDOM + MUTANTS + JUMPS
-_TOLERANCE = 1e-3  # of the NNLS: the next round matters more than the end of this one
+TOLERANCE = 1e-3  # of the NNLS: the next round matters more than the end of this one
 # A step is a change in the logarithm of a diffusivity or rate. A stick turns by half as many rad.
 _LONGEST_STEP, _STEP_OCTAVES, _BLUR = 0.8, 2.5, 0.2
 _JUMP_STEP, _JUMP_TURN = 0.1, 1.6
@@ -109,7 +109,7 @@ def guided_round(
     """Keep the heaviest members, add candidates, and solve. Returns the residual's norm."""
     n = design.shape[1]
     k = keep_heaviest(problem, open_round(problem, CANDIDATES), kept, CANDIDATES)
-    least, live = _TOLERANCE * update_residual(problem, n), k
+    least, live = TOLERANCE * update_residual(problem, n), k
     for rank in range(k):
         find_pull(pulls[rank], problem, problem.live[rank], problem.live[k], design, ranges)
     for m in range(CANDIDATES):
@@ -126,4 +126,4 @@ def guided_round(
         problem.inverse_norms[slot] = 1 / np.sqrt(fill_column(column, design, n, candidate) + 1e-20)
         # One that would not help leaves its slot, which is still in the cache, to the next.
         live += dot32(column, problem.residual, n) * problem.inverse_norms[slot] > least
-    return solve(problem, live, n, _TOLERANCE, 1)
+    return solve(problem, live, n, TOLERANCE, 1)

@@ -5,6 +5,8 @@ import numpy as np
 from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.encoding.components import N_FIELDS, WEIGHT
 from bids_mcdpc.method.encoding.dimensions import choose_dimensions
+from bids_mcdpc.method.encoding.kernel import make_design
+from bids_mcdpc.method.encoding.repeats import Repeats
 from bids_mcdpc.method.inversion.candidates import make_ranges
 from bids_mcdpc.method.inversion.default_search import DefaultSearch
 from bids_mcdpc.method.inversion.published_search import PublishedSearch
@@ -20,10 +22,11 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     dimensions, _ = choose_dimensions(acquisition, settings.dimensions)
     ranges = make_ranges(settings, dimensions)
     restorer = Restorer(settings, ranges, acquisition)
+    repeats = Repeats(make_design(acquisition, dimensions))
     search: PublishedSearch | DefaultSearch = (
         PublishedSearch(settings, ranges, padded(len(acquisition)))
         if settings.method == "published"
-        else DefaultSearch(settings, ranges, restorer.problem)
+        else DefaultSearch(settings, ranges, restorer.problem, repeats)
     )
     shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
     components = np.zeros(shape, np.float32)

@@ -49,10 +49,10 @@ def add_members(pool: Pool, problem: Problem) -> None:
             new &= known[X] != component[X] or known[AXIAL] != component[AXIAL]
         if new:
             column, copy = problem.columns[slot], pool.columns[size]
-            scale = 1 / np.sqrt(dot64(column, column, len(column)) + 1e-20)
+            scale = 1 / np.sqrt(dot64(column, column, len(copy)) + 1e-20)
             for field in range(N_FIELDS):
                 pool.components[size, field] = component[field]
-            for i in range(len(column)):
+            for i in range(len(copy)):
                 copy[i] = scale * column[i]
             pool.components[size, WEIGHT], pool.size[0] = scale, size + 1
 

@@ -85,8 +85,6 @@ def with_unseen(noise: Noise, shape_slopes: np.ndarray, values: int) -> Noise:
     denoised, so they keep the raw noise. In all other ways the surviving noise counts twice: a
     component that just stands out of the noise loses about as much signal as it keeps noise.
     """
-    if not len(noise.surviving):
-        return noise
     ways = np.linalg.qr(shape_slopes.T)[0]
     others = noise.surviving - noise.surviving @ ways @ ways.T
     unseen = np.vstack([np.sqrt(2) * others, np.sqrt(noise.raw) * ways.T])

@@ -17,13 +17,14 @@ _CONVERGED = 0.05  # the χ² that a further step may still promise: a fifth of 
 
 
 class Likelihood(NamedTuple):
-    """Each volume is Gaussian about the model's signal, or about the magnitude that it gives."""
+    """Each row is Gaussian about the model's signal, or about the magnitude that it gives."""
 
     target: np.ndarray
-    weights: np.ndarray  # 1 / SD, or 0 for a volume that is missing
+    weights: np.ndarray  # 1 / SD, or 0 for a row that is missing
     magnitudes: bool
     floor: float  # the noise SD that lifts magnitudes; 0 if that is not allowed for
     channels: float = 1.0
+    scatter: float = 0.0  # the χ² of the volumes about the means that stand for them
 
 
 class Scratch(NamedTuple):
@@ -63,7 +64,7 @@ def _evaluate(
                 signal, scratch.jacobian, canvas, parts.values[p], parts.frames[p],
                 prior.kinds[p], prior.tensors[p], prior.rows[p],
             )  # fmt: skip
-    cost = 0.0
+    cost = data.scatter
     for i in range(len(signal)):
         expected, slope = np.float64(signal[i]), 1.0
         if data.channels > 1 and data.floor > 0:

@@ -149,6 +149,6 @@ def _honest_covariance(fit: VoxelFit, gaussian: Gaussian) -> np.ndarray:
     information = mode.hessian - mode.prior.precision
     more = (doubt - 1) * information
     if len(fit.noise.unseen):
-        pulls = mode.jacobian @ (fit.noise.unseen * fit.data.weights).T
+        pulls = mode.jacobian @ (fit.noise.unseen * fit.weights).T
         more += pulls @ pulls.T - (1 - fit.white_share) * information
     return covariance + covariance @ more @ covariance

@@ -8,9 +8,9 @@ import numpy as np
 from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.encoding.components import R1, R2, WEIGHT, diso
 from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.kernel import predictions
+from bids_mcdpc.method.encoding.kernel import make_design, predictions
+from bids_mcdpc.method.encoding.repeats import Merged, Repeats
 from bids_mcdpc.method.numerics.gaussian import invert_precision
-from bids_mcdpc.method.numerics.simd import padded
 from bids_mcdpc.method.numerics.sphere import tangents
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.signal.channels import combined_moments, floor_sigma
@@ -49,9 +49,22 @@ class Mode:
     covariance: np.ndarray  # its inverse
     log_determinant: float  # of the Hessian
     gradient: np.ndarray  # downhill; not 0 at a limit
-    signal: np.ndarray
-    residual: np.ndarray  # weighted
-    jacobian: np.ndarray  # (free, rows), weighted
+    row_signal: np.ndarray
+    row_residual: np.ndarray  # weighted
+    row_jacobian: np.ndarray  # (free, rows), weighted
+    merged: Merged  # which leads from those rows to the volumes
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        return self.row_signal[self.merged.rows]
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        return self.merged.deviations + self.merged.by_volume(self.row_residual)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        return self.merged.by_volume(self.row_jacobian)
 
     @cached_property
     def freedom(self) -> float:
@@ -68,8 +81,9 @@ class Workspace:
         self.dimensions, self.settings = dimensions, settings
         self.echo_time = shortest_echo(acquisition, dimensions)
         self.typical = typical_values(1)
-        self.canvas = new_canvas(acquisition, dimensions)
-        self.scratch = new_scratch(settings.max_fibres + 2, padded(len(acquisition)))
+        self.repeats = Repeats(make_design(acquisition, dimensions))
+        self.canvas = new_canvas(acquisition.select(self.repeats.firsts), dimensions)
+        self.scratch = new_scratch(settings.max_fibres + 2, self.repeats.design.shape[1])
 
 
 class VoxelFit:
@@ -95,7 +109,15 @@ class VoxelFit:
         self._theirs = np.stack([residual**2, scatter])
         self._components = len(components) / len(solutions)
         self.noise = first_noise(voxel, unit, residual)
-        self.data = Likelihood(target, self.noise.weights(voxel), False, 0.0)
+        self._aim_at(target, False, 0.0, 1.0)
+
+    def _aim_at(self, target: np.ndarray, magnitudes: bool, floor: float, channels: float) -> None:
+        """Set the likelihood, under the present noise."""
+        self.weights = self.noise.weights(self.voxel)
+        self._merged = merged = self.space.repeats.merge(target, self.weights)
+        self.data = Likelihood(
+            merged.means, merged.weights, magnitudes, floor, channels, merged.scatter
+        )
         self._judge_theirs()
 
     def _starting_values(self, components: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -137,7 +159,8 @@ class VoxelFit:
             scratch.weighted[:count],
         )
         copies = (array.copy() for array in arrays)
-        return Mode(parts, variant, prior, cost, hessian, covariance, log_determinant, *copies)
+        shape = hessian, covariance, log_determinant
+        return Mode(parts, variant, prior, cost, *shape, *copies, self._merged)
 
     def with_own_noise(self, mode: Mode) -> Mode:
         """Take the noise from a fit's residual and fit again, until the two agree."""
@@ -154,18 +177,16 @@ class VoxelFit:
         voxel, noise = self.voxel, self.noise
         squares = mode.residual**2 * (noise.white + noise.hidden) * self._optimism(mode)
         noise = refined_noise(noise, voxel, mode.signal, squares)
-        self.noise = noise = with_unseen(
-            noise, mode.jacobian[mode.prior.of_shape], len(mode.hessian)
-        )
+        if len(noise.surviving):
+            noise = with_unseen(noise, mode.jacobian[mode.prior.of_shape], len(mode.hessian))
+        self.noise = noise
         floor = float(np.sqrt(noise.weak)) if voxel.floored else 0.0
-        self.data = Likelihood(
+        self._aim_at(
             voxel.signal / np.float32(self.unit),
-            noise.weights(voxel),
             voxel.floored or voxel.unsigned,
             self._high_floor(mode, floor) if floor and voxel.channels > 1 else floor,
             voxel.channels,
         )
-        self._judge_theirs()
 
     def _high_floor(self, mode: Mode, scatter: float) -> float:
         """The noise SD of many channels, from the floor's level and from the residuals' scatter.
@@ -176,7 +197,7 @@ class VoxelFit:
         if not sigma:
             return floor_sigma(voxel, self.unit * mode.signal) / self.unit
         mean, _ = combined_moments(mode.signal / sigma, voxel.channels)
-        slope = self.data.weights * (2 * voxel.channels - 0.5) / mean
+        slope = self.weights * (2 * voxel.channels - 0.5) / mean
         shared = mode.jacobian @ slope
         level, spread = (
             slope @ slope - shared @ mode.covariance @ shared,
@@ -196,7 +217,7 @@ class VoxelFit:
         components that they share. That adds about one variance for each component.
         """
         self.white_share = self.noise.white_share
-        self._their_squares, scatter = (self._theirs @ self.data.weights**2).tolist()
+        self._their_squares, scatter = (self._theirs @ self.weights**2).tolist()
         self._their_freedom = scatter / self.white_share + self._components
 
     def misfit(self, mode: Mode) -> float:

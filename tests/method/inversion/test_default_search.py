@@ -98,21 +98,24 @@ def test_a_pool_of_nearly_equal_columns_solves_target_after_target(apart, noise)
         assert ours <= optimize.nnls(columns.T, target)[1] + 1e-4 * np.linalg.norm(target)
 
 
-def test_an_heirs_target_holds_the_counts_of_a_resample_of_the_measured_volumes():
-    signal, residuals = np.random.default_rng(4).uniform(1, 2, (2, 50))
-    measured, state, targets = np.arange(0, 50, 2), np.ones(1, np.uint64), np.zeros((400, 50))
+def test_an_heirs_target_holds_the_counts_of_a_resample_of_the_volumes():
+    fitted, residuals = np.random.default_rng(4).uniform(1, 2, (2, 50))
+    rows, state, targets = np.arange(0, 50, 2), np.ones(1, np.uint64), np.zeros((400, 50))
     for target in targets:
-        draw_target(target, signal, residuals, measured, state)
-    counts = (targets - signal) / residuals + 1
+        draw_target(target, fitted, residuals, rows, state)
+    assert (targets[:, 1::2] == fitted[1::2]).all()
+    counts = (targets - fitted)[:, rows] / residuals[:25]
     np.testing.assert_allclose(counts, counts.round(), atol=1e-9)
-    assert not counts.round()[:, 1::2].any() and (counts.round().sum(axis=1) == 25).all()
-    np.testing.assert_allclose(counts[:, measured].mean(axis=0), 1, atol=0.3)
-    assert counts[:, measured].var() == pytest.approx(stats.binom.var(25, 1 / 25), rel=0.15)
+    assert (counts.round().sum(axis=1) == 25).all()
+    np.testing.assert_allclose(counts.mean(axis=0), 1, atol=0.3)
+    assert counts.var() == pytest.approx(stats.binom.var(25, 1 / 25), rel=0.15)
 
 
-def test_solutions_scatter_as_fits_to_repeated_scans_do():
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_solutions_scatter_as_fits_to_repeated_scans_do(repeats):
     """S0 at the shortest echo is linear in the signal, so nothing biases it."""
-    acquisition, tissue = protocol("short-t2"), CASES["two-90"]
+    once, tissue = protocol("short-t2"), CASES["two-90"]
+    acquisition = once.select(np.tile(np.arange(len(once)), repeats))
     noise = np.random.default_rng(2).normal(0, 0.01, (60, len(acquisition)))
     voxels = Voxels(tissue.signal(acquisition) + noise, np.arange(60))
     components = invert(voxels, acquisition, Settings(noise_floor="off")).components

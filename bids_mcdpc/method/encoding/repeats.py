@@ -1,0 +1,57 @@
+"""Volumes of the same encoding, such as a shell of spherical tensors, taken as one row.
+
+Least squares over the volumes has the same solution as over those rows' weighted means. The
+protocol's signal is then computed once for each row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.method.encoding.kernel import SCALE
+from bids_mcdpc.method.numerics.simd import aligned_zeros, padded
+
+_DECIMALS = 6  # of a design's terms; a turned sphere differs from itself by rounding
+
+
+class Merged(NamedTuple):
+    """Weighted values of the volumes, by row."""
+
+    means: np.ndarray  # of each row
+    weights: np.ndarray  # of each row: the root sum of squares of its volumes' weights
+    rows: np.ndarray  # of each volume
+    shares: np.ndarray  # of each volume: its weight over its row's
+    deviations: np.ndarray  # of each volume from its row's mean, weighted
+
+    @property
+    def scatter(self) -> float:
+        """What the volumes' sum of squared residuals has more than the rows'."""
+        return float(self.deviations @ self.deviations)
+
+    def by_volume(self, weighted: np.ndarray) -> np.ndarray:
+        """Weighted signals of the rows (..., rows) as those of the volumes."""
+        return self.shares * weighted[..., self.rows]
+
+
+class Repeats:
+    """``design`` has each encoding once, and ``rows`` the place in it of each padded volume."""
+
+    def __init__(self, design: np.ndarray) -> None:
+        volumes = np.count_nonzero(design[SCALE])
+        terms = design[:, :volumes].T.round(_DECIMALS) + np.float32(0)  # -0 becomes 0
+        places: dict[bytes, int] = {}
+        self.rows = np.zeros(design.shape[1], np.int64)
+        self.rows[:volumes] = [places.setdefault(own.tobytes(), len(places)) for own in terms]
+        self.firsts = np.unique(self.rows, return_index=True)[1]
+        self.design = aligned_zeros((len(design), padded(len(places))))
+        self.design[:, : len(places)] = design[:, self.firsts]
+
+    def merge(self, values: np.ndarray, weights: np.ndarray) -> Merged:
+        """Both are given for each padded volume. A missing one has the weight 0."""
+        rows, count, squares = self.rows, self.design.shape[1], np.square(weights, dtype=float)
+        totals = np.bincount(rows, squares, count)
+        means, roots = aligned_zeros((2, count))
+        means[:] = np.bincount(rows, squares * values, count) / (totals + 1e-300)
+        roots[:] = np.sqrt(totals)
+        shares = weights / (roots[rows] + np.float32(1e-30))
+        return Merged(means, roots, rows, shares, weights * (values - means[rows]))

@@ -1,0 +1,48 @@
+"""Volumes of one encoding, merged into rows, against the volumes themselves."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from bids_mcdpc import Acquisition
+from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
+from bids_mcdpc.method.encoding.kernel import SCALE, make_design
+from bids_mcdpc.method.encoding.repeats import Repeats
+from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_each_volume_has_the_terms_of_its_row(name):
+    acquisition = protocol(name)
+    design, n = make_design(acquisition, choose_dimensions(acquisition)[0]), len(acquisition)
+    repeats = Repeats(design)
+    np.testing.assert_allclose(repeats.design[:, repeats.rows[:n]], design[:, :n], atol=2e-6)
+    assert repeats.design[SCALE].sum() == len(set(repeats.rows)) < n
+
+
+def test_turned_spheres_are_one_row_and_nearby_sticks_are_not():
+    turns = Rotation.random(20, random_state=0).as_matrix()
+    nudges = Rotation.from_rotvec([[0, 0, 0], [0, 1e-3, 0]]).as_matrix()
+    spheres = turns @ (0.5 * np.eye(3)) @ turns.swapaxes(1, 2)
+    sticks = nudges @ np.diag([0, 0, 1.0]) @ nudges.swapaxes(1, 2)
+    design = make_design(Acquisition(np.concatenate([spheres, sticks])), Dimensions(False, False))
+    assert list(Repeats(design).rows[:22]) == [0] * 20 + [1, 2]
+
+
+def test_the_rows_give_the_residuals_and_normal_equations_of_the_volumes():
+    rng, design = np.random.default_rng(0), make_design(protocol(), Dimensions(True, False))
+    repeats = Repeats(design)
+    values, weights = rng.random((2, design.shape[1]), np.float32)
+    weights *= design[SCALE] * (rng.random(len(weights)) > 0.2)
+    merged = repeats.merge(values, weights)
+    signals = rng.random((3, repeats.design.shape[1]))
+
+    columns, of_rows = weights * signals[:, repeats.rows], merged.weights * signals
+    residual = weights * values - columns[0]
+    row_residual = merged.weights * merged.means - of_rows[0]
+    np.testing.assert_allclose(merged.by_volume(of_rows), columns, atol=1e-6)
+    np.testing.assert_allclose(
+        merged.deviations + merged.by_volume(row_residual), residual, atol=1e-6
+    )
+    np.testing.assert_allclose(of_rows @ row_residual, columns @ residual, atol=1e-4)
+    assert row_residual @ row_residual + merged.scatter == pytest.approx(residual @ residual, 1e-5)

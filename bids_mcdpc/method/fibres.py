@@ -1,7 +1,7 @@
 """MC-DPC: each voxel's fibres, with their statistics across solutions."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +15,19 @@ from bids_mcdpc.method.clustering.clusters import (
     published_clusters,
 )
 from bids_mcdpc.method.clustering.estimates import Estimates, bootstrap_estimates
-from bids_mcdpc.method.clustering.proposals import memberships, propose
+from bids_mcdpc.method.clustering.proposals import Proposals, memberships, propose
 from bids_mcdpc.method.clustering.rank_tests import kruskal_wallis
 from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.encoding.components import WEIGHT, quantity_names
 from bids_mcdpc.method.results import MapKey, Maps, Solutions, Voxels
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.signal.measurement import Measurement, measurements
-from bids_mcdpc.method.tissue.measure import measure_bundles
+from bids_mcdpc.method.tissue.measure import Bundles, measure_bundles
 from bids_mcdpc.method.tissue.summary import Summary, corrected_estimates, mean_axes, summarise
 from bids_mcdpc.method.tissue.values import sm_names
 from bids_mcdpc.method.tissue.voxel_fit import Workspace
 
+_BLOCK = 8  # voxels
 _PER_FIBRE = ("median", "iqr", "lower", "upper")
 
 
@@ -48,34 +49,49 @@ def voxel_fibres(
     counts = np.maximum(odf[MapKey("odf", "count")], odf[MapKey("odf", "shcount")])
     dimensions = solutions.dimensions
     space = Workspace(acquisition, dimensions, settings)
-    for v, voxel in measurements(voxels, acquisition, dimensions, settings):
-        components = solutions.scaled(v, voxel.scale)
-        if settings.method == "default" and components[..., WEIGHT].any():
-            found = _tested_fibres(components, voxel, space)
-        else:
-            points = gather_points(components, settings.thin_ddelta)
+    every = measurements(voxels, acquisition, dimensions, settings)
+    while block := dict(islice(every, _BLOCK)):
+        own = {v: solutions.scaled(v, voxel.scale) for v, voxel in block.items()}
+        tested = [v for v in block if settings.method == "default" and own[v][..., WEIGHT].any()]
+        fibres = _tested_fibres([own[v] for v in tested], [block[v] for v in tested], space)
+        found = dict(zip(tested, fibres, strict=True))
+        for v in block.keys() - tested:
+            points = gather_points(own[v], settings.thin_ddelta)
             clusters = published_clusters(points, int(counts[v]), settings)
             means = cluster_means(points, clusters, dimensions)
-            found = VoxelFibres(points, clusters, means, bootstrap_estimates(means))
-        yield v, _heaviest_first(found)
+            found[v] = VoxelFibres(points, clusters, means, bootstrap_estimates(means))
+        yield from [(v, _heaviest_first(found[v])) for v in block]
 
 
-def _tested_fibres(components: np.ndarray, voxel: Measurement, space: Workspace) -> VoxelFibres:
-    settings, dimensions = space.settings, space.dimensions
-    points = gather_points(components, 0)
-    proposals = propose(points, settings)
-    bundles = measure_bundles(space, voxel, components, proposals)
+def _tested_fibres(
+    solutions: list[np.ndarray], voxels: list[Measurement], space: Workspace
+) -> list[VoxelFibres]:
+    """Each step takes all the voxels before the next, so that its code stays in the cache."""
+    points = [gather_points(components, 0) for components in solutions]
+    proposals = [propose(own, space.settings) for own in points]
+    bundles = measure_bundles(space, voxels, solutions, proposals)
+    found = [_clustered(space, *one) for one in zip(points, proposals, bundles, strict=True)]
+    return [_described(space, *one) for one in zip(points, found, bundles, strict=True)]
+
+
+def _clustered(
+    space: Workspace, points: Points, proposals: Proposals, bundles: Bundles
+) -> tuple[Clusters, ClusterMeans]:
     axes = mean_axes(bundles)
-    clusters = Clusters(memberships(points, axes, settings), axes, proposals.graph)
-    means = cluster_means(points, clusters, dimensions)
-    if not len(axes):
-        return VoxelFibres(
-            points, clusters, means, bootstrap_estimates(means), None, bundles.misfit
-        )
-    names = ("weight", *quantity_names(dimensions))
-    estimates = corrected_estimates(means, bundles, names, settings.bias_correction)
-    sm = summarise(bundles, sm_names(dimensions))
-    return VoxelFibres(points, clusters, means, estimates, sm, bundles.misfit)
+    clusters = Clusters(memberships(points, axes, space.settings), axes, proposals.graph)
+    return clusters, cluster_means(points, clusters, space.dimensions)
+
+
+def _described(
+    space: Workspace, points: Points, found: tuple[Clusters, ClusterMeans], bundles: Bundles
+) -> VoxelFibres:
+    clusters, means = found
+    if not len(clusters.centres):
+        return VoxelFibres(points, *found, bootstrap_estimates(means), None, bundles.misfit)
+    names = ("weight", *quantity_names(space.dimensions))
+    estimates = corrected_estimates(means, bundles, names, space.settings.bias_correction)
+    sm = summarise(bundles, sm_names(space.dimensions))
+    return VoxelFibres(points, *found, estimates, sm, bundles.misfit)
 
 
 def _heaviest_first(found: VoxelFibres) -> VoxelFibres:

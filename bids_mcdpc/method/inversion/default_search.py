@@ -98,45 +98,35 @@ class DefaultSearch:
         self.design[SCALE] = merged.weights
         by_volume = merged.rows[measured], merged.shares[measured], merged.deviations[measured]
         data = Data(self.design, merged.weights * merged.means, *by_volume, merged.scatter)
-        _search(solutions, self.scratch, data, self.ranges, self.schedule, new_state(rng))
+        state, founders = new_state(rng), self.schedule.founders
+        # A kernel around this loop would save no time, and all of it would be compiled once more.
+        for founder in range(founders):
+            first, last = (place * len(solutions) // founders for place in (founder, founder + 1))
+            _found(solutions[first:last], self.scratch, data, self.ranges, self.schedule, state)
 
 
 @leaf
-def _search(
-    solutions: np.ndarray,
+def _found(
+    heirs: np.ndarray,
     scratch: Scratch,
     data: Data,
     ranges: Ranges,
     schedule: Schedule,
     state: np.ndarray,
 ) -> None:
-    for founder in range(schedule.founders):
-        first = founder * len(solutions) // schedule.founders
-        last = (founder + 1) * len(solutions) // schedule.founders
-        sigma = _found(scratch, data, ranges, schedule, state)
-        for heir in range(first, last):
-            draw_target(scratch.target, scratch.fitted, scratch.residual, data.rows, state)
-            solve_in_pool(scratch.pool, scratch.target, _LEAST_SLOPE * sigma, solutions.shape[1])
-            write_heir(solutions[heir], scratch.pool)
-
-
-@leaf
-def _found(
-    scratch: Scratch, data: Data, ranges: Ranges, schedule: Schedule, state: np.ndarray
-) -> float:
-    """Fit the signal, then some heirs' targets, and pool the components. Returns the noise SD."""
+    """Fit the signal and then some resamples, pool the components, and fill the heirs from them."""
     problem, pool, volumes, n = scratch.problem, scratch.pool, len(data.rows), len(data.signal)
     for i in range(n):
         problem.target[i] = data.signal[i]
     given = open_round(problem, 0)
     fill_slots(problem, 0, given, data.design, n)
     pool.size[0] = problem.active.size[0] = 0
-    solve(problem, given, n, TOLERANCE, 2)
-    squares, sigma, idle, rounds, heirs = np.inf, 0.0, 0, 0, 0
+    solve(problem, given, n, TOLERANCE, 1)
+    squares, sigma, idle, rounds, resamples = np.inf, 0.0, 0, 0, 0
     while True:
         before, rounds = squares, rounds + 1
         norm = guided_round(problem, data.design, ranges, schedule.kept, scratch.pulls, state)
-        if heirs == 0:
+        if resamples == 0:
             squares = norm**2 + data.scatter
             idle += before - squares < _GAIN * squares / volumes
             if idle < schedule.founder_rounds and rounds < _MOST_ROUNDS * schedule.founder_rounds:
@@ -146,13 +136,17 @@ def _found(
             sigma = np.sqrt(squares / spare)
             _keep_residual(scratch, data, np.sqrt(volumes / spare))
         add_members(pool, problem)
-        if heirs == schedule.heir_rounds:
-            close(pool)
-            problem.active.size[0] = 0
-            return sigma
+        if resamples == schedule.heir_rounds:
+            break
         draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
         refit_target(problem, n)
-        heirs += 1
+        resamples += 1
+    close(pool)
+    problem.active.size[0] = 0
+    for heir in heirs:
+        draw_target(scratch.target, scratch.fitted, scratch.residual, data.rows, state)
+        solve_in_pool(pool, scratch.target, _LEAST_SLOPE * sigma, len(heir))
+        write_heir(heir, pool)
 
 
 @leaf

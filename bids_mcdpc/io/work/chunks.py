@@ -84,11 +84,14 @@ def as_table(maps: Maps) -> np.ndarray:
 def packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
     """The number of components (voxels, solutions), and the components (all, 8) unpadded."""
     used = solutions.components[..., WEIGHT] != 0
-    return used.sum(axis=2).astype(np.int16), solutions.components[used]
+    every = solutions.components.reshape(-1, N_FIELDS)
+    return used.sum(axis=2).astype(np.int16), np.compress(used.ravel(), every, axis=0)
 
 
 def unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:
     """The reverse of ``packed``: (voxels, solutions, width, 8)."""
     padded = np.zeros((*counts.shape, width, N_FIELDS), np.float32)
-    padded[np.arange(width) < counts[..., None]] = components
+    whole = np.dtype((np.void, padded.itemsize * N_FIELDS))  # which copies several times faster
+    given = np.ascontiguousarray(components, np.float32).view(whole)
+    padded.view(whole)[..., 0][np.arange(width) < counts[..., None]] = given[:, 0]
     return padded

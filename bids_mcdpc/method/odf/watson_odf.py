@@ -67,7 +67,8 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     for v, components in enumerate(solutions.components):
         directions = np.ascontiguousarray(components[..., AXIS], np.float32)
         _spread(rows, nodes, directions, weights[v], np.float32(settings.kappa * LOG2_E))
-        _sort_columns(rows, _sorting_network(count))
+        # Positive floats sort as their bits do, and whole numbers are compared faster.
+        _sort_columns(rows.view(np.int32), _median_network(count))
         odf[v] = (rows[(count - 1) // 2, : len(axes)] + rows[count // 2, : len(axes)]) / 2
     return odf
 
@@ -102,15 +103,23 @@ def _spread(
 
 
 @cache
-def _sorting_network(count: int) -> np.ndarray:
-    """The pairs of Batcher's odd-even merge sort. It has no branches, so all nodes sort at once."""
+def _median_network(count: int) -> np.ndarray:
+    """Those pairs of Batcher's odd-even merge sort on which the middle places depend.
+
+    It has no branches, so all nodes sort at once.
+    """
     pairs = []
     for run in (2**level for level in range((count - 1).bit_length())):
         for gap in (run >> shift for shift in range(run.bit_length())):
             for start in range(gap % run, count - gap, 2 * gap):
                 lows = range(start, min(start + gap, count - gap))
                 pairs += [(i, i + gap) for i in lows if i // (2 * run) == (i + gap) // (2 * run)]
-    return np.array(pairs, np.int64).reshape(-1, 2)
+    places, needed = {(count - 1) // 2, count // 2}, []
+    for pair in reversed(pairs):
+        if places.intersection(pair):
+            places.update(pair)
+            needed.append(pair)
+    return np.array(needed[::-1], np.int64).reshape(-1, 2)
 
 
 @leaf
@@ -118,6 +127,4 @@ def _sort_columns(rows: np.ndarray, network: np.ndarray) -> None:
     for pair in range(len(network)):
         low, high = rows[network[pair, 0]], rows[network[pair, 1]]
         for i in range(len(low)):
-            a, b = low[i], high[i]
-            low[i] = a if a < b else b
-            high[i] = b if a < b else a
+            low[i], high[i] = min(low[i], high[i]), max(low[i], high[i])

@@ -53,7 +53,7 @@ def measurements(
         scale = float(np.abs(found).max())
         found /= scale
         # Magnitudes are never negative, and only rounding makes a few of them zero.
-        magnitudes = found.min() >= 0 and np.mean(found == 0) < 0.01
+        magnitudes = found.min() >= 0 and 100 * np.count_nonzero(found == 0) < len(found)
         floored = bool(may_floor and magnitudes and voxels.sigma is None)
         unsigned = bool(inverted and found.min() > _SURELY_SIGNED)
         if unsigned:  # in case the data do have their sign

@@ -152,11 +152,13 @@ class VoxelFit:
         cost = minimise(parts, start.copy(), prior, self.data, self.space.canvas, scratch, goal)
         hessian, covariance = scratch.hessian[:count, :count].copy(), np.empty((count, count))
         log_determinant = invert_precision(covariance, hessian, scratch.factor)
+        # The Jacobian is large, and only the noise of denoised or combined channels needs it.
+        slopes = count if len(self.noise.surviving) or self.voxel.channels > 1 else 0
         arrays = (
             scratch.gradient[:count],
             scratch.signal,
             scratch.residual,
-            scratch.weighted[:count],
+            scratch.weighted[:slopes],
         )
         copies = (array.copy() for array in arrays)
         shape = hessian, covariance, log_determinant

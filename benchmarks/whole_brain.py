@@ -1,13 +1,13 @@
 """Runs the command on a simulated image, by default 78×78×20×686; reports its time and memory.
 
-    python benchmarks/whole_brain.py                          # 35,000 voxels on two cores
-    python benchmarks/whole_brain.py --voxels 3500 35000      # ten times the voxels
-    python benchmarks/whole_brain.py --voxels 7000 --nprocs 1 2
-    python benchmarks/whole_brain.py --voxels 4 --shape 2 2 1 # the fixed cost
-    python benchmarks/whole_brain.py --raw                    # with preprocessing
-    python benchmarks/whole_brain.py --raw --protocol designed --zoom 2 \\
+    python -m benchmarks.whole_brain                          # 35,000 voxels on two cores
+    python -m benchmarks.whole_brain --voxels 3500 35000      # ten times the voxels
+    python -m benchmarks.whole_brain --voxels 7000 --nprocs 1 2
+    python -m benchmarks.whole_brain --voxels 4 --shape 2 2 1 # the fixed cost
+    python -m benchmarks.whole_brain --raw                    # with preprocessing
+    python -m benchmarks.whole_brain --raw --protocol designed --zoom 2 \\
         --shape 96 96 60 --voxels 150000
-    python benchmarks/whole_brain.py --voxels 400 --shape 20 20 4 --repeats 10   # 6,860 volumes
+    python -m benchmarks.whole_brain --voxels 400 --shape 20 20 4 --repeats 10   # 6,860 volumes
 
 Other arguments go to the command. Every voxel of the head holds two realistic bundles. Memory
 is the largest sum of resident sets over all processes, which counts shared pages in each of them.
@@ -17,17 +17,21 @@ import argparse
 import itertools
 import resource
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
 import psutil
+from scipy.spatial.transform import Rotation
 
+from benchmarks.tables import print_header, print_row
 from bids_mcdpc import Acquisition
 from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
 from bids_mcdpc.simulate.phantoms import smooth
@@ -47,6 +51,8 @@ class Cost(NamedTuple):
     report: float
     cpu: float
     gb: float
+    silence: float  # the longest
+    estimate: str  # of --dry-run
 
 
 def innermost(shape: tuple[int, ...], count: int) -> np.ndarray:
@@ -55,6 +61,13 @@ def innermost(shape: tuple[int, ...], count: int) -> np.ndarray:
     mask = np.zeros(shape, bool)
     mask.flat[np.argsort((places**2).sum(axis=1), kind="stable")[:count]] = True
     return mask
+
+
+def turned_copies(once: Acquisition, count: int) -> Acquisition:
+    """Each copy has its own directions, as the fit merges volumes of the same encoding."""
+    turns = Rotation.from_rotvec(np.outer(np.arange(count), [0.3, 0.5, 0.7])).as_matrix()
+    btensors = np.concatenate([once.rotated(turn).btensors for turn in turns])
+    return replace(once.select(np.tile(np.arange(len(once)), count)), btensors=btensors)
 
 
 def simulate(
@@ -87,21 +100,24 @@ def run(folder: Path, shape: tuple[int, ...], voxels: int, options: list[str]) -
         shutil.rmtree(folder / name, ignore_errors=True)
     paths = [folder / "bids", folder / "out", "participant", "-w", folder / "work", "--mask", mask]
     command = [sys.executable, "-m", "bids_mcdpc", *map(str, paths), *options]
-    peak, before_fit, cpu, started = 0, 0.0, children_cpu(), time.perf_counter()
-    before_report = 0.0
+    plan = subprocess.run([*command, "--dry-run"], capture_output=True, text=True, check=True)
+    estimate = plan.stdout.partition("time: about ")[2].partition(" on ")[0]
+    peak, cpu, started = 0, children_cpu(), time.perf_counter()
+    heard = {"": 0.0}  # when each state of the log was first seen
     with log.open("w") as file, psutil.Popen(command, stderr=file) as process:
         while process.poll() is None:
             peak = max(peak, resident_bytes(process))
-            if not before_fit and "voxels to fit" in log.read_text():
-                before_fit = time.perf_counter() - started
-            if not before_report and "drawing the report" in log.read_text():
-                before_report = time.perf_counter() - started
+            heard.setdefault(log.read_text(), time.perf_counter() - started)
             time.sleep(SAMPLE_SECONDS)
     if process.returncode:
         raise SystemExit(log.read_text())
     wall = time.perf_counter() - started
-    report = wall - before_report if before_report else 0.0
-    return Cost(wall, before_fit, report, children_cpu() - cpu, peak / 2**30)
+    fit, report = (
+        next((when for text, when in heard.items() if words in text), wall)
+        for words in ("voxels to fit", "drawing the report")
+    )
+    silence = np.diff([*heard.values(), wall]).max()
+    return Cost(wall, fit, wall - report, children_cpu() - cpu, peak / 2**30, silence, estimate)
 
 
 def children_cpu() -> float:
@@ -136,8 +152,7 @@ def main() -> None:
         parser.error("--shape has fewer voxels than --voxels")
     head = max(*arguments.voxels, HEAD_VOXELS * int(np.prod(shape)) // (78 * 78 * 20))
     options += [] if arguments.raw else ["--preprocessed"]
-    once = protocol(arguments.protocol)
-    acquisition = once.select(np.tile(np.arange(len(once)), arguments.repeats))
+    acquisition = turned_copies(protocol(arguments.protocol), arguments.repeats)
     scanner = acquisition, np.diag([arguments.zoom] * 3 + [1.0])
 
     with tempfile.TemporaryDirectory() as temporary:
@@ -148,19 +163,12 @@ def main() -> None:
         folder = folder / f"{'x'.join(map(str, shape))}-{head}-{len(acquisition)}"
         if not (folder / "bids").is_dir():
             simulate(folder / "bids", shape, head, *scanner)
-        print(
-            "voxels  cores  wall s  before the fit, s  report s   CPU s  peak GB  wall / first row"
-        )
-        first = None
+        seconds = "Wall, s", "Before the fit", "Report", "CPU", "Longest silence"
+        print_header("Voxels", "Volumes", "Cores", *seconds, "GB", "--dry-run")
         for voxels, nprocs in itertools.product(arguments.voxels, arguments.nprocs):
             cost = run(folder, shape, voxels, [*options, "--nprocs", str(nprocs)])
-            first = first or cost
-            print(
-                f"{voxels:6d}  {nprocs:5d}  {cost.wall:6.1f}  {cost.before_fit:17.1f}  "
-                f"{cost.report:8.1f}  {cost.cpu:6.1f}  {cost.gb:7.2f}  "
-                f"{cost.wall / first.wall:16.2f}",
-                flush=True,
-            )
+            counts = voxels, len(acquisition), nprocs, *cost[:4], cost.silence
+            print_row([*(f"{count:,.0f}" for count in counts), f"{cost.gb:.2f}", cost.estimate])
 
 
 if __name__ == "__main__":

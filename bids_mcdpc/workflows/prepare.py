@@ -50,4 +50,4 @@ def estimated_seconds(scan: Scan, ignore: frozenset[str]) -> float:
     steps = _steps(scan, ignore)
     per_gb = _RESAMPLING_SECONDS_PER_GB + sum(CORRECTIONS[step].seconds_per_gb for step in steps)
     per_gb += _NOISE_SECONDS_PER_GB * bool({"denoise", "rician"} & set(steps))
-    return 3 + per_gb * costs.image_gb(scan)
+    return 15 + per_gb * costs.image_gb(scan)

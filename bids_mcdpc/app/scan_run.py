@@ -123,8 +123,7 @@ def _fit(
             progress.advance(voxels_in(node.inputs.chunks))
 
     def so_far() -> str:
-        done = total - voxels_in(unfinished(work, todo))
-        return f"{record.prefix}: {done}/{total} voxels fitted"
+        return progress.words(total - voxels_in(unfinished(work, todo)))
 
     total, todo = len(selection.indices), unfinished(work, selection.chunks)
     uninverted = [chunk for chunk in todo if chunk not in ChunkStore(work.solutions)]

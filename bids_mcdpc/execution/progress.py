@@ -25,7 +25,7 @@ class Progress:
     def __init__(self, name: str, total: int, finished: int, at_once: int = 1) -> None:
         self._awaited = at_once
         self._name, self._total = name, total
-        self._first = self._done = finished
+        self._first = self._done = self._told = finished
         self._started = time.monotonic()
         self._logged = -float("inf")
         size = shutil.get_terminal_size()  # tqdm shows nothing on a terminal that reports no size
@@ -50,8 +50,14 @@ class Progress:
         if self._bar.disable and left and due:
             self._logged = now
             seconds = (now - self._started) * left / (self._done - self._first)
-            share = f"{self._done}/{self._total} voxels ({self._done / self._total:.0%})"
+            done = max(self._done, self._told)
+            share = f"{done}/{self._total} voxels ({done / self._total:.0%})"
             LOG.info("%s: %s, about %s left", self._name, share, duration(seconds))
+
+    def words(self, done: int) -> str:
+        """For a count that includes batches under way. No later line falls behind it."""
+        self._told = done
+        return f"{self._name}: {done}/{self._total} voxels fitted"
 
     def close(self) -> None:
         self._bar.close()

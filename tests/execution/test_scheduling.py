@@ -82,6 +82,14 @@ def test_the_time_left_ignores_what_an_earlier_run_did(monkeypatch, caplog):
     assert caplog.messages == ["sub-01: 600/1000 voxels (60%), about 4 min left"]
 
 
+def test_the_count_of_voxels_never_falls(caplog):
+    progress = Progress("sub-01", total=1000, finished=0)
+    assert progress.words(150) == "sub-01: 150/1000 voxels fitted"
+    with caplog.at_level("INFO", "bids_mcdpc"):
+        progress.advance(100)
+    assert "150/1000 voxels" in caplog.text
+
+
 def test_the_users_own_slurm_resources_win():
     node = Node(Merge(1), name="node", mem_gb=0.5, n_procs=2)
     assert slurm_resources(node, "--constraint=x") == "--cpus-per-task=2 --mem=1024M"

@@ -9,6 +9,8 @@ from bids_mcdpc.method.settings import Settings
 GB = 2**30
 PROCESS_GB = 0.3
 """A process with the libraries and the compiled code loaded."""
+DENOISED_SECONDS = 0.007
+"""What a voxel takes more after denoising: a longer search, and the errors that it left."""
 
 _CHUNK_SECONDS = 4  # about the most work that an interruption costs each process
 _CHUNK_VOXELS = 64

@@ -154,15 +154,9 @@ class VoxelFit:
         log_determinant = invert_precision(covariance, hessian, scratch.factor)
         # The Jacobian is large, and only the noise of denoised or combined channels needs it.
         slopes = count if len(self.noise.surviving) or self.voxel.channels > 1 else 0
-        arrays = (
-            scratch.gradient[:count],
-            scratch.signal,
-            scratch.residual,
-            scratch.weighted[:slopes],
-        )
-        copies = (array.copy() for array in arrays)
-        shape = hessian, covariance, log_determinant
-        return Mode(parts, variant, prior, cost, *shape, *copies, self._merged)
+        shape = hessian, covariance, log_determinant, scratch.gradient[:count].copy()
+        rows = scratch.signal.copy(), scratch.residual.copy(), scratch.weighted[:slopes].copy()
+        return Mode(parts, variant, prior, cost, *shape, *rows, self._merged)
 
     def with_own_noise(self, mode: Mode) -> Mode:
         """Take the noise from a fit's residual and fit again, until the two agree."""

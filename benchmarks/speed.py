@@ -11,7 +11,6 @@ BLAS, and so the baseline, to AVX2 as well.
 
 import argparse
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -26,6 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import plain_inversion
 from benchmarks.tables import print_header, print_row
+from benchmarks.whole_brain import children_cpu
 from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
 from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.inversion.descriptors import voxel_maps
@@ -71,7 +71,7 @@ def stage_seconds(signals: np.ndarray, settings: Settings) -> list[float]:
 
 def seconds_in_turns(command: list[str]) -> tuple[float, float]:
     """The CPU time of a command, and of a voxel by the baseline, which runs while it is paused."""
-    start, solutions = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), []
+    start, solutions = children_cpu(), []
     with tempfile.TemporaryFile("w+") as log:
         with subprocess.Popen(command, stdout=log, stderr=log, process_group=0) as job:
             while job.poll() is None:
@@ -84,8 +84,7 @@ def seconds_in_turns(command: list[str]) -> tuple[float, float]:
         if job.returncode:
             log.seek(0)
             raise SystemExit(log.read())
-    used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - start
-    return used, 96 * float(np.mean(solutions))
+    return children_cpu() - start, 96 * float(np.mean(solutions))
 
 
 def whole_job_seconds(data: np.ndarray, method: str) -> tuple[float, float]:

@@ -66,8 +66,7 @@ def _estimates(plan: Plan, options: Options, voxels: int) -> list[str]:
     worker_gb = costs.chunk_gb(plan.settings, plan.largest_chunk)
     workers = max(1, min(options.nprocs, int((options.mem_gb - costs.PROCESS_GB) / worker_gb)))
     before = 0 if scan.preprocessed else estimated_seconds(scan, options.ignore)
-    denoised = not scan.preprocessed and "denoise" not in options.ignore
-    fit = voxels * (plan.voxel_seconds + denoised * costs.DENOISED_SECONDS)
+    fit = voxels * plan.voxel_seconds
     fixed = 5 + 40 * costs.image_gb(scan)
     prepare_wf = init_prepare_wf(
         scan,

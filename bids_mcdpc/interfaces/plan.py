@@ -48,7 +48,9 @@ class Plan:
 
     @property
     def voxel_seconds(self) -> float:
-        return costs.voxel_seconds(self.settings, len(self.scan.acquisition))
+        denoised = not self.scan.preprocessed and "denoise" not in self.record.ignore
+        plain = costs.voxel_seconds(self.settings, len(self.scan.acquisition))
+        return plain + denoised * costs.DENOISED_SECONDS
 
 
 def make_plan(

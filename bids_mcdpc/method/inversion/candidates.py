@@ -9,7 +9,7 @@ from bids_mcdpc.method.encoding.components import AXIAL, N_FIELDS, R1, R2, RADIA
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.kernel import fill_column
 from bids_mcdpc.method.inversion.active_set import ActiveSet, lightest, remove, settle
-from bids_mcdpc.method.inversion.nnls import Problem, note_norm
+from bids_mcdpc.method.inversion.nnls import Problem
 from bids_mcdpc.method.numerics.random import normal, uniform
 from bids_mcdpc.method.numerics.simd import exp2
 from bids_mcdpc.method.settings import Settings
@@ -57,12 +57,17 @@ def clipped(value: float, ranges: Ranges, field: int) -> float:
 
 
 @leaf
+def fill_slot(problem: Problem, slot: int, design: np.ndarray, n: int) -> None:
+    """Compute the column of the slot's component, and its norm."""
+    square = fill_column(problem.columns[slot], design, n, problem.components[slot])
+    problem.inverse_norms[slot] = 1 / np.sqrt(square + 1e-20)
+
+
+@leaf
 def fill_slots(problem: Problem, first: int, last: int, design: np.ndarray, n: int) -> None:
-    """Compute the columns of the components in ``live[first:last]``."""
+    """Those of ``live[first:last]``."""
     for place in range(first, last):
-        slot = problem.live[place]
-        fill_column(problem.columns[slot], design, n, problem.components[slot])
-        note_norm(problem, slot, n)
+        fill_slot(problem, problem.live[place], design, n)
 
 
 @leaf

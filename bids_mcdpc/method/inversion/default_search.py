@@ -118,10 +118,11 @@ def _found(
     problem, pool, volumes, n = scratch.problem, scratch.pool, len(data.rows), len(data.signal)
     for i in range(n):
         problem.target[i] = data.signal[i]
-    given = open_round(problem, 0)
-    fill_slots(problem, 0, given, data.design, n)
-    pool.size[0] = problem.active.size[0] = 0
-    solve(problem, given, n, TOLERANCE, 1)
+    pool.size[0], given = 0, open_round(problem, 0)
+    if given > 0:  # only the first founder is handed any
+        fill_slots(problem, 0, given, data.design, n)
+        problem.active.size[0] = 0
+        solve(problem, given, n, TOLERANCE, 1)
     squares, sigma, idle, rounds, resamples = np.inf, 0.0, 0, 0, 0
     while True:
         before, rounds = squares, rounds + 1

@@ -10,6 +10,7 @@ from bids_mcdpc.method.inversion.candidates import (
     Ranges,
     clipped,
     draw_component,
+    fill_slot,
     keep_heaviest,
     set_axis,
 )
@@ -123,7 +124,7 @@ def guided_round(
                 drift = _LONGEST_STEP * exp2(_F(-_STEP_OCTAVES * uniform(state)))
                 steps = drift, _BLUR * drift, _BLUR * drift
             _move(candidate, parent, pulls[rank], steps, ranges, state)
-        problem.inverse_norms[slot] = 1 / np.sqrt(fill_column(column, design, n, candidate) + 1e-20)
+        fill_slot(problem, slot, design, n)
         # One that would not help leaves its slot, which is still in the cache, to the next.
         live += dot32(column, problem.residual, n) * problem.inverse_norms[slot] > least
     return solve(problem, live, n, TOLERANCE, 1)

@@ -22,12 +22,12 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     dimensions, _ = choose_dimensions(acquisition, settings.dimensions)
     ranges = make_ranges(settings, dimensions)
     restorer = Restorer(settings, ranges, acquisition)
-    repeats = Repeats(make_design(acquisition, dimensions))
-    search: PublishedSearch | DefaultSearch = (
-        PublishedSearch(settings, ranges, padded(len(acquisition)))
-        if settings.method == "published"
-        else DefaultSearch(settings, ranges, restorer.problem, repeats)
-    )
+    search: PublishedSearch | DefaultSearch
+    if settings.method == "published":
+        search = PublishedSearch(settings, ranges, padded(len(acquisition)))
+    else:
+        repeats = Repeats(make_design(acquisition, dimensions))
+        search = DefaultSearch(settings, ranges, restorer.problem, repeats)
     shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
     components = np.zeros(shape, np.float32)
     for v, voxel in measurements(voxels, acquisition, dimensions, settings):

@@ -87,13 +87,6 @@ def open_round(problem: Problem, candidates: int) -> int:
 
 
 @leaf
-def note_norm(problem: Problem, slot: int, n: int) -> None:
-    """Call this once a slot's column is filled."""
-    column = problem.columns[slot]
-    problem.inverse_norms[slot] = 1 / np.sqrt(dot32(column, column, n) + 1e-20)
-
-
-@leaf
 def update_residual(problem: Problem, n: int) -> float:
     """Recompute the residual, and return its norm."""
     active, residual, k = problem.active, problem.residual, problem.active.size[0]

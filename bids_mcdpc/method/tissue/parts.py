@@ -53,6 +53,11 @@ class Parts(NamedTuple):
         return Parts(self.values[rows], self.frames[rows])
 
 
+def of_both(field: int) -> slice:
+    """The places in a row of the inner and the outer tensor's field."""
+    return slice(INNER + field, OUTER + field + 1, OUTER - INNER)
+
+
 def spread_matrix(values: np.ndarray) -> np.ndarray:
     """V (2, 2) in a part's tangent plane. Its eigenvalues are 1/κ of the Bingham distribution."""
     p, q = values[UNEVEN_1], values[UNEVEN_2]

@@ -8,14 +8,13 @@ from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.tissue.parts import (
     AMPLITUDE,
     DDELTA,
-    INNER,
     LOG_DISO,
     LOG_R1,
     LOG_R2,
     LOGIT,
-    OUTER,
     WATER,
     odi,
+    of_both,
 )
 
 SM_NAMES = ("t2axon", "t2extra", "t1axon", "t1extra", "daxon", "faxon", "odi")
@@ -34,7 +33,7 @@ def bundle_values(
     """
 
     def both(field: int) -> np.ndarray:
-        return np.moveaxis(values[..., INNER + field : OUTER + field + 1 : OUTER - INNER], -1, 0)
+        return np.moveaxis(values[..., of_both(field)], -1, 0)
 
     r2, inner = np.exp(both(LOG_R2)), expit(values[..., LOGIT])
     weights = (values[..., AMPLITUDE] + 1e-30) * np.stack([inner, 1 - inner])

@@ -23,14 +23,13 @@ from bids_mcdpc.method.tissue.optimiser import Likelihood, minimise, new_scratch
 from bids_mcdpc.method.tissue.parts import (
     AMPLITUDE,
     GREY,
-    INNER,
     LOG_DISO,
     LOG_R1,
     LOG_R2,
-    OUTER,
     WATER,
     Parts,
     Variant,
+    of_both,
 )
 from bids_mcdpc.method.tissue.priors import Prior, make_prior, typical_values
 
@@ -51,7 +50,7 @@ class Mode:
     gradient: np.ndarray  # downhill; not 0 at a limit
     row_signal: np.ndarray
     row_residual: np.ndarray  # weighted
-    row_jacobian: np.ndarray  # (free, rows), weighted
+    row_jacobian: np.ndarray | None  # (free, rows), weighted
     merged: Merged  # which leads from those rows to the volumes
 
     @cached_property
@@ -64,6 +63,8 @@ class Mode:
 
     @cached_property
     def jacobian(self) -> np.ndarray:
+        if self.row_jacobian is None:
+            raise RuntimeError("VoxelFit.mode did not keep this voxel's Jacobian")
         return self.merged.by_volume(self.row_jacobian)
 
     @cached_property
@@ -129,7 +130,7 @@ class VoxelFit:
         means |= {LOG_R2: components[:, R2]} if dimensions.r2 else {}
         means |= {LOG_R1: components[:, R1]} if dimensions.r1 else {}
         for field, own in means.items():
-            both = np.s_[INNER + field : OUTER + field + 1 : OUTER - INNER]
+            both = of_both(field)
             values[[0, GREY], both] += (
                 np.log(own @ tissue / tissue.sum()) - values[0, both].sum() / 2
             )
@@ -153,10 +154,11 @@ class VoxelFit:
         hessian, covariance = scratch.hessian[:count, :count].copy(), np.empty((count, count))
         log_determinant = invert_precision(covariance, hessian, scratch.factor)
         # The Jacobian is large, and only the noise of denoised or combined channels needs it.
-        slopes = count if len(self.noise.surviving) or self.voxel.channels > 1 else 0
+        needed = len(self.noise.surviving) or self.voxel.channels > 1
         shape = hessian, covariance, log_determinant, scratch.gradient[:count].copy()
-        rows = scratch.signal.copy(), scratch.residual.copy(), scratch.weighted[:slopes].copy()
-        return Mode(parts, variant, prior, cost, *shape, *rows, self._merged)
+        rows = scratch.signal.copy(), scratch.residual.copy()
+        jacobian = scratch.weighted[:count].copy() if needed else None
+        return Mode(parts, variant, prior, cost, *shape, *rows, jacobian, self._merged)
 
     def with_own_noise(self, mode: Mode) -> Mode:
         """Take the noise from a fit's residual and fit again, until the two agree."""

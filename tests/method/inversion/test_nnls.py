@@ -10,7 +10,6 @@ from bids_mcdpc.method.encoding.forward import decays
 from bids_mcdpc.method.inversion.nnls import (
     EXACT,
     new_problem,
-    note_norm,
     open_round,
     refit_target,
     solve,
@@ -29,8 +28,8 @@ def solve_in_rounds(blocks, target):
         k = open_round(problem, len(block))
         live = problem.live[: k + len(block)].copy()
         problem.columns[live[k:], :rows] = block
-        for slot in live[k:]:
-            note_norm(problem, slot, n)
+        norms = np.linalg.norm(problem.columns[live[k:]].astype(float), axis=1)
+        problem.inverse_norms[live[k:]] = 1 / (norms + 1e-10)
         norm = solve(problem, len(live), n, EXACT, 30)
         weights, size = np.zeros(len(problem.columns)), problem.active.size[0]
         weights[problem.active.members[:size]] = problem.active.weights[:size]

@@ -138,8 +138,9 @@ def fibre_maps(
             tissue["median"][v, :k], tissue["lower"][v, :k], tissue["upper"][v, :k] = sm[:3]
             for p, (a, b) in enumerate(pairs):
                 tissue["pdiff"][v, p] = sm.pdiff[a, b] if b < k else 1
-        if k > 1:
-            values["pkruskal"][v] = kruskal_wallis(means.values)
+        if k > 1:  # for two fibres, both tests are the same
+            pair = values["pmannwhitney"][v, 0]
+            values["pkruskal"][v] = pair if k == 2 else kruskal_wallis(means.values)
 
     direction *= np.where(direction[..., 2:] < 0, -1, 1)
     b0_angle = np.degrees(np.arctan2(np.hypot(*direction.T[:2]).T, np.abs(direction[..., 2])))

@@ -10,6 +10,7 @@ from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R1, R2, WEIGHT
 from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
 from bids_mcdpc.method.encoding.forward import predict
 from bids_mcdpc.method.encoding.kernel import SCALE, make_design, predictions
+from bids_mcdpc.method.encoding.memory import new_memory, recall
 from bids_mcdpc.method.inversion.bootstrap import draw_counts, resample
 from bids_mcdpc.method.inversion.candidates import draw_component, make_ranges
 from bids_mcdpc.method.numerics import simd
@@ -72,6 +73,19 @@ def test_predictions_of_solutions_that_share_more_components_than_are_remembered
     solutions[..., WEIGHT] = np.maximum(rng.uniform(-0.1, 0.2, (96, 10)), 0)
     fast = predictions(solutions, make_design(acquisition, R2_ONLY))[:, : len(acquisition)]
     np.testing.assert_allclose(fast, predict(solutions, acquisition), atol=1e-6)
+
+
+@pytest.mark.parametrize("field", range(WEIGHT))
+def test_components_that_differ_in_one_field_are_remembered_apart(field):
+    memory, one = new_memory(64, np.dtype(np.float32)), np.ones(8, np.float32)
+    other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
+    row, new = recall(memory, one)
+    row[:] = 5
+    assert new
+    row, new = recall(memory, heavier)
+    assert not new and (row == 5).all()
+    row, new = recall(memory, other)
+    assert new and not row.any()
 
 
 def test_dot_products():

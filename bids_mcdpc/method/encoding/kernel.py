@@ -9,6 +9,7 @@ from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.encoding.components import AXIAL, R1, R2, RADIAL, WEIGHT, X, Y, Z
 from bids_mcdpc.method.encoding.dimensions import Dimensions
+from bids_mcdpc.method.encoding.memory import Memory, new_memory, recall
 from bids_mcdpc.method.numerics.simd import LOG2_E, aligned_zeros, exp2, padded
 
 # Rows of a design. The tensor terms and times carry the factor -log2(e), and the recovery is
@@ -17,7 +18,6 @@ BXX, BYY, BZZ, BXY, BXZ, BYZ, TE, TR, TI, INVERTED, RESTED, SCALE = range(12)
 N_TERMS = 12
 
 _F = np.float32
-_REMEMBERED = 64
 
 
 def make_design(acquisition: Acquisition, dimensions: Dimensions) -> np.ndarray:
@@ -52,12 +52,14 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
     zz, xy = _F(radial + excess * z * z), _F(excess * x * y)
     xz, yz = _F(excess * x * z), _F(excess * y * z)
     r2, r1 = _F(component[R2]), _F(component[R1])
+    # One loop would run out of registers, and its chain be too long for a core to overlap.
     for i in range(n):
         diagonal = design[BXX, i] * xx + design[BYY, i] * yy + design[BZZ, i] * zz
-        mixed = design[BXY, i] * xy + design[BXZ, i] * xz + design[BYZ, i] * yz
-        column[i] = diagonal + mixed + design[TE, i] * r2
+        column[i] = diagonal + design[BXY, i] * xy
+    for i in range(n):
+        column[i] = column[i] + design[BXZ, i] * xz + design[BYZ, i] * yz + design[TE, i] * r2
     square = _F(0)
-    for i in range(n):  # in one loop with the above, the chain is too long for a core to overlap
+    for i in range(n):
         column[i] = design[SCALE, i] * exp2(column[i])
         square += column[i] * column[i]
     if r1 > 0:
@@ -71,50 +73,24 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
 
 @leaf
 def fill_predictions(
-    predictions: np.ndarray,
-    design: np.ndarray,
-    solutions: np.ndarray,
-    columns: np.ndarray,
-    owners: np.ndarray,
+    predictions: np.ndarray, design: np.ndarray, solutions: np.ndarray, memory: Memory
 ) -> None:
-    """Add the signed signal of each of a voxel's solutions to its row.
-
-    Solutions share components, so recent ``columns`` are kept, with their ``owners``.
-    """
-    n, filled = design.shape[1], 0
+    """Add the signed signal of each of a voxel's solutions to its row."""
+    n = design.shape[1]
     for s in range(len(solutions)):
-        prediction, place = predictions[s], 0
+        prediction = predictions[s]
         for c in range(solutions.shape[1]):
             weight = _F(solutions[s, c, WEIGHT])
             if weight > 0:
-                place = _place_of(solutions[s, c], owners, min(filled, len(owners)), place)
-                if place < 0:
-                    place, filled = filled % len(owners), filled + 1
-                    fill_column(columns[place], design, n, solutions[s, c])
-                    for field in range(WEIGHT):
-                        owners[place, field] = solutions[s, c, field]
-                column = columns[place]
+                column, new = recall(memory, solutions[s, c])
+                if new:
+                    fill_column(column, design, n, solutions[s, c])
                 for i in range(n):
                     prediction[i] += weight * column[i]
 
 
-@leaf
-def _place_of(component: np.ndarray, owners: np.ndarray, count: int, start: int) -> int:
-    """Its row among the first owners, or -1. Solutions list theirs in much the same order."""
-    for step in range(start, start + count):
-        place = step - count if step >= count else step
-        if owners[place, X] == component[X]:
-            same = True
-            for field in range(WEIGHT):
-                same &= owners[place, field] == component[field]
-            if same:
-                return place
-    return -1
-
-
 def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
     """The signed signals (solutions, padded volumes) of one voxel's solutions."""
-    rows, count = aligned_zeros((len(solutions) + _REMEMBERED, design.shape[1])), len(solutions)
-    owners = np.empty((_REMEMBERED, WEIGHT), solutions.dtype)
-    fill_predictions(rows[:count], design, solutions, rows[count:], owners)
-    return rows[:count]
+    rows = aligned_zeros((len(solutions), design.shape[1]))
+    fill_predictions(rows, design, solutions, new_memory(design.shape[1], solutions.dtype))
+    return rows

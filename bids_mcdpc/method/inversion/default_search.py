@@ -26,7 +26,7 @@ from bids_mcdpc.method.inversion.pool import (
     solve_in_pool,
     write_heir,
 )
-from bids_mcdpc.method.numerics.random import new_state, uniform
+from bids_mcdpc.method.numerics.random import add_resample, new_state
 from bids_mcdpc.method.numerics.simd import aligned_zeros
 from bids_mcdpc.method.settings import Settings
 
@@ -171,6 +171,4 @@ def draw_target(
     """y + (c - 1) r by row, for the counts c of one resample of the volumes."""
     for i in range(len(fitted)):
         target[i] = fitted[i]
-    for _ in range(len(rows)):
-        drawn = int(len(rows) * uniform(state))
-        target[rows[drawn]] += residual[drawn]
+    add_resample(target, rows, residual, state)

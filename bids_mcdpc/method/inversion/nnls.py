@@ -18,7 +18,7 @@ from bids_mcdpc.method.inversion.active_set import (
     retarget,
     settle,
 )
-from bids_mcdpc.method.numerics.simd import aligned_zeros, dot32, dot64
+from bids_mcdpc.method.numerics.simd import aligned_zeros, dot32
 
 EXACT = 1e-6
 """A tolerance at which ``solve`` reaches the optimum, as far as float32 can tell."""
@@ -103,13 +103,29 @@ def update_residual(problem: Problem, n: int) -> float:
 
 
 @leaf
+def _cross(problem: Problem, vector: np.ndarray, n: int) -> None:
+    """Put the members' products with a vector in ``cross``, four at a time to share its loads."""
+    columns, members, cross = problem.columns, problem.active.members, problem.active.cross
+    last = problem.active.size[0] - 1
+    for m in range(0, last + 1, 4):
+        a, b = columns[members[m]], columns[members[min(m + 1, last)]]
+        c, d = columns[members[min(m + 2, last)]], columns[members[min(m + 3, last)]]
+        by_a = by_b = by_c = by_d = 0.0
+        for i in range(n):
+            wide = np.float64(vector[i])
+            by_a, by_b = by_a + wide * a[i], by_b + wide * b[i]
+            by_c, by_d = by_c + wide * c[i], by_d + wide * d[i]
+        cross[m], cross[m + 1], cross[m + 2], cross[m + 3] = by_a, by_b, by_c, by_d
+
+
+@leaf
 def _try_column(problem: Problem, slot: int, n: int) -> bool:
-    active, column, wide = problem.active, problem.columns[slot], problem.wide
+    active, column, square, product = problem.active, problem.columns[slot], 0.0, 0.0
     for i in range(n):
-        wide[i] = column[i]
-    for m in range(active.size[0]):
-        active.cross[m] = dot64(problem.columns[active.members[m]], wide, n)
-    if not admit(active, slot, dot64(column, wide, n), dot64(problem.target, wide, n)):
+        problem.wide[i] = wide = np.float64(column[i])
+        square, product = square + wide * wide, product + wide * problem.target[i]
+    _cross(problem, problem.wide, n)
+    if not admit(active, slot, square, product):
         return False
     settle(active)
     return True
@@ -161,8 +177,6 @@ def solve(problem: Problem, n_live: int, n: int, tolerance: float, sweeps: int) 
 @leaf
 def refit_target(problem: Problem, n: int) -> float:
     """Refit the members after the target has changed. Returns the residual norm."""
-    active = problem.active
-    for m in range(active.size[0]):
-        active.cross[m] = dot64(problem.columns[active.members[m]], problem.target, n)
-    retarget(active)
+    _cross(problem, problem.target, n)
+    retarget(problem.active)
     return update_residual(problem, n)

@@ -5,7 +5,17 @@ from functools import cache
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.encoding.components import AXIS, WEIGHT, bins, quantities, quantity_names
+from bids_mcdpc.method.encoding.components import (
+    AXIS,
+    WEIGHT,
+    X,
+    Y,
+    Z,
+    bins,
+    quantities,
+    quantity_names,
+)
+from bids_mcdpc.method.encoding.memory import Memory, new_memory, recall
 from bids_mcdpc.method.numerics.quantiles import quantiles, ratio
 from bids_mcdpc.method.numerics.simd import LOG2_E, aligned_zeros, exp2, padded
 from bids_mcdpc.method.numerics.sphere import make_mesh, sh_basis
@@ -63,10 +73,11 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     nodes[:, : len(axes)] = axes.T
     rows = aligned_zeros((count, nodes.shape[1]))
     weights = _thin_weights(solutions, settings).astype(np.float32)
-    odf = np.empty((len(solutions), len(axes)))
-    for v, components in enumerate(solutions.components):
-        directions = np.ascontiguousarray(components[..., AXIS], np.float32)
-        _spread(rows, nodes, directions, weights[v], np.float32(settings.kappa * LOG2_E))
+    odf, kappa = np.empty((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
+    components = np.ascontiguousarray(solutions.components, np.float32)
+    memory = new_memory(nodes.shape[1], components.dtype)
+    for v in range(len(solutions)):
+        _spread(rows, nodes, components[v], weights[v], kappa, memory)
         # Positive floats sort as their bits do, and whole numbers are compared faster.
         _sort_columns(rows.view(np.int32), _median_network(count))
         odf[v] = (rows[(count - 1) // 2, : len(axes)] + rows[count // 2, : len(axes)]) / 2
@@ -87,7 +98,12 @@ def odf_metrics(
 
 @leaf
 def _spread(
-    rows: np.ndarray, nodes: np.ndarray, axes: np.ndarray, weights: np.ndarray, kappa: np.float32
+    rows: np.ndarray,
+    nodes: np.ndarray,
+    solutions: np.ndarray,
+    weights: np.ndarray,
+    kappa: np.float32,
+    memory: Memory,
 ) -> None:
     """Write each solution's sum of Watson kernels into its row."""
     for s in range(len(rows)):
@@ -95,11 +111,15 @@ def _spread(
         for i in range(len(row)):
             row[i] = 0
         for k in range(weights.shape[1]):
-            weight, x, y, z = weights[s, k], axes[s, k, 0], axes[s, k, 1], axes[s, k, 2]
+            weight = weights[s, k]
             if weight > 0:
-                for i in range(len(row)):
+                watson, new = recall(memory, solutions[s, k])
+                x, y, z = solutions[s, k, X], solutions[s, k, Y], solutions[s, k, Z]
+                for i in range(len(row) if new else 0):
                     cos = x * nodes[0, i] + y * nodes[1, i] + z * nodes[2, i]
-                    row[i] += weight * exp2(kappa * (cos * cos - np.float32(1)))
+                    watson[i] = exp2(kappa * (cos * cos - np.float32(1)))
+                for i in range(len(row)):
+                    row[i] += weight * watson[i]
 
 
 @cache

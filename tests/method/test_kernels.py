@@ -79,13 +79,8 @@ def test_predictions_of_solutions_that_share_more_components_than_are_remembered
 def test_components_that_differ_in_one_field_are_remembered_apart(field):
     memory, one = new_memory(64, np.dtype(np.float32)), np.ones(8, np.float32)
     other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
-    row, new = recall(memory, one)
-    row[:] = 5
-    assert new
-    row, new = recall(memory, heavier)
-    assert not new and (row == 5).all()
-    row, new = recall(memory, other)
-    assert new and not row.any()
+    found = [recall(memory, component) for component in (one, heavier, other, other)]
+    assert found == [(0, True), (0, False), (1, True), (1, False)]
 
 
 def test_dot_products():

@@ -82,7 +82,8 @@ def fill_predictions(
         for c in range(solutions.shape[1]):
             weight = _F(solutions[s, c, WEIGHT])
             if weight > 0:
-                column, new = recall(memory, solutions[s, c])
+                place, new = recall(memory, solutions[s, c])
+                column = memory.rows[place]
                 if new:
                     fill_column(column, design, n, solutions[s, c])
                 for i in range(n):

@@ -24,8 +24,8 @@ def new_memory(length: int, dtype: np.dtype) -> Memory:
 
 
 @leaf
-def recall(memory: Memory, component: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The component's row, and whether it is new. The caller fills a new one."""
+def recall(memory: Memory, component: np.ndarray) -> tuple[int, bool]:
+    """The place of the component's row, and whether it is new. The caller fills a new one."""
     owners, x, found = memory.owners, component[X], np.int32(0)
     for row in range(_ROOM):  # without a branch, so that it vectorises
         found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
@@ -33,9 +33,9 @@ def recall(memory: Memory, component: np.ndarray) -> tuple[np.ndarray, bool]:
     for field in range(WEIGHT):
         new |= owners[field, found] != component[field]
     if not new:
-        return memory.rows[found], False
+        return int(found), False
     oldest = memory.taken[0] % _ROOM
     memory.taken[0] += 1
     for field in range(WEIGHT):
         owners[field, oldest] = component[field]
-    return memory.rows[oldest], True
+    return oldest, True

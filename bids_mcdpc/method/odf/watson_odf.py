@@ -113,7 +113,8 @@ def _spread(
         for k in range(weights.shape[1]):
             weight = weights[s, k]
             if weight > 0:
-                watson, new = recall(memory, solutions[s, k])
+                place, new = recall(memory, solutions[s, k])
+                watson = memory.rows[place]
                 x, y, z = solutions[s, k, X], solutions[s, k, Y], solutions[s, k, Z]
                 for i in range(len(row) if new else 0):
                     cos = x * nodes[0, i] + y * nodes[1, i] + z * nodes[2, i]

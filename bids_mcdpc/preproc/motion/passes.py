@@ -197,7 +197,7 @@ class Alignment:
             trust += seen * len(shell) / len(self.group)
             for v in shell:
                 self.images[v] += (self.weights[v] == 0) * (mean - self.images[v])
-        return self.extrapolator.from_others(~self.guessed) @ self.images, trust**4
+        return self.extrapolator.from_others(self.images, ~self.guessed), trust**4
 
     def to_predictions(self) -> None:
         """Register each volume to its prediction, helped by the shells' main contrasts."""

@@ -14,7 +14,7 @@ object that lay still shrinks to a point, and clear movements stay as they were 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular, solveh_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded, solve_triangular
 
 from bids_mcdpc.method.encoding.acquisition import B_ZERO, Acquisition
 
@@ -106,15 +106,14 @@ class _Way:
         own = self.unknown + sum(sizes[part] * values for part, values in self.own.items())
         scales = np.sqrt(np.r_[sizes, 1][self.kinds])
         patterns = np.diff(self.patterns, axis=0) * scales
-        bands = np.array([walk + own[:-1] + own[1:], -own[1:]])
-        precision = solveh_banded(bands[: len(walk)], np.eye(len(walk)), lower=True)
-        solved = precision @ patterns
+        factor = cholesky_banded([walk + own[:-1] + own[1:], -own[1:]], lower=True)
+        solved, changes = cho_solve_banded((factor, True), patterns), np.diff(self.amounts)
         root = np.linalg.cholesky(np.eye(len(scales)) + patterns.T @ solved)
         taken = solve_triangular(root, solved.T, lower=True)
-        changes = np.diff(self.amounts)
-        pull = precision @ changes - taken.T @ (taken @ changes)
-        on_steps = np.diag(precision) - np.sum(taken**2, axis=0)
-        between = np.diag(precision, 1) - np.sum(taken[:, 1:] * taken[:, :-1], axis=0)
+        pull = cho_solve_banded((factor, True), changes) - taken.T @ (taken @ changes)
+        on_steps, between = inverse_bands(factor)
+        on_steps -= np.sum(taken**2, axis=0)
+        between -= np.sum(taken[:, 1:] * taken[:, :-1], axis=0)
         on_volumes = np.r_[on_steps, 0] + np.r_[0, on_steps] - 2 * np.r_[0, between, 0]
         on_patterns = 1 - np.sum(np.linalg.inv(root) ** 2, axis=0)
         push, loads = -np.diff(np.r_[0, pull, 0]), patterns.T @ pull
@@ -133,3 +132,14 @@ class _Way:
             errors = (self.unknown + sizes[_NOISE] * self.own[_NOISE]) * push
             mean = self.amounts - errors - effects[:, ~eddy].sum(axis=1)
         return mean, seen, expected, jumps * (1 + walk * (pull**2 - on_steps))
+
+
+def inverse_bands(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal of a tridiagonal matrix's inverse and the band beside it, without the rest.
+
+    ``factor`` is its lower banded Cholesky factor. The recurrence is Takahashi's.
+    """
+    ratios = factor[1, :-1] / factor[0, :-1]
+    bands = np.array([np.r_[0, -(ratios**2)], np.ones(factor.shape[1])])
+    diagonal = solve_banded((0, 1), bands, 1 / factor[0] ** 2)
+    return diagonal, -ratios * diagonal[1:]

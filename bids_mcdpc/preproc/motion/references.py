@@ -6,6 +6,7 @@ plausible voxels, so it follows b, shape, direction, TE, TR and TI, and respects
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ WEAK = 0.15
 """Up to this b-value, in ms/µm², direction and eddy currents hardly change an image."""
 
 _VOXELS = 3000
+_PATTERNS = 400  # of 7,000 volumes, about 90 stand out of the noise
 # The ranges of axial and radial diffusivity (None if isotropic), T2 and T1; and how common it is.
 _COMPARTMENTS = (
     ((1.5, 2.5), (0.02, 0.7), (0.05, 0.11), (0.6, 1.2), 0.35),
@@ -37,7 +39,8 @@ class Extrapolator:
         self.signals = signals / signals.mean(axis=0).max()
         self.shells = shell_members(acquisition)
         self._means = np.column_stack([self.signals[:, s].mean(axis=1) for s in self.shells])
-        self._of_shells = _covariance(self._means, np.array([len(s) for s in self.shells]))
+        moments, counts = self._means.T @ self._means / _VOXELS, list(map(len, self.shells))
+        self._of_shells = moments + np.diag(_variances(np.diag(moments), np.array(counts)))
 
     @property
     def anchor(self) -> int:
@@ -51,13 +54,32 @@ class Extrapolator:
         clarity = np.median(self._means, axis=0) * self._means.std(axis=0) * np.sqrt(counts)
         return int(np.argmax(np.where(b <= b.min() + B_ZERO, clarity, -1)))
 
-    def from_others(self, usable: np.ndarray) -> np.ndarray:
-        """Weights (n, n) whose rows predict each volume from the other usable ones."""
-        return _from_others(_covariance(self.signals, np.where(usable, 1, 1e-6)))
+    @cached_property
+    def _patterns(self) -> np.ndarray:
+        """(n, k), whose rows' products are the volumes' second moments, to far below the noise."""
+        some = self.signals[: min(_PATTERNS, len(self.acquisition))]
+        basis = np.linalg.qr(self.signals @ some.T)[0]
+        return self.signals.T @ basis / np.sqrt(len(self.signals))
+
+    def from_others(self, images: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Predict each of the images (n, points) from the other usable ones.
+
+        It is their smoothed value less their own share in it, which needs no (n, n) matrix.
+        """
+        errors = np.sqrt(_variances(np.sum(self._patterns**2, axis=1), np.where(usable, 1, 1e-6)))
+        ways, sizes, _ = np.linalg.svd(self._patterns / errors[:, None], full_matrices=False)
+        ways *= sizes / np.hypot(1, sizes)
+        own = np.sum(ways**2, axis=1)
+        amounts = (ways.T / errors).astype(np.float32) @ images
+        predictions = (ways * (errors / (1 - own))[:, None]).astype(np.float32) @ amounts
+        for prediction, image, share in zip(predictions, images, own / (1 - own), strict=True):
+            prediction -= np.float32(share) * image
+        return predictions
 
     def from_other_shells(self) -> np.ndarray:
         """Weights (shells, shells) whose rows predict each shell's mean from the others'."""
-        return _from_others(self._of_shells)
+        precision = np.linalg.inv(self._of_shells)
+        return (np.eye(len(precision)) - precision / np.diag(precision)[:, None]).astype(np.float32)
 
     def outwards(self) -> Iterator[tuple[int, list[int], np.ndarray, float]]:
         """Go from the anchor through the shells, always to the one that is easiest to predict.
@@ -112,11 +134,6 @@ def plausible_signals(acquisition: Acquisition) -> np.ndarray:
     return np.vstack([np.abs(predict(part, acquisition)) for part in np.split(components, 10)])
 
 
-def _covariance(signals: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    moments = signals.T @ signals / len(signals)
-    return moments + np.diag(_NOISE**2 / counts + _MISFIT**2 * np.diag(moments))
-
-
-def _from_others(covariance: np.ndarray) -> np.ndarray:
-    precision = np.linalg.inv(covariance)
-    return (np.eye(len(precision)) - precision / np.diag(precision)[:, None]).astype(np.float32)
+def _variances(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Of the means of so many volumes, whose signals have these mean squares."""
+    return _NOISE**2 / counts + _MISFIT**2 * squares

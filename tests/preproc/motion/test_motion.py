@@ -63,8 +63,25 @@ def test_splines_are_scipys():
 @pytest.mark.parametrize("name", ["paper", "saturation", "inversion-t2"])
 def test_references_predict_a_tissue_that_they_were_not_made_from(name):
     signal = np.abs(paper_crossing().signal(protocol(name)))
-    predicted = Extrapolator(protocol(name)).from_others(np.ones(len(signal), bool)) @ signal
+    usable = np.ones(len(signal), bool)
+    predicted = Extrapolator(protocol(name)).from_others(signal[:, None], usable)[:, 0]
     assert np.median(np.abs(predicted / signal - 1)) < 0.03
+
+
+@pytest.mark.parametrize("name", ["paper", "short", "inversion-t2"])
+def test_a_reference_is_the_regression_on_the_other_usable_volumes(name):
+    extrapolator, rng = Extrapolator(protocol(name)), np.random.default_rng(0)
+    signals = extrapolator.signals
+    images = (signals[-5:].T + rng.normal(0, 0.02, signals[-5:].T.shape)).astype(np.float32)
+    usable = np.arange(len(images)) % 7 != 3
+    images[~usable] = 0
+    moments = signals.T @ signals / len(signals)
+    covariance = moments + np.diag(0.02**2 + 0.04**2 * np.diag(moments))
+    predicted = extrapolator.from_others(images, usable)
+    for v in (0, 3, 50, len(images) - 1):
+        others = usable & (np.arange(len(images)) != v)
+        weights = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, v])
+        np.testing.assert_allclose(predicted[v], weights @ images[others], atol=2e-4)
 
 
 @pytest.mark.parametrize("pe_axis", [1, None])

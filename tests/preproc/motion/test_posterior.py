@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import cholesky_banded
 
-from bids_mcdpc.preproc.motion.posterior import Registrations, likeliest
+from bids_mcdpc.preproc.motion.posterior import Registrations, inverse_bands, likeliest
 from bids_mcdpc.simulate.protocols import protocol
 
 SHORT = protocol("short")
@@ -66,3 +67,14 @@ def test_exact_registrations_of_a_few_volumes_stand(count):
     exact = Registrations(amounts, 0 * amounts, np.zeros((7, count, 1)), BY_HEAD, BY_EDDY)
     found = likeliest(exact, SHORT.select(slice(count)), ZOOM)
     np.testing.assert_allclose(found, amounts, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [1, 2, 40])
+def test_the_bands_of_an_inverse_are_numpys(size):
+    own = 10 ** np.random.default_rng(0).uniform(-3, 3, size + 1)
+    bands = np.array([0.01 + own[:-1] + own[1:], -own[1:]])
+    beside = np.diag(bands[1, :-1], 1)
+    inverse = np.linalg.inv(np.diag(bands[0]) + beside + beside.T)
+    diagonal, band = inverse_bands(cholesky_banded(bands, lower=True))
+    np.testing.assert_allclose(diagonal, np.diag(inverse), rtol=1e-6)
+    np.testing.assert_allclose(band, np.diag(inverse, 1), rtol=1e-6)

@@ -1,13 +1,13 @@
 """Runs the command on a simulated image, by default 78×78×20×686; reports its time and memory.
 
     python -m benchmarks.whole_brain                          # 35,000 voxels on two cores
-    python -m benchmarks.whole_brain --voxels 3500 35000      # ten times the voxels
+    python -m benchmarks.whole_brain --voxels 3500 35000      # two masks of one image
     python -m benchmarks.whole_brain --voxels 7000 --nprocs 1 2
     python -m benchmarks.whole_brain --voxels 4 --shape 2 2 1 # the fixed cost
     python -m benchmarks.whole_brain --raw                    # with preprocessing
     python -m benchmarks.whole_brain --raw --protocol designed --zoom 2 \\
         --shape 96 96 60 --voxels 150000
-    python -m benchmarks.whole_brain --voxels 400 --shape 20 20 4 --repeats 10   # 6,860 volumes
+    python -m benchmarks.whole_brain --raw --voxels 2000 --shape 24 24 12 --repeats 10
 
 Other arguments go to the command. Every voxel of the head holds two realistic bundles. Memory
 is the largest sum of resident sets over all processes, which counts shared pages in each of them.
@@ -152,17 +152,17 @@ def main() -> None:
         parser.error("--shape has fewer voxels than --voxels")
     head = max(*arguments.voxels, HEAD_VOXELS * int(np.prod(shape)) // (78 * 78 * 20))
     options += [] if arguments.raw else ["--preprocessed"]
-    acquisition = turned_copies(protocol(arguments.protocol), arguments.repeats)
-    scanner = acquisition, np.diag([arguments.zoom] * 3 + [1.0])
+    once, affine = protocol(arguments.protocol), np.diag([arguments.zoom] * 3 + [1.0])
+    acquisition = turned_copies(once, arguments.repeats)
 
     with tempfile.TemporaryDirectory() as temporary:
         small = (12, 12, 8) if arguments.raw else (2, 2, 1)
-        simulate(Path(temporary, "warm-up", "bids"), small, int(np.prod(small)) // 2, *scanner)
+        simulate(Path(temporary, "warm-up", "bids"), small, int(np.prod(small)) // 2, once, affine)
         run(Path(temporary, "warm-up"), small, 1, options)  # compiles, if need be
         folder = arguments.keep or Path(temporary)
         folder = folder / f"{'x'.join(map(str, shape))}-{head}-{len(acquisition)}"
         if not (folder / "bids").is_dir():
-            simulate(folder / "bids", shape, head, *scanner)
+            simulate(folder / "bids", shape, head, acquisition, affine)
         seconds = "Wall, s", "Before the fit", "Report", "CPU", "Longest silence"
         print_header("Voxels", "Volumes", "Cores", *seconds, "GB", "--dry-run")
         for voxels, nprocs in itertools.product(arguments.voxels, arguments.nprocs):

@@ -10,6 +10,7 @@ from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.work import costs
 
 _NOISE_SECONDS_PER_GB, _RESAMPLING_SECONDS_PER_GB = 190.0, 70.0
+_SECONDS_PER_VOLUME = 0.04  # of registrations, whatever the grid
 
 
 def init_prepare_wf(
@@ -50,4 +51,5 @@ def estimated_seconds(scan: Scan, ignore: frozenset[str]) -> float:
     steps = _steps(scan, ignore)
     per_gb = _RESAMPLING_SECONDS_PER_GB + sum(CORRECTIONS[step].seconds_per_gb for step in steps)
     per_gb += _NOISE_SECONDS_PER_GB * bool({"denoise", "rician"} & set(steps))
-    return 15 + per_gb * costs.image_gb(scan)
+    per_volume = _SECONDS_PER_VOLUME * ("motion" in steps)
+    return 5 + per_volume * len(scan.acquisition) + per_gb * costs.image_gb(scan)

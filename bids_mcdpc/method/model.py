@@ -47,7 +47,10 @@ class Fit:
         if desc is None and key not in self._maps:
             key = key._replace(desc="median")
         if key not in self._maps:
-            raise KeyError(f"This fit has no map {model, param, desc}; its `names` lists them")
+            raise KeyError(
+                f"This fit has no map {model, param, desc}; its `names` lists them, in lower case. "
+                "T2 needs several echo times, and T1 several repetition or inversion times"
+            )
         values = self._maps[key]
         absent = 1 if key.desc and key.desc.startswith("p") else 0
         image = np.full(self._mask.shape + values.shape[1:], absent, np.float32)

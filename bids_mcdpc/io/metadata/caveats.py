@@ -98,10 +98,12 @@ def _diffusion_caveats(acquisition: Acquisition) -> Iterator[Caveat]:
             _DIFFUSION,
         )
     if weighted.any() and np.ptp(shapes[weighted]) < _SHAPE_SPAN:
+        shape = _shape_name(shapes[weighted].mean())
+        assumed = " A series without BDelta or BTensor counts as linear." * (shape == "linear")
         yield Caveat(
-            f"The protocol has only {_shape_name(shapes[weighted].mean())} encoding, which cannot "
-            "tell anisotropy from a spread of diffusivities: do not trust ddelta2, vardiso, the "
-            "thin and thick bins or the fibres' weights.",
+            f"The protocol has only {shape} encoding, which cannot tell anisotropy from a spread "
+            "of diffusivities: do not trust ddelta2, vardiso, the thin and thick bins or the "
+            f"fibres' weights.{assumed}",
             rf"{_BINNED}|\w*ddelta2\w*|(var|cov)diso\w*|weight",
         )
     if b.min() > _LOW_B:

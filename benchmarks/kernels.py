@@ -18,9 +18,9 @@ from benchmarks.tables import print_header, print_row
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.kernel import make_design
 from bids_mcdpc.method.inversion.candidates import fill_slots, make_ranges
-from bids_mcdpc.method.inversion.nnls import new_problem, open_round, update_residual
+from bids_mcdpc.method.inversion.nnls import fill_cross, new_problem, open_round, update_residual
 from bids_mcdpc.method.inversion.restoration import Rounds, run_rounds
-from bids_mcdpc.method.numerics.simd import dot32, dot64
+from bids_mcdpc.method.numerics.simd import dot32
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import noisy_voxels, paper_crossing
@@ -41,8 +41,7 @@ def repeat(kernel: int, problem: Any, design: np.ndarray) -> float:
         elif kernel == 2:
             total += update_residual(problem, ROWS)
         else:
-            for slot in problem.live[:k]:
-                total += dot64(problem.columns[slot], problem.wide, ROWS)
+            fill_cross(problem, problem.wide, ROWS)
     return total
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_mcdpc._jit import leaf
 
-CAPACITY = 128
+CAPACITY = 128  # a multiple of 4, as ``cross`` is filled four places at a time
 
 # A column that depends on those in use gets this pivot, relative to its norm. It then enters with
 # a large step, which pushes one of them out.

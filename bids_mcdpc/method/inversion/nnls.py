@@ -103,7 +103,7 @@ def update_residual(problem: Problem, n: int) -> float:
 
 
 @leaf
-def _cross(problem: Problem, vector: np.ndarray, n: int) -> None:
+def fill_cross(problem: Problem, vector: np.ndarray, n: int) -> None:
     """Put the members' products with a vector in ``cross``, four at a time to share its loads."""
     columns, members, cross = problem.columns, problem.active.members, problem.active.cross
     last = problem.active.size[0] - 1
@@ -124,7 +124,7 @@ def _try_column(problem: Problem, slot: int, n: int) -> bool:
     for i in range(n):
         problem.wide[i] = wide = np.float64(column[i])
         square, product = square + wide * wide, product + wide * problem.target[i]
-    _cross(problem, problem.wide, n)
+    fill_cross(problem, problem.wide, n)
     if not admit(active, slot, square, product):
         return False
     settle(active)
@@ -177,6 +177,6 @@ def solve(problem: Problem, n_live: int, n: int, tolerance: float, sweeps: int) 
 @leaf
 def refit_target(problem: Problem, n: int) -> float:
     """Refit the members after the target has changed. Returns the residual norm."""
-    _cross(problem, problem.target, n)
+    fill_cross(problem, problem.target, n)
     retarget(problem.active)
     return update_residual(problem, n)

@@ -115,10 +115,11 @@ def _spread(
             if weight > 0:
                 place, new = recall(memory, solutions[s, k])
                 watson = memory.rows[place]
-                x, y, z = solutions[s, k, X], solutions[s, k, Y], solutions[s, k, Z]
-                for i in range(len(row) if new else 0):
-                    cos = x * nodes[0, i] + y * nodes[1, i] + z * nodes[2, i]
-                    watson[i] = exp2(kappa * (cos * cos - np.float32(1)))
+                if new:
+                    x, y, z = solutions[s, k, X], solutions[s, k, Y], solutions[s, k, Z]
+                    for i in range(len(row)):
+                        cos = x * nodes[0, i] + y * nodes[1, i] + z * nodes[2, i]
+                        watson[i] = exp2(kappa * (cos * cos - np.float32(1)))
                 for i in range(len(row)):
                     row[i] += weight * watson[i]
 

@@ -87,7 +87,6 @@ def test_dot_products():
     a, b = np.random.default_rng(0).random((2, 192), np.float32)
     exact = a[:128].astype(float) @ b[:128].astype(float)
     assert simd.dot32(a, b, 128) == pytest.approx(exact, rel=1e-5)
-    assert simd.dot64(a, b, 128) == pytest.approx(exact, rel=1e-12)
 
 
 def test_resample_has_the_same_normal_equations_as_repeated_rows():

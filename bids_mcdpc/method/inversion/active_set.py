@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
+from bids_mcdpc.method.numerics.simd import aligned_zeros
 
-CAPACITY = 128  # a multiple of 4, as ``cross`` is filled four places at a time
+CAPACITY = 128
 
 # A column that depends on those in use gets this pivot, relative to its norm. It then enters with
 # a large step, which pushes one of them out.
@@ -33,10 +34,10 @@ class ActiveSet(NamedTuple):
 
 
 def new_active_set() -> ActiveSet:
-    size, members = np.zeros(1, np.int64), np.zeros(CAPACITY, np.int64)
-    weights, *vectors = np.zeros((5, CAPACITY))
-    # Rows of 128 doubles would all fall into the same few cache sets.
-    return ActiveSet(size, members, weights, np.zeros((CAPACITY, CAPACITY + 8)), *vectors)
+    room = CAPACITY + 8  # rows of 128 doubles would all fall into the same few cache sets
+    size, members = np.zeros(1, np.int64), np.zeros(room, np.int64)
+    weights, *vectors = aligned_zeros((5, room), np.float64)
+    return ActiveSet(size, members, weights, aligned_zeros((CAPACITY, room), np.float64), *vectors)
 
 
 @leaf

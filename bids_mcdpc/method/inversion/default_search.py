@@ -15,17 +15,11 @@ from bids_mcdpc.method.encoding.components import N_FIELDS
 from bids_mcdpc.method.encoding.kernel import SCALE
 from bids_mcdpc.method.encoding.repeats import Repeats
 from bids_mcdpc.method.inversion.active_set import CAPACITY
-from bids_mcdpc.method.inversion.candidates import Ranges, fill_slots
-from bids_mcdpc.method.inversion.guided import TOLERANCE, guided_round
-from bids_mcdpc.method.inversion.nnls import Problem, open_round, refit_target, solve
-from bids_mcdpc.method.inversion.pool import (
-    Pool,
-    add_members,
-    close,
-    new_pool,
-    solve_in_pool,
-    write_heir,
-)
+from bids_mcdpc.method.inversion.candidates import Ranges, write_solution
+from bids_mcdpc.method.inversion.guided import guided_round
+from bids_mcdpc.method.inversion.nnls import Problem, open_round
+from bids_mcdpc.method.inversion.pool import Pool, add_members, close, new_pool, solve_in_pool
+from bids_mcdpc.method.inversion.quick_nnls import refit_members, refit_target
 from bids_mcdpc.method.numerics.random import add_resample, new_state
 from bids_mcdpc.method.numerics.simd import aligned_zeros
 from bids_mcdpc.method.settings import Settings
@@ -50,7 +44,6 @@ class Scratch(NamedTuple):
     pulls: np.ndarray
     fitted: np.ndarray  # the founder's y - r, by row
     residual: np.ndarray  # the founder's r: what each measured volume adds to its row
-    target: np.ndarray  # an heir's, as float64
 
 
 class Data(NamedTuple):
@@ -86,7 +79,6 @@ class DefaultSearch:
             np.zeros((CAPACITY, N_FIELDS)),
             aligned_zeros((rows,)),
             aligned_zeros(repeats.rows.shape),
-            aligned_zeros((rows,), np.float64),
         )
 
     def run(
@@ -126,9 +118,7 @@ def _search(
             problem.target[i] = data.signal[i]
         pool.size[0], given = 0, open_round(problem, 0)
         if given > 0:  # only the first founder is handed any
-            fill_slots(problem, 0, given, data.design, n)
-            problem.active.size[0] = 0
-            solve(problem, given, n, TOLERANCE, 1)
+            refit_members(problem, given, data.design)
         squares, sigma, idle, rounds, resamples = np.inf, 0.0, 0, 0, 0
         while True:
             before, rounds = squares, rounds + 1
@@ -151,9 +141,9 @@ def _search(
         close(pool)
         problem.active.size[0], first = 0, founder * len(solutions) // schedule.founders
         for heir in solutions[first : (founder + 1) * len(solutions) // schedule.founders]:
-            draw_target(scratch.target, scratch.fitted, scratch.residual, data.rows, state)
-            solve_in_pool(pool, scratch.target, _LEAST_SLOPE * sigma, len(heir))
-            write_heir(heir, pool)
+            draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
+            solve_in_pool(pool, problem.target, _LEAST_SLOPE * sigma, len(heir))
+            write_solution(heir, pool.active, pool.components)
 
 
 @leaf

@@ -5,16 +5,17 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import AXIAL, R1, R2, RADIAL, WEIGHT, X, Y, Z
 from bids_mcdpc.method.encoding.kernel import BXX, BXY, BXZ, BYY, BYZ, BZZ, TE, fill_column
+from bids_mcdpc.method.inversion.bordering import keep_most_missed
 from bids_mcdpc.method.inversion.candidates import (
     SCALARS,
     Ranges,
     clipped,
     draw_component,
     fill_slot,
-    keep_heaviest,
     set_axis,
 )
-from bids_mcdpc.method.inversion.nnls import Problem, open_round, solve, update_residual
+from bids_mcdpc.method.inversion.nnls import Problem, open_round
+from bids_mcdpc.method.inversion.quick_nnls import TOLERANCE, solve, update_residual
 from bids_mcdpc.method.numerics.random import normal, uniform
 from bids_mcdpc.method.numerics.simd import LOG2_E, dot32, exp2
 
@@ -22,9 +23,6 @@ _F = np.float32
 RANDOM, MUTANTS, JUMPS = 8, 32, 32
 """A round's candidates: new ones, ones near a survivor, and survivors on a distant axis."""
 CANDIDATES = RANDOM + MUTANTS + JUMPS
-# Of the NNLS. The next round matters more than the end of this one, but three times as much widens
-# the solutions' IQR well beyond their error.
-TOLERANCE = 1e-3
 # A step is a change in the logarithm of a diffusivity or rate. A stick turns by half as many rad.
 _LONGEST_STEP, _STEP_OCTAVES, _BLUR = 0.8, 2.5, 0.2
 _JUMP_STEP, _JUMP_TURN = 0.1, 1.6
@@ -109,14 +107,14 @@ def guided_round(
     pulls: np.ndarray,
     state: np.ndarray,
 ) -> float:
-    """Keep the heaviest members, add candidates, and solve. Returns the residual's norm."""
+    """Keep so many members at most, add candidates, and solve. Returns the residual's norm."""
     n = design.shape[1]
-    k = keep_heaviest(problem, open_round(problem, CANDIDATES), kept, CANDIDATES)
-    least, live = TOLERANCE * update_residual(problem, n), k
+    keep_most_missed(problem.active, kept)
+    k, norm, count = open_round(problem, CANDIDATES), update_residual(problem, n), 0
     for rank in range(k):
         find_pull(pulls[rank], problem, problem.live[rank], problem.live[k], design, ranges)
     for m in range(CANDIDATES):
-        slot, rank = problem.live[live], int(k * uniform(state) ** 2)
+        slot, rank = problem.live[k + count], int(k * uniform(state) ** 2)
         candidate, column = problem.components[slot], problem.columns[slot]
         if m < RANDOM or k == 0:
             draw_component(candidate, ranges, state)
@@ -128,5 +126,7 @@ def guided_round(
             _move(candidate, parent, pulls[rank], steps, ranges, state)
         fill_slot(problem, slot, design, n)
         # One that would not help leaves its slot, which is still in the cache, to the next.
-        live += dot32(column, problem.residual, n) * problem.inverse_norms[slot] > least
-    return solve(problem, live, n, TOLERANCE, 1)
+        problem.shortlist[count] = slot
+        problem.slopes[count] = slope = dot32(column, problem.residual, n)
+        count += slope * problem.inverse_norms[slot] > TOLERANCE * norm
+    return solve(problem, count, n, norm)

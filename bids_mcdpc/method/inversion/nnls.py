@@ -33,6 +33,7 @@ class Problem(NamedTuple):
     inverse_norms: np.ndarray  # (slots,)
     live: np.ndarray  # the slots that take part in this round
     shortlist: np.ndarray
+    slopes: np.ndarray  # of the shortlist
     in_use: np.ndarray  # (slots,) scratch
     target: np.ndarray  # (rows,)
     residual: np.ndarray  # (rows,)
@@ -51,6 +52,7 @@ def new_problem(candidates: int, rows: int) -> Problem:
         np.zeros(slots, np.float32),
         live,
         shortlist,
+        np.zeros(slots),
         np.zeros(slots, np.bool_),
         target,
         residual,

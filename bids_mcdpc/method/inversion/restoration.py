@@ -10,6 +10,7 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import AXIAL, N_FIELDS, R1, RADIAL, WEIGHT, X, Y, Z
 from bids_mcdpc.method.encoding.protocol import Protocol
+from bids_mcdpc.method.inversion import quick_nnls
 from bids_mcdpc.method.inversion.candidates import (
     SCALARS,
     Ranges,
@@ -117,7 +118,7 @@ class Restorer:
         problem.active.size[0], problem.target[:] = 0, voxel.signal
         if not (voxel.floored or voxel.unsigned or voxel.protocol.fits_efficiency):
             return voxel, voxel.signal
-        state = new_state(rng)
+        state, refit = new_state(rng), refit_target if voxel.unsigned else quick_nnls.refit_target
 
         def explore(signs: np.ndarray) -> float:
             problem.active.size[0] = 0
@@ -139,13 +140,13 @@ class Restorer:
             for _ in range(_RESTORATIONS):
                 refine()
             problem.target[:] = first_amplitudes(voxel, problem.target - problem.residual)
-            refit_target(problem, n)
+            refit(problem, n)
             for _ in range(_RESTORATIONS):
                 refine()
         for _ in range(_RESTORATIONS):
             refine()
             problem.target[:] = restored(voxel, problem.target - problem.residual)
-            refit_target(problem, n)
+            refit(problem, n)
             if voxel.protocol.fits_efficiency:
                 voxel = self._with_better_efficiency(voxel)
         return voxel, problem.target.copy()
@@ -163,7 +164,7 @@ class Restorer:
         voxel = voxel.under(voxel.protocol.with_pulses(efficiency=efficiency))
         limits = self.ranges.low[R1], self.ranges.high[R1]
         problem.components[members, R1] = np.clip(factor * components[:, R1], *limits)
-        _refit_members(problem, k, voxel.design)
+        (_refit_members if voxel.unsigned else quick_nnls.refit_members)(problem, k, voxel.design)
         return voxel
 
 

@@ -11,15 +11,16 @@ from llvmlite import ir
 from numba import types
 
 from bids_mcdpc._jit import intrinsic, leaf
+from bids_mcdpc.method.numerics.lines import LINE32, load, total, zeros
 
 LOG2_E = float(np.log2(np.e))
 BLOCK = 64
 """Rows are padded to a multiple of this, so that unrolled vector loops have no remainder."""
-LANES = 8
 GRAM_MARGIN = 4
 """``lower_gram`` reads and writes up to this many rows beyond those that it is asked for."""
 
 _F = np.float32
+_RUN = 256  # rows whose products are summed in float32
 _INT, _FLOAT = ir.IntType(32), ir.FloatType()
 
 
@@ -39,32 +40,6 @@ def _binary_exponent(_context: Any, _value: Any) -> Any:
         return builder.sitofp(builder.sub(biased, _INT(127)), _FLOAT)
 
     return types.float32(types.float32), emit
-
-
-@intrinsic
-def subtract_lanes(_context: Any, _row: Any, _other: Any, _factor: Any, _start: Any) -> Any:
-    """row[start : start + LANES] -= factor * other[start : start + LANES], in float64.
-
-    As a loop this would first check at length whether the two overlap.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        row, other = (
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[:2], args, strict=False)
-        )
-        row, other = (
-            builder.bitcast(builder.gep(data, [args[3]]), vector.as_pointer())
-            for data in (row, other)
-        )
-        one = builder.insert_element(vector(None), args[2], _INT(0))
-        every = builder.shuffle_vector(one, one, ir.VectorType(_INT, LANES)(None))
-        product = builder.fmul(every, builder.load(other, align=8), flags=["contract"])
-        left = builder.fsub(builder.load(row, align=8), product, flags=["contract"])
-        builder.store(left, row, align=8)
-
-    return types.void(_row, _other, types.float64, types.int64), emit
 
 
 @leaf
@@ -89,30 +64,35 @@ def log2(x: np.float32) -> np.float32:
 
 @leaf
 def dot32(a: np.ndarray, b: np.ndarray, n: int) -> np.float32:
-    total = _F(0)
+    product = _F(0)
     for i in range(n):
-        total += a[i] * b[i]
-    return total
+        product += a[i] * b[i]
+    return product
 
 
 @leaf
-def dot64(a: np.ndarray, b: np.ndarray, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += np.float64(a[i]) * np.float64(b[i])
-    return total
+def fill_products(
+    products: np.ndarray, rows: np.ndarray, chosen: np.ndarray, count: int, vector: np.ndarray,
+    n: int,
+) -> None:  # fmt: skip
+    """Those of the first chosen rows with a vector. It may write three places too many.
 
-
-@leaf
-def fill_products(products: np.ndarray, rows: np.ndarray, count: int, vector: np.ndarray) -> None:
-    """Of the first rows with a vector, four at a time. It uses the ``GRAM_MARGIN`` too."""
-    for i in range(0, count, 4):
-        a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
-        by_a = by_b = by_c = by_d = 0.0
-        for k in range(len(vector)):
-            by_a, by_b = by_a + vector[k] * a[k], by_b + vector[k] * b[k]
-            by_c, by_d = by_c + vector[k] * c[k], by_d + vector[k] * d[k]
-        products[i], products[i + 1], products[i + 2], products[i + 3] = by_a, by_b, by_c, by_d
+    No sum in float32 has more than 16 terms, so positive products are right to about 2e-8.
+    """
+    last = count - 1
+    for m in range(0, count, 4):
+        a, b = chosen[m], chosen[min(m + 1, last)]
+        c, d = chosen[min(m + 2, last)], chosen[min(m + 3, last)]
+        of_a = of_b = of_c = of_d = 0.0
+        for start in range(0, n, _RUN):
+            by_a = by_b = by_c = by_d = zeros(vector)
+            for i in range(start, min(start + _RUN, n), LINE32):
+                line = load(vector, i)
+                by_a, by_b = by_a + line * load(rows, (a, i)), by_b + line * load(rows, (b, i))
+                by_c, by_d = by_c + line * load(rows, (c, i)), by_d + line * load(rows, (d, i))
+            of_a, of_b = of_a + total(by_a), of_b + total(by_b)
+            of_c, of_d = of_c + total(by_c), of_d + total(by_d)
+        products[m], products[m + 1], products[m + 2], products[m + 3] = of_a, of_b, of_c, of_d
 
 
 @leaf

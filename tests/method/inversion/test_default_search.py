@@ -9,12 +9,15 @@ from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R1, R2, RADIAL, W
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.forward import decays, predict
 from bids_mcdpc.method.encoding.kernel import make_design
-from bids_mcdpc.method.inversion.candidates import fill_slots, make_ranges
+from bids_mcdpc.method.inversion import quick_nnls
+from bids_mcdpc.method.inversion.bordering import RIDGE
+from bids_mcdpc.method.inversion.candidates import fill_slots, make_ranges, write_solution
 from bids_mcdpc.method.inversion.default_search import draw_target
 from bids_mcdpc.method.inversion.guided import CANDIDATES, find_pull, guided_round
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.inversion.nnls import new_problem, open_round
-from bids_mcdpc.method.inversion.pool import add_members, close, new_pool, solve_in_pool, write_heir
+from bids_mcdpc.method.inversion.pool import add_members, close, new_pool, solve_in_pool
+from bids_mcdpc.method.numerics.simd import fill_products
 from bids_mcdpc.method.results import Voxels
 from bids_mcdpc.simulate.cases import CASES
 from bids_mcdpc.simulate.protocols import protocol
@@ -55,14 +58,13 @@ def filled():
         guided_round(problem, DESIGN, RANGES, 40, pulls, state)
         add_members(pool, problem)
     close(pool)
-    target = problem.target.astype(float)
-    return pool, target
+    return pool, problem.target
 
 
 def residual(pool, target, most):
     solution = np.zeros((most, 8), np.float32)
     solve_in_pool(pool, target, 0.0, most)
-    write_heir(solution, pool)
+    write_solution(solution, pool.active, pool.components)
     return np.linalg.norm(predict(solution, ACQUISITION) - target[:N]), solution
 
 
@@ -82,20 +84,60 @@ def test_the_component_that_is_dropped_is_the_one_least_missed(filled):
     assert residual(pool, target, len(columns) - 1)[0] == pytest.approx(min(others), rel=2e-4)
 
 
+def nearly_equal(apart, rng, rows):
+    columns = np.repeat(rng.random((8, rows)), 5, axis=0) + apart * rng.random((40, rows))
+    return (columns * rng.uniform(0.01, 1, (40, 1))).astype(np.float32)
+
+
+def assert_solved(active, columns, target):
+    k = active.size[0]
+    ours = np.linalg.norm(active.weights[:k] @ columns[active.members[:k]] - target)
+    assert active.weights[:k].min() > 0
+    assert ours <= optimize.nnls(columns.T, target)[1] + 1e-4 * np.linalg.norm(target)
+
+
 @pytest.mark.parametrize("apart", [0.3, 1e-2, 1e-4, 1e-7])
-@pytest.mark.parametrize("noise", [0, 0.01])
-def test_a_pool_of_nearly_equal_columns_solves_target_after_target(apart, noise):
-    rng, pool = np.random.default_rng(3), new_pool(40, 128)
-    columns = np.repeat(rng.random((8, 128)), 5, axis=0) + apart * rng.random((40, 128))
-    pool.columns[:40] = columns = columns / np.linalg.norm(columns, axis=1, keepdims=True)
-    pool.size[0] = 40
+@pytest.mark.parametrize(("noise", "rows"), [(0, 128), (0.01, 128), (0, 4096)])
+def test_a_pool_of_nearly_equal_columns_solves_target_after_target(apart, noise, rows):
+    rng, pool = np.random.default_rng(3), new_pool(40, rows)
+    pool.columns[:], pool.size[0] = nearly_equal(apart, rng, rows), 40
     close(pool)
     for _ in range(20):
-        target = np.maximum(rng.normal(size=40), 0) @ columns + rng.normal(0, noise, 128)
-        solve_in_pool(pool, target, 1e-8, 40)
-        ours = np.linalg.norm(pool.weights[:40] @ columns - target)
-        assert pool.weights.min() >= 0
-        assert ours <= optimize.nnls(columns.T, target)[1] + 1e-4 * np.linalg.norm(target)
+        target = np.maximum(rng.normal(size=40), 0) @ pool.columns + rng.normal(0, noise, rows)
+        solve_in_pool(pool, target.astype(np.float32), 1e-8, 40)
+        assert_solved(pool.active, pool.columns, target)
+
+
+@pytest.mark.parametrize("apart", [0.3, 1e-2, 1e-4, 1e-7])
+def test_sweeps_reach_scipys_optimum_and_keep_the_inverse_of_the_gram_matrix(apart):
+    rng, problem = np.random.default_rng(5), new_problem(40, 320)
+    columns, active = problem.columns[:40], problem.active
+    columns[:] = nearly_equal(apart, rng, 320)
+    problem.inverse_norms[:40] = 1 / np.linalg.norm(columns, axis=1)
+    for _ in range(10):
+        problem.target[:] = np.maximum(rng.normal(size=40), 0) @ columns + rng.normal(0, 0.01, 320)
+        norm = quick_nnls.refit_target(problem, 320)
+        for _ in range(20):
+            others = np.setdiff1d(np.arange(40), active.members[: active.size[0]])
+            problem.shortlist[: len(others)] = others
+            problem.slopes[: len(others)] = columns[others] @ problem.residual
+            norm = quick_nnls.solve(problem, len(others), 320, norm)
+        assert_solved(active, columns, problem.target)
+    k = active.size[0]
+    members = columns[active.members[:k]].astype(float)
+    assert norm == pytest.approx(
+        np.linalg.norm(active.weights[:k] @ members - problem.target), 1e-3
+    )
+    np.testing.assert_allclose(np.linalg.inv(active.factor[:k, :k]), members @ members.T, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("count", "n"), [(0, 16), (1, 16), (6, 272), (8, 8000)])
+def test_products_summed_in_float32_are_right_to_far_less_than_the_ridge(count, n):
+    rows, products = np.random.default_rng(6).random((9, n), np.float32), np.zeros(12)
+    chosen = np.arange(9)[::-1].copy()
+    fill_products(products, rows, chosen, count, rows[0], n)
+    exact = rows[chosen[:count]].astype(float) @ rows[0]
+    np.testing.assert_allclose(products[:count], exact, rtol=RIDGE / 3)
 
 
 def test_an_heirs_target_holds_the_counts_of_a_resample_of_the_volumes():

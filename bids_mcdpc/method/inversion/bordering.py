@@ -80,7 +80,7 @@ def settle(active: ActiveSet, leaving: int) -> None:
 
 @leaf
 def _remove(active: ActiveSet, position: int) -> None:
-    """With h the member's row of H, H loses h hᵀ over its diagonal term. The last takes its place."""
+    """H loses h hᵀ / H_ii, with h its row i. The last member takes the position."""
     inverse, row, last = active.factor, active.projected, active.size[0] - 1
     for start in range(0, last + 1, LINE64):
         store(row, start, load(inverse, (position, start)))

@@ -1,16 +1,18 @@
 """Figures of slices: rows of maps, and fibres as sticks or cones."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap
+from matplotlib.image import BboxImage
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox, Transform, TransformedBbox
 
-from bids_mcdpc.reports.figures.style import WIDTH, Plot, plotting
+from bids_mcdpc.reports.figures.style import MUTED, WIDTH, Plot, plotting
 from bids_mcdpc.reports.figures.views import View
 
 _BAR = 0.8  # inches beside the slices
@@ -38,30 +40,35 @@ DIRECTIONS = {"L–R": "#ff5050", "P–A": "#40e040", "I–S": "#6f8cff"}
 
 
 def draw_key(figure: Plot, key: Key, left: float, bottom: float, height: float) -> None:
+    place = figure.place(left, bottom)
+    write = partial(figure.text, va="center", transform=place)
     if isinstance(key, dict):
-        across, up = figure.get_size_inches()
         for row, (word, colour) in enumerate(key.items()):
-            y = bottom + height / 2 + 0.2 * ((len(key) - 1) / 2 - row)
-            figure.text(left / across, y / up, word, color=colour, weight="bold", va="center")
+            write(0, height / 2 + 0.2 * ((len(key) - 1) / 2 - row), word, c=colour, weight="bold")
         return
-    axes = figure.panel(left, bottom, 0.1, height, xticks=[])
-    ramp = np.linspace(*key.limits, 128)
-    colours = key(np.round(ramp) if key.whole else ramp)[:, None]
-    axes.imshow(colours, extent=(0, 1, *key.limits), origin="lower", aspect="auto")
-    ticks = MaxNLocator(4, integer=key.whole).tick_values(*key.limits)
-    ticks = [tick for tick in ticks if key.limits[0] <= tick <= key.limits[1]]
-    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks], size=7.5)
-    axes.tick_params(left=False, labelleft=False, right=True, labelright=True, length=2, pad=2)
-    axes.set_frame_on(False)
-    axes.text(6, 0.5, key.label, transform=axes.transAxes, rotation=90, va="center", ha="center")
+    ramp, (low, high) = np.linspace(*key.limits, 128), key.limits
+    _draw_image(figure, place, (0.1, height), key(np.round(ramp) if key.whole else ramp)[None])
+    ticks = MaxNLocator(4, integer=key.whole).tick_values(low, high)
+    heights = {tick: height * (tick - low) / (high - low) for tick in ticks if low <= tick <= high}
+    for tick, y in heights.items():
+        write(0.155, y, f"{tick:g}", size=7.5, va="center_baseline")
+    marks = [((0.1, y), (0.128, y)) for y in heights.values()]
+    figure.add_artist(LineCollection(marks, colors=MUTED, linewidths=0.8, transform=place))
+    write(0.6, height / 2, key.label, rotation=90, ha="center")
 
 
-def draw_slice(axes: Axes, view: View, rgb: np.ndarray, left: float = 0, bottom: float = 0) -> None:
-    """Colours (across, up, 3), with the marks of the sides."""
-    extent = left, left + view.size[0], bottom, bottom + view.size[1]
-    pixels = (255 * np.clip(np.nan_to_num(rgb), 0, 1)).astype(np.uint8).swapaxes(0, 1)
-    axes.imshow(pixels, extent=extent, origin="lower", interpolation="nearest")
-    view.mark_sides(axes, left, bottom)
+def _draw_image(figure: Plot, place: Transform, size: Any, rgb: np.ndarray) -> None:
+    """Colours (across, up, 3), from the place's origin."""
+    box = TransformedBbox(Bbox.from_bounds(0, 0, *size), place)
+    image = BboxImage(box, origin="lower", interpolation="nearest")
+    image.set_data((255 * np.clip(np.nan_to_num(rgb), 0, 1)).astype(np.uint8).swapaxes(0, 1))
+    figure.add_artist(image)
+
+
+def draw_slice(figure: Plot, place: Transform, view: View, rgb: np.ndarray) -> None:
+    """With the marks of the sides. The place's unit is the millimetre."""
+    _draw_image(figure, place, view.size, rgb)
+    view.mark_sides(figure, place)
 
 
 def map_row(
@@ -75,15 +82,13 @@ def map_row(
     inches = min(room / lefts[-1], tallest / heights.max())
     width, height = inches * lefts[-1], max(inches * heights.max(), 1.2)
     with plotting(width + _BAR + 0.05, height + 0.1, dark=True) as figure:
-        axes = figure.panel(0.05, 0.05, width, height)
         for view, left in zip(views, lefts, strict=False):
-            values, bottom = view.cut(image), -view.size[1] / 2
-            draw_slice(axes, view, key(values) if callable(key) else values, left, bottom)
+            corner = 0.05 + inches * left, 0.05 + (height - inches * view.size[1]) / 2
+            values, place = view.cut(image), figure.place(*corner, inches)
+            draw_slice(figure, place, view, key(values) if callable(key) else values)
             if outline is not None:
-                edges = _edges(view.cut(outline)) * view.spacing + (left, bottom)
-                axes.add_collection(LineCollection(list(edges), colors="#ff5a5a", linewidths=0.9))
-        axes.set(xlim=(0, lefts[-1]), ylim=(-heights.max() / 2, heights.max() / 2))
-        axes.set_axis_off()
+                edges = list(_edges(view.cut(outline)) * view.spacing)
+                figure.add_artist(LineCollection(edges, colors="#ff5a5a", lw=0.9, transform=place))
         draw_key(figure, key, width + 0.1, 0.15, height - 0.2)
     return figure
 
@@ -107,9 +112,11 @@ class Glyphs(NamedTuple):
     cones: np.ndarray | None = None  # half-angles in degrees
 
 
-def draw_fibres(axes: Axes, view: View, glyphs: Glyphs, colours: Any, line_width: float) -> None:
+def draw_fibres(
+    figure: Plot, place: Transform, view: View, glyphs: Glyphs, colours: Any, line_width: float
+) -> None:
     """``colours`` are (across, up, fibres, 3). Light fibres are drawn last, so that they show."""
-    draw_slice(axes, view, 0.42 * view.cut(glyphs.background)[..., None].repeat(3, axis=-1))
+    draw_slice(figure, place, view, 0.42 * view.cut(glyphs.background)[..., None].repeat(3, axis=-1))
     lengths = view.cut(glyphs.lengths)
     fibre, across, up = np.nonzero(np.moveaxis(lengths, -1, 0))
     shown = across, up, fibre
@@ -119,17 +126,16 @@ def draw_fibres(axes: Axes, view: View, glyphs: Glyphs, colours: Any, line_width
     if glyphs.cones is None:
         arms[:, 0] += 0.03 * reach[:, 0] * (np.hypot(*arms.T) < 0.03 * reach[:, 0])  # end-on: a dot
         sticks: Any = centres[:, None] + np.stack([-arms, arms], axis=1)
-        style: Any = {"linewidths": line_width, "capstyle": "round"}
-        axes.add_collection(LineCollection(sticks, colors=colours[shown], **style))
+        drawn: Any = LineCollection(sticks, colors=colours[shown], lw=line_width, capstyle="round")
     else:
         half, turn = np.radians(view.cut(glyphs.cones)[shown])[:, None], np.arctan2(*arms.T[::-1])
         tips = arms * np.cos(half)
         sides = np.column_stack([-np.sin(turn), np.cos(turn)]) * reach * np.sin(half)
         corners = np.stack([tips + sides, tips - sides, sides - tips, -sides - tips], axis=1)
         ties: Any = centres[:, None] + corners
-        axes.add_collection(PolyCollection(ties, color=colours[shown], linewidths=line_width / 4))
-    axes.set(xlim=(0, view.size[0]), ylim=(0, view.size[1]))
-    axes.set_axis_off()
+        drawn = PolyCollection(ties, color=colours[shown], linewidths=line_width / 4)
+    drawn.set_transform(place)
+    figure.add_artist(drawn)
 
 
 def fibre_slice(view: View, glyphs: Glyphs, image: np.ndarray, key: Key) -> Plot:
@@ -143,7 +149,8 @@ def fibre_slice(view: View, glyphs: Glyphs, image: np.ndarray, key: Key) -> Plot
         values = view.cut(image)
         colours = key(values) if callable(key) else values
         line_width = min(72 * 0.27 * voxel, 3)
-        draw_fibres(figure.panel(0.05, 0.05, width, height), view, glyphs, colours, line_width)
+        place = figure.place(0.05, 0.05 + (height - inches * view.size[1]) / 2, inches)
+        draw_fibres(figure, place, view, glyphs, colours, line_width)
         bar = min(height - 0.2, 2.2)
         draw_key(figure, key, width + 0.13, (height + 0.1 - bar) / 2, bar)
     return figure

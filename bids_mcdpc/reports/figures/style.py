@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.transforms import Affine2D, Transform
 
 WIDTH = 10.8
 """The inches of a figure that fills the page."""
@@ -102,6 +103,10 @@ class Plot(Figure):
         """Axes at a place given in inches."""
         across, up = self.get_size_inches()
         return self.add_axes((left / across, bottom / up, width / across, height / up), **more)
+
+    def place(self, left: float, bottom: float, unit: float = 1) -> Transform:
+        """Coordinates with this origin and unit in inches. Axes take far longer to build."""
+        return Affine2D().scale(unit).translate(left, bottom) + self.dpi_scale_trans
 
 
 @contextmanager

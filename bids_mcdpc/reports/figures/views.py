@@ -1,9 +1,12 @@
 """Slices of an image as figures show them, whatever its storage order and tilt."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import Transform
 from nibabel.orientations import apply_orientation, io_orientation
 
 PLANES = ("sagittal", "coronal", "axial")
@@ -32,7 +35,7 @@ class View:
     def _in_plane(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.normal]
 
-    @property
+    @cached_property
     def steps(self) -> np.ndarray:
         """The scanner vectors (2, 3) from a voxel to its neighbours on the right and above."""
         order, signs = io_orientation(self.affine).T
@@ -71,17 +74,17 @@ class View:
             window[axis] = slice(window[axis].start + start, window[axis].start + start + side)
         return View(self.affine, self.normal, self.index, tuple(window))
 
-    def mark_sides(self, axes: Axes, left: float = 0, bottom: float = 0) -> None:
-        """Letters at the left, right and top of the slice, whose corner is at this place."""
+    def mark_sides(self, figure: Figure, place: Transform) -> None:
+        """Letters at the left, right and top of the slice, whose corner is the place's origin."""
         (width, height), (across, up) = self.size, (_ENDS[a] for a in self._in_plane)
         box = {"facecolor": "black", "alpha": 0.55, "linewidth": 0, "pad": 1}
+        style: Any = {"color": "white", "size": 7.5, "bbox": box, "transform": place}
         for letter, x, y, ha, va in (
             (across[0], 0.01, 0.5, "left", "center"),
             (across[1], 0.99, 0.5, "right", "center"),
             (up[1], 0.5, 0.99, "center", "top"),
         ):
-            place = left + x * width, bottom + y * height
-            axes.text(*place, letter, ha=ha, va=va, color="white", size=7.5, bbox=box)
+            figure.text(x * width, y * height, letter, ha=ha, va=va, **style)
 
 
 def upright(array: np.ndarray, affine: np.ndarray) -> np.ndarray:

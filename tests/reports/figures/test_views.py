@@ -48,7 +48,7 @@ def test_the_left_side_and_a_slanting_fibre_in_the_pixels(order, signs):
     view = choose_views(np.ones(SHAPE, bool), affine, axial=1)[0]
     figure = map_row([view], (places[..., :1] < -3) * np.array([1.0, 0, 1]), DIRECTIONS)
     left = pixels(figure, (1, 0, 1)).mean(axis=0)
-    marks = {t.get_text(): t.get_window_extent().p0 for t in figure.axes[0].texts}
+    marks = {t.get_text(): t.get_window_extent().p0 for t in figure.texts}
     assert abs(left[0] - marks["L"][0]) < abs(left[0] - marks["R"][0]) / 2
 
     lengths = np.zeros((*SHAPE, 1))

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import llvmlite.binding as llvm
 import numba
@@ -33,6 +33,8 @@ _OPTIONS: dict[str, Any] = {
     # that compiles calls another copy than later runs do.
     "forceinline": True,
 }
+P = ParamSpec("P")
+R = TypeVar("R")
 config: Any = numba.config
 _njit: Any = numba.njit
 _CONFIGURING = threading.Lock()
@@ -109,6 +111,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 def leaf(function: Callable[..., Any]) -> Any:
     """A kernel that allocates no array, and so is spared numba's reference counting."""
     return Kernel(function, _nrt=False)
+
+
+def also_compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Plain NumPy code that kernels may call too, on one item. It rounds alike in both."""
+    numba.extending.register_jitable(fastmath=False, error_model="numpy", _nrt=False)(function)
+    return function
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

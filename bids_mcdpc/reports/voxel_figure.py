@@ -7,7 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from bids_mcdpc.io.derivatives.outputs import MISFIT
-from bids_mcdpc.method.encoding.components import AXIS, WEIGHT, ddelta, quantities, quantity_names
+from bids_mcdpc.method.encoding.components import (
+    AXIS,
+    QUANTITIES,
+    WEIGHT,
+    ddelta,
+    quantities,
+    quantity_names,
+)
 from bids_mcdpc.method.odf.watson_odf import median_odf, odf_metrics
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.reports.figures import globe
@@ -92,10 +99,10 @@ def _log_axis(axis: Any, values: np.ndarray) -> None:
 
 def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
     """Components of all solutions: area by weight, and colour by axis as far as they have one."""
-    components, dimensions = voxel.solutions.components[0], voxel.solutions.dimensions
+    components = voxel.solutions.components[0]
     shares = components[..., WEIGHT] / np.maximum(components[..., WEIGHT].sum(-1)[:, None], 1e-30)
     used, shares = components[shares > 0][:_MOST_DOTS], shares[shares > 0][:_MOST_DOTS]
-    values = dict(zip(quantity_names(dimensions), quantities(used, dimensions).T, strict=True))
+    values = dict(zip(QUANTITIES, quantities(used), strict=True))
     tint = np.minimum(2 * values["ddelta2"], 1)[:, None]
     colours = 0.85 * tint * direction_colours(used[:, AXIS]) + 0.5 * (1 - tint)
     y = SHOWN[name].factor * values[name]

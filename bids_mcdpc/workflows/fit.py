@@ -74,7 +74,7 @@ def split_batches(chunks: list[int], chunk_seconds: float, options: Options) -> 
     most = max(ceil(longest / chunk_seconds), ceil(len(chunks) / _MOST_BATCHES))
     batches = []
     while chunks:
-        size = max(least, min(most, len(chunks) // (2 * options.nprocs)))
+        size = max(least, min(most, len(chunks) // (2 * options.nprocs - 1)))
         batches.append(chunks[:size])
         chunks = chunks[size:]
     return batches

@@ -14,7 +14,7 @@ from bids_mcdpc.method.encoding.memory import new_memory, recall
 from bids_mcdpc.method.inversion.bootstrap import draw_counts, resample
 from bids_mcdpc.method.inversion.candidates import draw_component, make_ranges
 from bids_mcdpc.method.numerics import simd
-from bids_mcdpc.method.numerics.gaussian import cut_at_limits, invert_precision
+from bids_mcdpc.method.numerics.gaussian import cut_at_limits, invert_sum
 from bids_mcdpc.method.numerics.quantiles import quantiles
 from bids_mcdpc.method.numerics.random import new_state, normal, uniform
 from bids_mcdpc.method.numerics.sphere import angle_between, geometric_median
@@ -145,12 +145,14 @@ def test_geometric_median():
     assert angle_between(geometric_median(axes, weights), np.array([*best.x, 1])) < 0.01
 
 
-def test_the_inverse_of_a_precision_matrix():
-    rows = np.random.default_rng(0).normal(size=(9 + simd.GRAM_MARGIN, 64))
-    gram, covariance = np.zeros((13, 13)), np.zeros((9, 9))
-    simd.lower_gram(gram, rows, 9)
-    log_determinant = invert_precision(covariance, gram[:9, :9].copy(), np.zeros((9, 9)))
-    np.testing.assert_allclose(covariance, np.linalg.inv(rows[:9] @ rows[:9].T), atol=1e-12)
+@pytest.mark.parametrize("n", [1, 8, 9, 21])
+def test_the_inverse_of_a_precision_matrix(n):
+    rows, prior = np.random.default_rng(0).normal(size=(24, 64)), np.eye(n) + 0.5
+    gram, covariance = np.zeros((24, 24)), np.zeros((n, n))
+    simd.upper_gram(gram, rows, n)
+    log_determinant = invert_sum(covariance, gram, prior, np.full((2, 24, 24), np.nan))
+    np.testing.assert_allclose(gram[:n, :n], rows[:n] @ rows[:n].T)
+    np.testing.assert_allclose(covariance, np.linalg.inv(gram[:n, :n] + prior), atol=1e-12)
     assert log_determinant == pytest.approx(-np.linalg.slogdet(covariance)[1])
 
 

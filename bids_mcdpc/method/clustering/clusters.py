@@ -12,7 +12,17 @@ from bids_mcdpc.method.clustering.density_peaks import (
     decision_graph,
     entropy_cutoff,
 )
-from bids_mcdpc.method.encoding.components import AXIS, N_FIELDS, WEIGHT, X, ddelta, quantities
+from bids_mcdpc.method.encoding.components import (
+    AXIS,
+    N_FIELDS,
+    N_SUMS,
+    WEIGHT,
+    X,
+    add_quantities,
+    ddelta,
+    mean_quantities,
+    quantities,
+)
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.numerics.quantiles import ratio
 from bids_mcdpc.method.settings import Settings
@@ -51,12 +61,25 @@ class ClusterMeans(NamedTuple):
 
 def gather_points(solutions: np.ndarray, least_ddelta: float) -> Points:
     """Every component with a DΔ above this, whatever its Diso."""
-    weights = solutions[..., WEIGHT]
-    places = np.flatnonzero((weights > 0) & (ddelta(solutions) > least_ddelta))
-    components = solutions.reshape(-1, N_FIELDS).take(places, axis=0).astype(float)
-    solution = places // solutions.shape[1]
-    components[:, WEIGHT] /= weights.sum(axis=1, dtype=float)[solution]
-    return Points(components, solution, len(solutions))
+    room = solutions.size // N_FIELDS
+    components, solution = np.empty((room, N_FIELDS)), np.empty(room, np.int64)
+    count = _gather(components, solution, solutions, np.float32(least_ddelta))
+    return Points(components[:count], solution[:count], len(solutions))
+
+
+@leaf
+def _gather(points: np.ndarray, solution: np.ndarray, solutions: np.ndarray, least: float) -> int:
+    count = 0
+    for s in range(len(solutions)):
+        s0 = 0.0
+        for component in solutions[s]:
+            s0 += component[WEIGHT]
+        for component in solutions[s]:
+            for field in range(N_FIELDS):
+                points[count, field] = component[field]
+            points[count, WEIGHT], solution[count] = component[WEIGHT] / s0, s
+            count += (component[WEIGHT] > 0) & (ddelta(component) > least)
+    return count
 
 
 def no_clusters(points: Points, graph: DecisionGraph | None = None) -> Clusters:
@@ -83,29 +106,25 @@ def published_clusters(points: Points, most: int, settings: Settings) -> Cluster
 
 def cluster_means(points: Points, clusters: Clusters, dimensions: Dimensions) -> ClusterMeans:
     """The weighted mean of each solution's components in each cluster."""
-    values = quantities(points.components, dimensions)
-    sums = np.zeros((len(clusters.centres), values.shape[1] + 4, points.solutions))
+    sums = np.zeros((len(clusters.centres), points.solutions, N_SUMS + 3))
     centres = np.ascontiguousarray(clusters.centres)
-    _sum_clusters(sums, points.components, values, points.solution, clusters.labels, centres)
-    values = ratio(sums[:, :-3], sums[:, :1])
-    values[:, 0] *= sums[:, 0]
-    axes = np.swapaxes(sums[:, -3:], 1, 2)
-    return ClusterMeans(ratio(axes, np.linalg.norm(axes, axis=-1, keepdims=True)), values)
+    _sum_clusters(sums, points.components, points.solution, clusters.labels, centres)
+    weights, axes = np.where(sums[..., 0] > 0, sums[..., 0], np.nan), sums[..., N_SUMS:]
+    values = np.stack([weights, *mean_quantities(sums, dimensions).values()], axis=1)
+    return ClusterMeans(ratio(axes, np.sqrt(np.sum(axes * axes, axis=-1, keepdims=True))), values)
 
 
 @leaf
 def _sum_clusters(
-    sums: np.ndarray, components: np.ndarray, values: np.ndarray, solution: np.ndarray,
-    labels: np.ndarray, centres: np.ndarray,
+    sums: np.ndarray, components: np.ndarray, solution: np.ndarray, labels: np.ndarray,
+    centres: np.ndarray,
 ) -> None:  # fmt: skip
-    """Σ w, Σ w value, and Σ w axis on the centre's side, as (clusters, terms, solutions)."""
+    """For each cluster and solution, the quantities' sums, and Σ w axis on the centre's side."""
     for p, label in enumerate(labels):
         if label != OUTLIER:
-            own, weight, cosine = sums[label, :, solution[p]], components[p, WEIGHT], 0.0
-            own[0] += weight
-            for q in range(values.shape[1]):
-                own[1 + q] += weight * values[p, q]
+            own, weight, cosine = sums[label, solution[p]], components[p, WEIGHT], 0.0
+            add_quantities(own, quantities(components[p]), weight)
             for i in range(3):
                 cosine += components[p, X + i] * centres[label, i]
             for i in range(3):
-                own[len(own) - 3 + i] += (-weight if cosine < 0 else weight) * components[p, X + i]
+                own[N_SUMS + i] += np.copysign(weight, cosine) * components[p, X + i]

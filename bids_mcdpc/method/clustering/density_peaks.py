@@ -132,13 +132,14 @@ def _nearest_denser(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For axes by falling density. The densest point gets the largest distance of the others."""
     n = axes.shape[1]
     distance, parent, squares = np.zeros(n), np.zeros(n, np.int64), np.empty(n, _F)
+    bits = squares.view(np.int32)  # positive floats sort as their bits do, and those vectorise
     for i in range(1, n):
         _squared_angles(squares, axes, i, i)
-        least = _F(np.inf)
+        least = np.int64(2**63 - 1)
         for j in range(i):
-            if squares[j] < least:
-                least, parent[i] = squares[j], j
-        distance[i] = np.sqrt(least)
+            least = min(least, np.int64(bits[j]) << 32 | j)
+        parent[i] = least & 2**32 - 1
+        distance[i] = np.sqrt(squares[parent[i]])
         distance[0] = max(distance[0], distance[i])
     return distance, parent
 

@@ -1,8 +1,12 @@
 """The layout of a component: one axially symmetric tensor with its rates and weight."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from bids_mcdpc._jit import also_compiled, leaf
 from bids_mcdpc.method.encoding.dimensions import Dimensions
+from bids_mcdpc.method.numerics.quantiles import ratio
 from bids_mcdpc.method.settings import Settings
 
 AXIAL, RADIAL, X, Y, Z, R2, R1, WEIGHT = range(8)
@@ -10,34 +14,66 @@ FIELDS = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight")
 N_FIELDS = len(FIELDS)
 AXIS = slice(X, Z + 1)
 
+QUANTITIES = ("diso", "ddelta2", "r2", "t2", "r1", "t1")
+"""What is averaged over components."""
+N_SUMS = 1 + len(QUANTITIES)
+BINS = ("thin", "thick", "big")
+"""As white matter, grey matter and free water."""
+THIN, THICK, BIG = range(3)
 
+_TWO, _THREE, _TINY = np.array([2, 3, 1e-12], np.float32)  # which keep float32 as it is
+
+
+@also_compiled
 def diso(components: np.ndarray) -> np.ndarray:
     """The isotropic diffusivity of components (..., 8)."""
-    return (components[..., AXIAL] + 2 * components[..., RADIAL]) / 3
+    return (components[..., AXIAL] + _TWO * components[..., RADIAL]) / _THREE
 
 
+@also_compiled
 def ddelta(components: np.ndarray) -> np.ndarray:
     """The normalised anisotropy of components (..., 8), from -0.5 to 1; 0 for padding."""
     difference = components[..., AXIAL] - components[..., RADIAL]
-    return difference / np.maximum(3 * diso(components), 1e-12)
+    return difference / np.maximum(_THREE * diso(components), _TINY)
+
+
+@also_compiled
+def quantities(components: np.ndarray) -> tuple[Any, ...]:
+    """The values of ``QUANTITIES``. A rate that was not fitted is 0, and so is its time."""
+    shape, r2, r1 = ddelta(components), np.abs(components[..., R2]), np.abs(components[..., R1])
+    t2, t1 = np.sign(r2) / np.maximum(r2, _TINY), np.sign(r1) / np.maximum(r1, _TINY)
+    return diso(components), shape * shape, r2, t2, r1, t1
 
 
 def quantity_names(dimensions: Dimensions) -> tuple[str, ...]:
-    """The quantities that are averaged over components."""
-    return ("diso", "ddelta2") + ("r2", "t2") * dimensions.r2 + ("r1", "t1") * dimensions.r1
+    """Those that were fitted."""
+    return QUANTITIES[:2] + QUANTITIES[2:4] * dimensions.r2 + QUANTITIES[4:] * dimensions.r1
 
 
-def quantities(components: np.ndarray, dimensions: Dimensions) -> np.ndarray:
-    """The values (..., quantities) of components (..., 8), in the order of ``quantity_names``."""
-    values = [diso(components), ddelta(components) ** 2]
-    for field in (R2,) * dimensions.r2 + (R1,) * dimensions.r1:
-        rate = components[..., field]
-        values += [rate, 1 / np.where(rate > 0, rate, np.inf)]
-    return np.stack(values, axis=-1)
+@leaf
+def add_quantities(sums: np.ndarray, values: tuple[float, ...], weight: float) -> None:
+    """Add a component to Σ w, and to Σ w q for each of its ``quantities``."""
+    sums[0] += weight
+    for q in range(len(values)):
+        sums[1 + q] += weight * values[q]
 
 
-def bins(components: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
-    """Which components are thin (as white matter), thick (grey matter) and big (free water)."""
-    big = diso(components) > settings.big_diso
-    thin = ~big & (ddelta(components) >= settings.thin_ddelta)
-    return {"thin": thin, "thick": ~big & ~thin, "big": big}
+def mean_quantities(sums: np.ndarray, dimensions: Dimensions) -> dict[str, np.ndarray]:
+    """From sums (..., N_SUMS), the mean of each that was fitted; NaN without any weight."""
+    means = ratio(sums[..., 1:N_SUMS], sums[..., :1])
+    return {name: means[..., QUANTITIES.index(name)] for name in quantity_names(dimensions)}
+
+
+class BinLimits(NamedTuple):
+    big_diso: np.float32
+    thin_ddelta: np.float32
+
+
+def bin_limits(settings: Settings) -> BinLimits:
+    return BinLimits(np.float32(settings.big_diso), np.float32(settings.thin_ddelta))
+
+
+@leaf
+def bin_of(component: np.ndarray, limits: BinLimits) -> int:
+    thin = ddelta(component) >= limits.thin_ddelta
+    return BIG if diso(component) > limits.big_diso else THIN if thin else THICK

@@ -11,6 +11,7 @@ from bids_mcdpc.method.encoding.components import AXIAL, R1, R2, RADIAL, WEIGHT,
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.memory import Memory, new_memory, recall
 from bids_mcdpc.method.encoding.pulses import IDEAL, Pulses, steady_state
+from bids_mcdpc.method.numerics.lines import LINE32, load, store
 from bids_mcdpc.method.numerics.simd import LOG2_E, aligned_zeros, exp2, padded
 
 # Rows of a design. The tensor terms and times carry the factor -log2(e). From TI to KEPT they are
@@ -96,8 +97,8 @@ def fill_predictions(
                 column = memory.rows[place]
                 if new:
                     fill_column(column, design, n, solutions[s, c])
-                for i in range(n):
-                    prediction[i] += weight * column[i]
+                for i in range(0, n, LINE32):
+                    store(prediction, i, load(prediction, i) + weight * load(column, i))
 
 
 def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import WEIGHT, X
@@ -17,7 +18,7 @@ class Memory(NamedTuple):
     taken: np.ndarray  # (1,): how many rows were handed out
 
 
-def new_memory(length: int, dtype: np.dtype) -> Memory:
+def new_memory(length: int, dtype: DTypeLike) -> Memory:
     """For rows of this padded length, and components of this type."""
     owners = np.full((WEIGHT, _ROOM), np.nan, dtype)
     return Memory(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))

@@ -10,8 +10,10 @@ import numpy as np
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.kernel import SCALE
-from bids_mcdpc.method.numerics.simd import aligned_zeros, padded
+from bids_mcdpc.method.numerics.simd import aligned_zeros
 
+ROW_BLOCK = 32
+"""Rows are padded to a multiple of this."""
 _DECIMALS = 6  # of a design's terms; a turned sphere differs from itself by rounding
 
 
@@ -40,7 +42,7 @@ class Repeats:
         self.rows = np.zeros(design.shape[1], np.int64)
         self.rows[:volumes] = [places.setdefault(own.tobytes(), len(places)) for own in terms]
         self.firsts = np.unique(self.rows, return_index=True)[1]
-        self.design = aligned_zeros((len(design), padded(len(places))))
+        self.design = aligned_zeros((len(design), -(-len(places) // ROW_BLOCK) * ROW_BLOCK))
         self.design[:, : len(places)] = design[:, self.firsts]
 
     def merge(self, values: np.ndarray, weights: np.ndarray) -> Merged:

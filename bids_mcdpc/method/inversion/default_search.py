@@ -27,7 +27,6 @@ from bids_mcdpc.method.signal.measurement import Measurement
 
 _GAIN = 20.0  # in χ², about one for each component; a round that gains more is not counted
 _MOST_ROUNDS = 8  # times those that were asked for
-_ROWS = 32  # half of the usual padding, which is enough for the search's loops
 _LEAST_SLOPE = 0.03  # of the noise SD
 
 
@@ -68,8 +67,7 @@ class DefaultSearch:
         self, settings: Settings, ranges: Ranges, problem: Problem, repeats: Repeats
     ) -> None:
         self.ranges, self.repeats = ranges, repeats
-        rows = -(-len(repeats.firsts) // _ROWS) * _ROWS
-        self.design = aligned_zeros((len(repeats.design), rows))
+        self.design, rows = aligned_zeros(repeats.design.shape), repeats.design.shape[1]
         founders, kept = min(settings.founders, settings.n_bootstraps), settings.max_components
         # A founder may hold more components than its heirs, who then choose among them.
         self.schedule = Schedule(founders, settings.founder_rounds, settings.heir_rounds, 2 * kept)
@@ -89,12 +87,11 @@ class DefaultSearch:
         rng: np.random.Generator,
     ) -> None:
         """Fill a voxel's solutions, from its restored signal."""
-        rows = self.design.shape[1]
         merged, measured = self.repeats.merge(signal, voxel.measured), voxel.measured > 0
         self.design[:, : len(self.repeats.firsts)] = voxel.design[:, self.repeats.firsts]
-        self.design[SCALE] = merged.weights[:rows]
+        self.design[SCALE] = merged.weights
         by_volume = merged.rows[measured], merged.shares[measured], merged.deviations[measured]
-        weighted = (merged.weights * merged.means)[:rows]
+        weighted = merged.weights * merged.means
         data = Data(self.design, weighted, *by_volume, merged.scatter, voxel.raw_variance)
         _search(solutions, self.scratch, data, self.ranges, self.schedule, new_state(rng))
 

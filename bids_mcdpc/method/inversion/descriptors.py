@@ -5,8 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.components import WEIGHT, bins, quantities, quantity_names
+from bids_mcdpc.method.encoding.components import (
+    BINS,
+    N_SUMS,
+    QUANTITIES,
+    WEIGHT,
+    BinLimits,
+    add_quantities,
+    bin_limits,
+    bin_of,
+    mean_quantities,
+    quantities,
+)
 from bids_mcdpc.method.encoding.kernel import predictions
 from bids_mcdpc.method.encoding.protocol import Protocol
 from bids_mcdpc.method.moments import definitions
@@ -56,26 +68,45 @@ def voxel_maps(
 
 def _descriptors(solutions: Solutions, settings: Settings) -> dict[str, np.ndarray]:
     """Each descriptor of each solution, (voxels, solutions)."""
-    components, names = solutions.components, quantity_names(solutions.dimensions)
-    s0 = components[..., WEIGHT].sum(axis=-1, dtype=float)
-    shares = ratio(components[..., WEIGHT], s0[..., None])
-    values = quantities(components, solutions.dimensions).astype(float)
-    members = {"": True, **bins(components, settings)}
-    binned = np.stack([shares * member for member in members.values()], axis=-2)
-    fractions = binned.sum(axis=-1)
-    means = ratio(binned @ values, fractions[..., None])
-
-    found = {"s0": s0}
-    for b, bin_name in enumerate(members):
-        if bin_name:
-            found["f" + bin_name] = fractions[..., b]
-        found |= {name + bin_name: means[..., b, q] for q, name in enumerate(names)}
-    centred = values - means[..., :1, :]
-    covariance = np.swapaxes(centred * shares[..., None], -1, -2) @ centred
-    spread = [q for q, name in enumerate(names) if name not in ("t2", "t1")]
+    components = np.ascontiguousarray(solutions.components, np.float32)
+    sums = np.zeros((*components.shape[:2], len(BINS), N_SUMS))
+    scatter = np.zeros((*components.shape[:2], len(QUANTITIES), N_SUMS))
+    _sum_bins(sums, scatter, components, bin_limits(settings))
+    whole = sums.sum(axis=2)
+    s0, means = whole[..., 0], mean_quantities(whole, solutions.dimensions)
+    found = {"s0": s0} | means
+    for b, bin_name in enumerate(BINS):
+        found["f" + bin_name] = ratio(sums[..., b, 0], s0)
+        own = mean_quantities(sums[:, :, b], solutions.dimensions)
+        found |= {name + bin_name: mean for name, mean in own.items()}
+    spread = [name for name in means if name not in ("t2", "t1")]
     for p, q in combinations_with_replacement(spread, 2):
-        found["var" + names[p] if p == q else f"cov{names[p]}{names[q]}"] = covariance[..., p, q]
+        products = scatter[..., QUANTITIES.index(p), QUANTITIES.index(q)]
+        found["var" + p if p == q else f"cov{p}{q}"] = ratio(products, s0)
     return found
+
+
+@leaf
+def _sum_bins(
+    sums: np.ndarray, scatter: np.ndarray, components: np.ndarray, limits: BinLimits
+) -> None:
+    """For each solution, the sums of each bin, and Σ w (p - p̄)(q - q̄) over all for p up to q."""
+    for v in range(len(components)):
+        for s, solution in enumerate(components[v]):
+            own, products, total = sums[v, s], scatter[v, s], 0.0
+            for component in solution:
+                if component[WEIGHT] > 0:
+                    values, weight = quantities(component), np.float64(component[WEIGHT])
+                    add_quantities(own[bin_of(component, limits)], values, weight)
+                    first, total = quantities(solution[0]), total + weight
+                    for p in range(len(values)):
+                        apart = weight * (np.float64(values[p]) - first[p])
+                        products[p, -1] += apart
+                        for q in range(p, len(values)):
+                            products[p, q] += apart * (np.float64(values[q]) - first[q])
+            for p in range(len(QUANTITIES)):  # so far about the first, which keeps rounding small
+                for q in range(p, len(QUANTITIES)):
+                    products[p, q] -= products[p, -1] * products[q, -1] / (total + 1e-300)
 
 
 def _residuals(

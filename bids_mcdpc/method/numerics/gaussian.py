@@ -5,41 +5,61 @@ import math
 import numpy as np
 
 from bids_mcdpc._jit import leaf
+from bids_mcdpc.method.numerics.lines import LINE64, load, store, zeros
 
 _FAR = 3.0  # a limit this many SD from the mean is left alone
 
 
 @leaf
-def invert_precision(covariance: np.ndarray, precision: np.ndarray, scratch: np.ndarray) -> float:
-    """Fill in the upper triangle of ``precision``, and write its inverse. Returns its log det.
+def factorise(table: np.ndarray, pivots: np.ndarray, n: int, width: int) -> None:
+    """Cholesky's A = UᵀU in place: n rows [A B] become [U U⁻ᵀB]. Only the upper triangle counts.
 
-    Only as many of its rows count as the covariance has.
+    ``pivots`` gives the least U_ii², and is left with 1 / U_ii. Rows must end in a whole line.
     """
-    n, log_determinant, factor = len(covariance), 0.0, covariance
     for i in range(n):
-        for j in range(i + 1):
-            term = precision[j, i] = precision[i, j]
-            for k in range(j):
-                term -= factor[i, k] * factor[j, k]
-            if j < i:
-                factor[i, j] = term / factor[j, j]
-            else:
-                factor[i, i] = np.sqrt(max(term, 1e-14 * precision[i, i]))
-        log_determinant += 2 * np.log(factor[i, i])
-    for j in range(n):  # row j of the scratch becomes column j of the factor's inverse
-        for i in range(j):
-            scratch[j, i] = 0
-        for i in range(j, n):
-            term = 1.0 if i == j else 0.0
+        first = i - i % LINE64
+        for start in range(first, width, LINE64):
+            line = load(table, (i, start))
             for k in range(i):
-                term -= factor[i, k] * scratch[j, k]
-            scratch[j, i] = term / factor[i, i]
+                line -= table[k, i] * load(table, (k, start))
+            store(table, (i, start), line)
+        pivots[i] = 1 / np.sqrt(max(table[i, i], pivots[i]))
+        for start in range(first, width, LINE64):
+            store(table, (i, start), pivots[i] * load(table, (i, start)))
+
+
+@leaf
+def invert_sum(
+    covariance: np.ndarray, information: np.ndarray, precision: np.ndarray, scratch: np.ndarray
+) -> float:
+    """Write the inverse of information + precision. Returns the log det of that sum.
+
+    It fills in the lower triangle of the information. ``scratch`` holds two larger matrices.
+    """
+    n, log_determinant, table, inverse = len(covariance), 0.0, scratch[0], scratch[1]
+    pivots = inverse[n]
     for i in range(n):
         for j in range(i + 1):
-            term = 0.0
-            for k in range(n):
-                term += scratch[i, k] * scratch[j, k]
-            covariance[i, j] = covariance[j, i] = term
+            information[i, j] = information[j, i]
+            table[j, i] = information[j, i] + precision[i, j]
+        pivots[i] = 1e-14 * table[i, i]
+    factorise(table, pivots, n, n)
+    for i in range(n):  # U⁻ᵀ
+        for start in range(0, i + 1, LINE64):
+            line = zeros(inverse)
+            for k in range(start, i):
+                line -= table[k, i] * load(inverse, (k, start))
+            store(inverse, (i, start), pivots[i] * line)
+        inverse[i, i] = pivots[i]
+        log_determinant -= 2 * np.log(pivots[i])
+    for i in range(n):
+        for start in range(0, i + 1, LINE64):
+            line = zeros(inverse)
+            for k in range(i, n):
+                line += inverse[k, i] * load(inverse, (k, start))
+            store(table, (i, start), line)
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = table[i, j]
     return log_determinant
 
 
@@ -75,3 +95,16 @@ def cut_at_limits(
                 covariance[i, j] -= shrink * way[i] * way[j]
         log_mass += own
     return log_mass
+
+
+@leaf
+def shear(
+    mean: np.ndarray, covariance: np.ndarray, moved: np.ndarray, by: np.ndarray, slopes: np.ndarray
+) -> None:
+    """Change a Gaussian's variables: x[moved] += slopes x[by]. No row may be in both."""
+    for k, slope in enumerate(slopes):
+        mean[moved[k]] += slope * mean[by[k]]
+        for i in range(len(mean)):
+            covariance[moved[k], i] += slope * covariance[by[k], i]
+        for i in range(len(mean)):
+            covariance[i, moved[k]] += slope * covariance[i, by[k]]

@@ -12,7 +12,7 @@ def quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     places = np.multiply.outer(np.asarray(levels), last)
     below, starts = places.astype(int), length * np.arange(last.size).reshape(last.shape)
     low, high = ordered[starts + below], ordered[starts + np.minimum(below + 1, last)]
-    return np.nan_to_num(low + (high - low) * (places - below))
+    return np.where(np.isnan(low), 0, low + (high - low) * (places - below))
 
 
 def median_and_iqr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ LOG2_E = float(np.log2(np.e))
 BLOCK = 64
 """Rows are padded to a multiple of this, so that unrolled vector loops have no remainder."""
 GRAM_MARGIN = 4
-"""``lower_gram`` reads and writes up to this many rows beyond those that it is asked for."""
+"""``upper_gram`` reads and writes up to this many rows beyond those that it is asked for."""
 
 _F = np.float32
 _RUN = 256  # rows whose products are summed in float32
@@ -96,8 +96,8 @@ def fill_products(
 
 
 @leaf
-def lower_gram(gram: np.ndarray, rows: np.ndarray, count: int) -> None:
-    """The lower triangle of the products of the first rows, four by two at a time."""
+def upper_gram(gram: np.ndarray, rows: np.ndarray, count: int) -> None:
+    """The upper triangle of the products of the first rows, four by two at a time."""
     for i in range(0, count, 4):
         a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
         for j in range(0, min(i + 4, count), 2):
@@ -116,9 +116,9 @@ def lower_gram(gram: np.ndarray, rows: np.ndarray, count: int) -> None:
                     cv + c[k] * v[k],
                     dv + d[k] * v[k],
                 )
-            gram[i, j], gram[i + 1, j], gram[i + 2, j], gram[i + 3, j] = au, bu, cu, du
+            gram[j, i], gram[j, i + 1], gram[j, i + 2], gram[j, i + 3] = au, bu, cu, du
             j += 1
-            gram[i, j], gram[i + 1, j], gram[i + 2, j], gram[i + 3, j] = av, bv, cv, dv
+            gram[j, i], gram[j, i + 1], gram[j, i + 2], gram[j, i + 3] = av, bv, cv, dv
 
 
 @leaf

@@ -6,17 +6,23 @@ import numpy as np
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.components import (
-    AXIS,
+    N_FIELDS,
+    N_SUMS,
+    THIN,
     WEIGHT,
+    BinLimits,
     X,
     Y,
     Z,
-    bins,
+    add_quantities,
+    bin_limits,
+    bin_of,
+    mean_quantities,
     quantities,
-    quantity_names,
 )
 from bids_mcdpc.method.encoding.memory import Memory, new_memory, recall
-from bids_mcdpc.method.numerics.quantiles import quantiles, ratio
+from bids_mcdpc.method.numerics.lines import LINE32, load, store
+from bids_mcdpc.method.numerics.quantiles import quantiles
 from bids_mcdpc.method.numerics.simd import LOG2_E, aligned_zeros, exp2, padded
 from bids_mcdpc.method.numerics.sphere import make_mesh, sh_basis
 from bids_mcdpc.method.odf.peaks import find_peaks, refine_peaks
@@ -45,8 +51,7 @@ def _block_maps(solutions: Solutions, settings: Settings) -> Maps:
         "count": found.sum(axis=1),
         "shcount": (find_peaks((sh[:, None] @ basis.T)[:, 0], mesh, *limits) >= 0).sum(axis=1),
     }
-    metrics = odf_metrics(solutions, axes, settings)
-    maps |= {name: values * found for name, values in metrics.items()}
+    maps |= odf_metrics(solutions, axes, settings)
     return {MapKey("odf", name): values.astype(np.float32) for name, values in maps.items()}
 
 
@@ -56,11 +61,18 @@ def _harmonics(points: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.linalg.pinv(basis)
 
 
-def _thin_weights(solutions: Solutions, settings: Settings) -> np.ndarray:
+def _thin_weights(components: np.ndarray, settings: Settings) -> np.ndarray:
     """The thin components' weights as fitted, over the voxel's median S0."""
-    weights = solutions.components[..., WEIGHT]
+    weights = components[..., WEIGHT].copy()
     s0 = np.median(weights.sum(axis=-1), axis=-1)[:, None, None]
-    return weights * bins(solutions.components, settings)["thin"] / np.where(s0 > 0, s0, 1)
+    _keep_thin(weights.reshape(-1), components.reshape(-1, N_FIELDS), bin_limits(settings))
+    return weights / np.where(s0 > 0, s0, 1)
+
+
+@leaf
+def _keep_thin(weights: np.ndarray, components: np.ndarray, limits: BinLimits) -> None:
+    for c in range(len(weights)):
+        weights[c] = weights[c] if bin_of(components[c], limits) == THIN else 0
 
 
 def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np.ndarray:
@@ -72,10 +84,9 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     nodes = aligned_zeros((3, padded(len(axes))))
     nodes[:, : len(axes)] = axes.T
     rows = aligned_zeros((count, nodes.shape[1]))
-    weights = _thin_weights(solutions, settings).astype(np.float32)
     odf, kappa = np.empty((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
     components = np.ascontiguousarray(solutions.components, np.float32)
-    memory = new_memory(nodes.shape[1], components.dtype)
+    weights, memory = _thin_weights(components, settings), new_memory(nodes.shape[1], np.float32)
     for v in range(len(solutions)):
         _spread(rows, nodes, components[v], weights[v], kappa, memory)
         # Positive floats sort as their bits do, and whole numbers are compared faster.
@@ -88,12 +99,30 @@ def odf_metrics(
     solutions: Solutions, axes: np.ndarray, settings: Settings
 ) -> dict[str, np.ndarray]:
     """The median over solutions of each ODF-weighted mean at axes (voxels, m, 3)."""
-    cos = axes[:, None] @ np.swapaxes(solutions.components[..., AXIS], -1, -2)
-    pull = _thin_weights(solutions, settings)[:, :, None] * np.exp(settings.kappa * (cos**2 - 1))
-    sums = pull @ quantities(solutions.components, solutions.dimensions)
-    means = ratio(sums, pull.sum(axis=-1, keepdims=True))
-    medians = quantiles(means.transpose(3, 0, 2, 1), [0.5])[0]
-    return dict(zip(quantity_names(solutions.dimensions), medians, strict=True))
+    components = np.ascontiguousarray(solutions.components, np.float32)
+    sums = np.zeros((*axes.shape[:2], components.shape[1], N_SUMS))
+    axes, weights = np.ascontiguousarray(axes, float), _thin_weights(components, settings)
+    _sum_along(sums, components, weights, axes, float(settings.kappa))
+    means = mean_quantities(sums, solutions.dimensions)
+    return dict(zip(means, quantiles(np.array(list(means.values())), [0.5])[0], strict=True))
+
+
+@leaf
+def _sum_along(
+    sums: np.ndarray, components: np.ndarray, weights: np.ndarray, axes: np.ndarray, kappa: float
+) -> None:
+    """Each component counts at each axis by its Watson kernel. An axis of 0 gets nothing."""
+    for v in range(len(components)):
+        for s, solution in enumerate(components[v]):
+            for k, own in enumerate(solution):
+                if weights[v, s, k] > 0:
+                    values = quantities(own)
+                    for m in range(axes.shape[1]):
+                        x, y, z = axes[v, m, 0], axes[v, m, 1], axes[v, m, 2]
+                        if x or y or z:
+                            cos = x * own[X] + y * own[Y] + z * own[Z]
+                            pull = weights[v, s, k] * np.exp(kappa * (cos * cos - 1))
+                            add_quantities(sums[v, m, s], values, pull)
 
 
 @leaf
@@ -120,8 +149,8 @@ def _spread(
                     for i in range(len(row)):
                         cos = x * nodes[0, i] + y * nodes[1, i] + z * nodes[2, i]
                         watson[i] = exp2(kappa * (cos * cos - np.float32(1)))
-                for i in range(len(row)):
-                    row[i] += weight * watson[i]
+                for i in range(0, len(row), LINE32):
+                    store(row, i, load(row, i) + weight * load(watson, i))
 
 
 @cache

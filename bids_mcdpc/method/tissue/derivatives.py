@@ -12,7 +12,9 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.encoding.kernel import SCALE, TE
 from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.numerics.simd import BLOCK, LOG2_E, aligned_zeros, exp2
+from bids_mcdpc.method.encoding.repeats import ROW_BLOCK as BLOCK
+from bids_mcdpc.method.numerics.lines import LINE32, load, store
+from bids_mcdpc.method.numerics.simd import LOG2_E, aligned_zeros, exp2
 from bids_mcdpc.method.tissue.bingham import NODES, WEIGHTS
 from bids_mcdpc.method.tissue.forward import shortest_echo
 from bids_mcdpc.method.tissue.parts import (
@@ -93,13 +95,13 @@ class Tensor(NamedTuple):
 def make_blocks(protocol: Protocol) -> Blocks:
     acquisition, dimensions = protocol.acquisition, protocol.dimensions
     design, n, b = protocol.with_pulses(efficiency=1).design, len(acquisition), acquisition.btensors
-    rows = np.zeros((_PROTOCOL_ROWS, design.shape[1]))
+    rows = np.zeros((_PROTOCOL_ROWS, -(-n // BLOCK) * BLOCK))
     rows[:6, :n] = b[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]].T
     minors = (acquisition.b**2 - np.sum(b * b, axis=(1, 2))) / 2
     rows[6:9, :n] = acquisition.b, minors, np.linalg.det(b)
-    rows[9:] = design[TE:SCALE]
+    rows[9:, :n] = design[TE:SCALE, :n]
     rows[9, :n] += LOG2_E * shortest_echo(acquisition, dimensions)
-    blocks = aligned_zeros((design.shape[1] // BLOCK, _PROTOCOL_ROWS * BLOCK))
+    blocks = aligned_zeros((rows.shape[1] // BLOCK, _PROTOCOL_ROWS * BLOCK))
     blocks[:] = rows.reshape(_PROTOCOL_ROWS, -1, BLOCK).swapaxes(0, 1).reshape(blocks.shape)
     return Blocks(blocks, dimensions.r1, aligned_zeros((_END,)))
 
@@ -341,12 +343,12 @@ def add_part(
                     tile[OUTER * BLOCK + i] = tile[INNER * BLOCK + i]
         if rows[TILT_1] >= 0:
             _shape_slopes(tile, block, fan, values)
-        own = signal[start : start + BLOCK]
-        for i in range(BLOCK):
-            own[i] += amplitude * tile[AMPLITUDE * BLOCK + i]
+        for i in range(0, BLOCK, LINE32):
+            own = amplitude * load(tile, AMPLITUDE * BLOCK + i)
+            store(signal, start + i, load(signal, start + i) + own)
         for value in range(N_VALUES):
             if rows[value] >= 0:
-                row, slopes = jacobian[rows[value], start : start + BLOCK], tile[value * BLOCK :]
                 factor = _F(1) if value == AMPLITUDE else amplitude
-                for i in range(BLOCK):
-                    row[i] = factor * slopes[i]
+                for i in range(0, BLOCK, LINE32):
+                    slopes = factor * load(tile, value * BLOCK + i)
+                    store(jacobian, (rows[value], start + i), slopes)

@@ -23,8 +23,8 @@ class Mode(NamedTuple):
     prior: Prior
     cost: float  # -2 log posterior
     gradient: np.ndarray  # of half the cost, downhill; not 0 at a limit
-    hessian: np.ndarray  # of half the cost: JᵀJ + P
-    covariance: np.ndarray  # its inverse
+    information: np.ndarray  # JᵀJ
+    covariance: np.ndarray  # the inverse of the Hessian of half the cost, JᵀJ + P
     log_determinant: float  # of the Hessian
     freedom: float  # how many values the data determine: the trace of (JᵀJ + P)⁻¹ JᵀJ
     row_signal: np.ndarray
@@ -83,7 +83,7 @@ def find_mode(likelihood: Likelihood, start: Parts, variant: Variant, goal: floa
     kept = count if len(voxel.scatter) or voxel.measurement.channels > 1 else 0
     return Mode(
         likelihood, Parts(fits.values[0], fits.frames[0]), variant, prior, fits.costs.item(),
-        fits.gradients[0], scratch.hessian[:count, :count].copy(), fits.covariances[0],
+        fits.gradients[0], scratch.information[:count, :count].copy(), fits.covariances[0],
         fits.log_determinants.item(), freedom, scratch.signal.copy(), scratch.residual.copy(),
         scratch.weighted[:kept].copy(),
     )  # fmt: skip
@@ -107,7 +107,7 @@ def _own_likelihood(mode: Mode) -> Likelihood:
     squares = mode.residual**2 * (noise.variances + noise.denoising) * (own.volumes / mode.spare)
     noise = fit_variances(voxel, noise, mode.signal, squares)
     if len(voxel.scatter):
-        variance = denoising_variance(voxel, mode.jacobian(mode.prior.of_shape), len(mode.hessian))
+        variance = denoising_variance(voxel, mode.jacobian(mode.prior.of_shape), len(mode.gradient))
         noise = noise._replace(denoising=variance)
     floor = own.known_floor / voxel.unit or noise.thermal**0.5 * own.floored
     if own.floored and own.channels > 1 and not own.known_floor:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.numerics.gaussian import invert_precision
-from bids_mcdpc.method.numerics.simd import GRAM_MARGIN, aligned_zeros, lower_gram
+from bids_mcdpc.method.numerics.gaussian import factorise, invert_sum
+from bids_mcdpc.method.numerics.lines import LINE64
+from bids_mcdpc.method.numerics.simd import aligned_zeros, upper_gram
 from bids_mcdpc.method.signal.channels import combined_mean
 from bids_mcdpc.method.signal.magnitude import rice_mean
 from bids_mcdpc.method.tissue.derivatives import Blocks, add_part
@@ -53,23 +54,24 @@ class Scratch(NamedTuple):
     slope: np.ndarray  # of the weighted, expected measurement in the signal
     jacobian: np.ndarray  # (free, rows)
     weighted: np.ndarray  # the same times the slope, as float64
-    hessian: np.ndarray  # of half the cost; the lower triangle
-    factor: np.ndarray
+    information: np.ndarray  # JᵀJ; the upper triangle
+    factors: np.ndarray
+    pull: np.ndarray  # of the prior: P (values - mean)
     gradient: np.ndarray  # downhill
     step: np.ndarray
+    pivots: np.ndarray
     moving: np.ndarray
 
 
 def new_scratch(parts: int, rows: int) -> Scratch:
-    most = parts * N_VALUES + GRAM_MARGIN
-    signal, residual, slope = aligned_zeros((3, rows))
-    hessian, factor = np.zeros((2, most, most))
-    gradient, step = np.zeros((2, most))
-    jacobians = aligned_zeros((most, rows)), aligned_zeros((most, rows), np.float64)
-    moving = np.zeros(most, np.bool_)
+    most = parts * N_VALUES + LINE64
     trial = Parts(np.zeros((parts, N_VALUES)), np.zeros((parts, 3, 3)))
-    rest = hessian, factor, gradient, step, moving
-    return Scratch(trial, signal, residual, slope, *jacobians, *rest)
+    jacobians = aligned_zeros((most, rows)), aligned_zeros((most, rows), np.float64)
+    matrices = aligned_zeros((3, most, most), np.float64)
+    vectors = *np.zeros((4, most)), np.zeros(most, np.bool_)
+    return Scratch(
+        trial, *aligned_zeros((3, rows)), *jacobians, matrices[0], matrices[1:], *vectors
+    )
 
 
 @leaf
@@ -101,52 +103,46 @@ def _evaluate(
     for i in range(len(prior.free)):
         offsets[i] = parts.values[divmod(prior.free[i], N_VALUES)] - fits.means[v, i]
     for i in range(len(prior.free)):
+        pull = 0.0
         for j in range(len(prior.free)):
-            cost += offsets[i] * prior.precision[i, j] * offsets[j]
+            pull += prior.precision[i, j] * offsets[j]
+        scratch.pull[i], cost = pull, cost + offsets[i] * pull
     return cost
 
 
 @leaf
 def _linearise(prior: Prior, scratch: Scratch) -> None:
-    """Straight after ``_evaluate``: the gradient, and the Hessian as Gauss and Newton take it."""
-    count, offsets = len(prior.free), scratch.step
+    """Straight after ``_evaluate``: the gradient, and the information JᵀJ."""
+    count = len(prior.free)
     for row in range(count):
         plain, weighted, total = scratch.jacobian[row], scratch.weighted[row], 0.0
         for i in range(len(plain)):
             weighted[i] = plain[i] * scratch.slope[i]
             total += weighted[i] * scratch.residual[i]
-        scratch.gradient[row] = total
-    lower_gram(scratch.hessian, scratch.weighted, count)
-    for i in range(count):
-        for j in range(count):
-            scratch.hessian[i, j] += prior.precision[i, j]
-            scratch.gradient[i] -= prior.precision[i, j] * offsets[j]
+        scratch.gradient[row] = total - scratch.pull[row]
+    upper_gram(scratch.information, scratch.weighted, count)
 
 
 @leaf
 def _solve(prior: Prior, scratch: Scratch, damping: float) -> float:
-    """A step for the moving values, by Cholesky. Returns about the gain that it promises.
+    """(JᵀJ + (1 + damping) P) step = gradient, for the moving values. Returns the promised gain.
 
-    The damping is in units of the prior's precision, which suits every value.
+    The damping is in units of the prior's precision P, which suits every value.
     """
-    factor, step, promise = scratch.factor, scratch.step, 0.0
-    for i in range(len(prior.free)):
-        row, moving, least = factor[i], scratch.moving[i], 1e-3 * prior.precision[i, i]
-        pivot, value = scratch.hessian[i, i] + damping * prior.precision[i, i], scratch.gradient[i]
-        for j in range(i):
-            term = scratch.hessian[i, j] + damping * prior.precision[i, j]
-            for k in range(j):
-                term -= row[k] * factor[j, k]
-            row[j] = term * factor[j, j] if moving else 0.0
-            pivot -= row[j] * row[j]
-            value -= row[j] * step[j]
-        row[i] = 1 / np.sqrt(max(pivot, least)) if moving else 0.0  # the reciprocal
-        step[i] = value * row[i]
+    table, step, count, promise = scratch.factors[0], scratch.step, len(prior.free), 0.0
+    for i in range(count):
+        for j in range(count):
+            table[i, j] = scratch.information[i, j] + (1 + damping) * prior.precision[i, j]
+        table[i, count] = scratch.gradient[i]
+        scratch.pivots[i] = 1e-3 * prior.precision[i, i] if scratch.moving[i] else np.inf
+    factorise(table, scratch.pivots, count, count + 1)
+    for i in range(count):
+        step[i] = table[i, count]
         promise += step[i] ** 2
-    for i in range(len(prior.free) - 1, -1, -1):
-        step[i] *= factor[i, i]
+    for i in range(count - 1, -1, -1):
+        step[i] = own = step[i] * scratch.pivots[i]
         for j in range(i):
-            step[j] -= step[i] * factor[i, j]
+            step[j] -= own * table[j, i]
     return promise
 
 
@@ -230,5 +226,6 @@ def minimise(
         fits.costs[v] = cost
         for i in range(count):
             fits.gradients[v, i] = scratch.gradient[i]
-        covariance = fits.covariances[v]
-        fits.log_determinants[v] = invert_precision(covariance, scratch.hessian, scratch.factor)
+        fits.log_determinants[v] = invert_sum(
+            fits.covariances[v], scratch.information, prior.precision, scratch.factors
+        )

@@ -4,13 +4,16 @@ Around each variant's mode the posterior is taken as Gaussian (Laplace's method)
 limits of its values. The same approximation gives each variant's probability.
 """
 
+import math
 from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from bids_mcdpc.method.numerics.gaussian import cut_at_limits
+from bids_mcdpc._jit import leaf
+from bids_mcdpc.method.numerics.gaussian import cut_at_limits, shear
 from bids_mcdpc.method.tissue.mode import Mode, find_mode
 from bids_mcdpc.method.tissue.noise import denoising_errors
 from bids_mcdpc.method.tissue.order import orientational_order
@@ -33,6 +36,7 @@ from bids_mcdpc.method.tissue.parts import (
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
 from bids_mcdpc.method.tissue.values import bundle_values
 
+_F = np.float32
 _PAIRS = 256  # of opposite draws
 _MOST_FREE = 150  # values of a voxel, which eight bundles do not reach
 _SURE = 1.645  # SD, for a probability of 95%
@@ -61,25 +65,23 @@ def posterior_of(full: Mode) -> Posterior | None:
         return None
     space, found = full.likelihood.voxel.space, _variants(full)
     best = max(found, key=lambda one: one.log_evidence)
-    shares = np.exp([one.log_evidence - best.log_evidence for one in found])
-    ends = 2 * np.rint(_PAIRS * np.cumsum([0, *shares]) / shares.sum()).astype(int)
+    odds = [math.exp(one.log_evidence - best.log_evidence) for one in found]
+    shares = [own / sum(odds) for own in odds]
+    ends = [2 * round(_PAIRS * upto) for upto in accumulate(shares, initial=0)]
     draws = np.empty((N_VALUES, len(full.parts.values), 2 * _PAIRS), np.float32)
     axes, errors = np.empty((full.parts.bundles, 3, 2 * _PAIRS)), _denoising_errors(full)
     for one, start, end in zip(found, ends, ends[1:], strict=False):
         if end > start:
-            own, normals = draws[..., start:end], _normals()[:, start // 2 : end // 2]
-            _draw(own, one, _sandwich(one, errors), normals)
-            axes[..., start:end] = _tilted_axes(own, one.mode.parts, full.parts.axes)
+            _draw(draws, axes, range(start, end), one, _sandwich(one, errors), full.parts.axes)
     frames = np.array([one.mode.parts.frames for one in found])
     frames = frames[np.searchsorted(ends, range(0, 2 * _PAIRS, _THINNED), "right") - 1]
     order = orientational_order(draws[..., ::_THINNED].T, frames)
     if order.mean() - _SURE * order.std() < space.settings.min_order:
         return None
-    axes /= np.sqrt(np.sum(axes * axes, axis=1, keepdims=True))
     mean = axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
     values = bundle_values(draws, space.echo_time, space.dimensions, space.settings.thin_ddelta)
-    paired = shares @ [one.mode.variant.paired for one in found] / shares.sum()
+    paired = sum(share for share, one in zip(shares, found, strict=True) if one.mode.variant.paired)
     return Posterior(values, axes, mean, best.mode, float(paired))
 
 
@@ -130,16 +132,14 @@ def _cut_at_free_water(mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> 
 
     Its logarithm takes the place of log Diso for the cut, to first order in DΔ about the mode.
     """
-    size, shape = (mode.prior.rows[:WATER, INNER + field] for field in (LOG_DISO, DDELTA))
+    size, shape = (mode.prior.rows[:WATER, INNER + field].copy() for field in (LOG_DISO, DDELTA))
     ddelta = mode.parts.values[:WATER, INNER + DDELTA]
-    shear, slope = np.zeros_like(covariance), 2 / (1 + 2 * ddelta)
-    shear[size, shape] = slope
-    there, back = np.eye(len(mean)) + shear, np.eye(len(mean)) - shear
-    high = np.full(len(mean), np.inf)
+    slope, (low, high, scratch) = 2 / (1 + 2 * ddelta), np.full((3, len(mean)), -np.inf)
+    high[:] = np.inf
     high[size] = np.log(FREE_DIFFUSIVITY / (1 + 2 * ddelta)) + slope * ddelta
-    moved, spread = there @ mean, there @ covariance @ there.T
-    log_mass = cut_at_limits(moved, spread, np.full(len(mean), -np.inf), high, np.empty(len(mean)))
-    mean[:], covariance[:] = back @ moved, back @ spread @ back.T
+    shear(mean, covariance, size, shape, slope)
+    log_mass = cut_at_limits(mean, covariance, low, high, scratch)
+    shear(mean, covariance, size, shape, -slope)
     return float(log_mass)
 
 
@@ -151,31 +151,60 @@ def _normals() -> np.ndarray:
 
 
 def _draw(
-    draws: np.ndarray, gaussian: Gaussian, covariance: np.ndarray, normals: np.ndarray
-) -> None:
-    """Fill (16, parts, draws) with two opposite draws for each column of normal numbers.
+    draws: np.ndarray, axes: np.ndarray, places: range, gaussian: Gaussian, covariance: np.ndarray,
+    sides: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill these places of the values (16, parts, draws) and of the axes (bundles, 3, draws).
 
     A bundle that is a single tensor has it in both places, with all the weight on the inner.
     """
-    mode, prior = gaussian.mode, gaussian.mode.prior
-    offsets = np.linalg.cholesky(covariance).astype(np.float32) @ normals[: len(covariance)]
-    mean, low, high = np.array([gaussian.mean, prior.low, prior.high], np.float32)[..., None]
-    drawn = np.concatenate([mean + offsets, mean - offsets], axis=1)
-    draws[:] = mode.parts.values.T[..., None]
-    draws[np.divmod(prior.free, N_VALUES)[::-1]] = np.minimum(np.maximum(drawn, low), high)
-    if not mode.variant.paired:
-        draws[OUTER : OUTER + 4, :WATER] = draws[INNER:OUTER, :WATER]
-    draws[LOGIT, prior.tensors == 1] = np.inf
-    draws[AMPLITUDE, prior.tensors == 0] = 0
+    mode, prior, (values, frames) = gaussian.mode, gaussian.mode.prior, gaussian.mode.parts
+    normals = _normals()[: len(covariance), places.start // 2 : places.stop // 2]
+    offsets, fixed = np.linalg.cholesky(covariance).astype(np.float32) @ normals, values.copy()
+    fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
     if not mode.variant.fanned:
-        draws[LOG_SPREAD, :WATER] = -np.inf
+        fixed[:WATER, LOG_SPREAD] = -np.inf
+    limits = prior.rows, gaussian.mean, prior.low, prior.high
+    _fill_pairs(draws, places.start, fixed, offsets, *limits)
+    _tilt(axes, places.start, places.stop, draws, frames, np.ascontiguousarray(sides))
+    if not mode.variant.paired:
+        own = draws[:, :WATER, places.start : places.stop]
+        own[OUTER : OUTER + 4] = own[INNER:OUTER]
 
 
-def _tilted_axes(draws: np.ndarray, parts: Parts, sides: np.ndarray) -> np.ndarray:
-    """The axes (bundles, 3, draws), of any length, on the same side as ``sides``."""
-    signs = np.where((parts.axes * sides).sum(axis=1) < 0, -1, 1)
-    columns = parts.frames[:WATER].transpose(0, 2, 1) * signs[:, None, None]
-    return columns[..., 2:] + columns[..., :2] @ draws[TILT_1 : TILT_2 + 1, :WATER].swapaxes(0, 1)
+@leaf
+def _fill_pairs(
+    draws: np.ndarray, start: int, fixed: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
+    mean: np.ndarray, low: np.ndarray, high: np.ndarray,
+) -> None:  # fmt: skip
+    """A free value is its mean plus each offset, then minus each, within its limits."""
+    pairs = offsets.shape[1]
+    for part in range(len(fixed)):
+        for value in range(N_VALUES):
+            own, row = draws[value, part, start : start + 2 * pairs], rows[part, value]
+            if row < 0:
+                own[:] = fixed[part, value]
+                continue
+            centre, least, most = _F(mean[row]), _F(low[row]), _F(high[row])
+            for half, sign in ((own[:pairs], _F(1)), (own[pairs:], _F(-1))):
+                for d in range(pairs):
+                    half[d] = min(max(centre + sign * offsets[row, d], least), most)
+
+
+@leaf
+def _tilt(
+    axes: np.ndarray, start: int, end: int, draws: np.ndarray, frames: np.ndarray, sides: np.ndarray
+) -> None:
+    """The unit vectors along n + a t₁ + b t₂ for the tilts a and b, on the side of ``sides``."""
+    for bundle in range(len(axes)):
+        frame, cosine = frames[bundle], 0.0
+        for k in range(3):
+            cosine += frame[2, k] * sides[bundle, k]
+        for d in range(start, end):
+            a, b = np.float64(draws[TILT_1, bundle, d]), np.float64(draws[TILT_2, bundle, d])
+            inverse = np.copysign(1.0, cosine) / np.sqrt(1 + a * a + b * b)
+            for k in range(3):
+                axes[bundle, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
 
 
 def _denoising_errors(full: Mode) -> np.ndarray | None:
@@ -198,7 +227,7 @@ def _sandwich(gaussian: Gaussian, errors: np.ndarray | None) -> np.ndarray:
     add Jᵀ E Eᵀ J in place of the share of JᵀJ that stood for them.
     """
     mode, covariance = gaussian.mode, gaussian.covariance
-    information = mode.hessian - mode.prior.precision
+    information = mode.information
     more = (mode.dispersion - 1) * information
     if errors is not None:
         pulls = mode.jacobian() @ errors if errors.ndim == 2 else mode.jacobian() * errors

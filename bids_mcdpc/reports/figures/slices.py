@@ -116,7 +116,9 @@ def draw_fibres(
     figure: Plot, place: Transform, view: View, glyphs: Glyphs, colours: Any, line_width: float
 ) -> None:
     """``colours`` are (across, up, fibres, 3). Light fibres are drawn last, so that they show."""
-    draw_slice(figure, place, view, 0.42 * view.cut(glyphs.background)[..., None].repeat(3, axis=-1))
+    draw_slice(
+        figure, place, view, 0.42 * view.cut(glyphs.background)[..., None].repeat(3, axis=-1)
+    )
     lengths = view.cut(glyphs.lengths)
     fibre, across, up = np.nonzero(np.moveaxis(lengths, -1, 0))
     shown = across, up, fibre

@@ -3,22 +3,24 @@
     git worktree add ../release 1c0a19d
     python -m benchmarks.against_release ../release
 
-The head is that of ``make demo``. The two commands take turns, with warm caches and one process
-each, and write their maps and their report.
+The head is that of ``make demo``. Both commands have warm caches, and write their maps and their
+report. They share one core at the same time, so that both meet the same changes in its speed: this
+tree runs again and again for as long as the release takes.
 """
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks.speed import realistic
 from benchmarks.tables import print_header, print_row
-from benchmarks.whole_brain import children_cpu
 from bids_mcdpc import fit
 from bids_mcdpc.cli import simulate
 from bids_mcdpc.simulate.protocols import protocol
@@ -27,34 +29,31 @@ HEAD = ["--phantom", "head", "--protocol", "designed", "--snr", "150"]
 
 
 def command_seconds(source: Path, bids: Path) -> float:
-    """CPU time, from an empty work folder."""
-    start, environment = children_cpu(), os.environ | {"PYTHONPATH": str(source.resolve())}
+    """CPU time on the first core, from an empty work folder."""
+    environment = os.environ | {"PYTHONPATH": str(source.resolve())}
+    command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), sys.executable]
+    command += ["-m", "bids_mcdpc", str(bids), "out", "participant", "-w", "work", "--nprocs", "1"]
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            sys.executable,
-            "-m",
-            "bids_mcdpc",
-            str(bids),
-            "out",
-            "participant",
-            "-w",
-            "work",
-        ]
-        command += ["--nprocs", "1"]
-        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-    return children_cpu() - start
+        process = subprocess.Popen(command, cwd=folder, env=environment, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
+    return usage.ru_utime + usage.ru_stime
 
 
 def against(release: Path, turns: int) -> None:
     print_header("Release, CPU s", "This tree", "Ratio")
-    sources = release, Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as folder:
+    ours = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as beside:
         simulate.main([str(small := Path(folder, "small")), *HEAD, "--shape", "16", "16", "2"])
         simulate.main([str(head := Path(folder, "head")), *HEAD])
-        for source in sources:
+        for source in (release, ours):
             command_seconds(source, small)
         for _ in range(turns):
-            then, now = (command_seconds(source, head) for source in sources)
+            theirs, runs = beside.submit(command_seconds, release, head), []
+            while not theirs.done():
+                runs.append(command_seconds(ours, head))
+            then, now = theirs.result(), statistics.mean(runs[:-1] or runs)  # the last ends alone
             print_row([f"{then:.0f}", f"{now:.0f}", f"{then / now:.2f}"])
 
 

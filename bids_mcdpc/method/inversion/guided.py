@@ -11,11 +11,10 @@ from bids_mcdpc.method.inversion.candidates import (
     Ranges,
     clipped,
     draw_component,
-    fill_slot,
     set_axis,
 )
 from bids_mcdpc.method.inversion.nnls import Problem, open_round
-from bids_mcdpc.method.inversion.quick_nnls import TOLERANCE, solve, update_residual
+from bids_mcdpc.method.inversion.quick_nnls import solve, update_residual
 from bids_mcdpc.method.numerics.random import normal, uniform
 from bids_mcdpc.method.numerics.simd import LOG2_E, dot32, exp2
 
@@ -110,12 +109,11 @@ def guided_round(
     """Keep so many members at most, add candidates, and solve. Returns the residual's norm."""
     n = design.shape[1]
     keep_most_missed(problem.active, kept)
-    k, norm, count = open_round(problem, CANDIDATES), update_residual(problem, n), 0
+    k, norm = open_round(problem, CANDIDATES), update_residual(problem, n)
     for rank in range(k):
         find_pull(pulls[rank], problem, problem.live[rank], problem.live[k], design, ranges)
     for m in range(CANDIDATES):
-        slot, rank = problem.live[k + count], int(k * uniform(state) ** 2)
-        candidate, column = problem.components[slot], problem.columns[slot]
+        candidate, rank = problem.components[problem.live[k + m]], int(k * uniform(state) ** 2)
         if m < RANDOM or k == 0:
             draw_component(candidate, ranges, state)
         else:
@@ -124,9 +122,4 @@ def guided_round(
                 drift = _LONGEST_STEP * exp2(_F(-_STEP_OCTAVES * uniform(state)))
                 steps = drift, _BLUR * drift, _BLUR * drift
             _move(candidate, parent, pulls[rank], steps, ranges, state)
-        fill_slot(problem, slot, design, n)
-        # One that would not help leaves its slot, which is still in the cache, to the next.
-        problem.shortlist[count] = slot
-        problem.slopes[count] = slope = dot32(column, problem.residual, n)
-        count += slope * problem.inverse_norms[slot] > TOLERANCE * norm
-    return solve(problem, count, n, norm)
+    return solve(problem, k, k + CANDIDATES, design, norm)

@@ -38,13 +38,18 @@ def update_residual(problem: Problem, n: int) -> float:
 
 
 @leaf
-def solve(problem: Problem, count: int, n: int, norm: float) -> float:
-    """Admit the steepest of the shortlist again and again, and drop those that would not help.
+def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: float) -> float:
+    """Of the components in ``live[first:last]``, admit the steepest again and again.
 
-    ``slopes`` must hold their products with the residual, whose norm is given.
+    One that would not help is not looked at again. ``norm`` is that of the present residual.
     """
     active, shortlist, slopes = problem.active, problem.shortlist, problem.slopes
+    count, n = last - first, design.shape[1]
+    fill_slots(problem, first, last, design, n)
+    for place in range(count):
+        shortlist[place] = problem.live[first + place]
     while True:
+        fill_products(slopes, problem.columns, shortlist, count, problem.residual, n)
         kept, best, least = 0, -1, TOLERANCE * norm
         steepest = least
         for place in range(count):
@@ -62,7 +67,6 @@ def solve(problem: Problem, count: int, n: int, norm: float) -> float:
         admit(active, slot, steepest / problem.inverse_norms[slot])
         settle(active, -1)
         norm = update_residual(problem, n)
-        fill_products(slopes, problem.columns, shortlist, count, problem.residual, n)
 
 
 @leaf
@@ -78,10 +82,5 @@ def refit_target(problem: Problem, n: int) -> float:
 @leaf
 def refit_members(problem: Problem, k: int, design: np.ndarray) -> float:
     """After ``open_round``, fit its k members afresh under a design."""
-    n, problem.active.size[0] = design.shape[1], 0
-    fill_slots(problem, 0, k, design, n)
-    for place in range(k):
-        problem.shortlist[place] = problem.live[place]
-    norm = update_residual(problem, n)
-    fill_products(problem.slopes, problem.columns, problem.shortlist, k, problem.residual, n)
-    return solve(problem, k, n, norm)
+    problem.active.size[0] = 0
+    return solve(problem, 0, k, design, update_residual(problem, design.shape[1]))

@@ -18,6 +18,7 @@ import llvmlite.binding as llvm
 import numba
 import numba.extending
 from numba.core.codegen import get_host_cpu_features
+from numba.core.registry import cpu_target
 
 from bids_mcdpc._cache import cache_root
 from bids_mcdpc._prebuilt import adopt_prebuilt, choose_level
@@ -101,6 +102,11 @@ class Kernel:
 
 
 EVERY_KERNEL: list[Kernel] = []
+
+
+def start_compiler() -> None:
+    """The first kernel of a process takes 0.2 s to load. After this, its forks are spared that."""
+    cpu_target.target_context.refresh()
 
 
 def kernel(function: Callable[..., Any]) -> Any:

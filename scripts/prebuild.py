@@ -33,8 +33,9 @@ def learn_types(file: Path) -> None:
 
     for method in ("default", "published"):
         compile_kernels(Settings(method=method))
-    inverted = protocol("inversion")  # its signs are found by kernels of their own
-    fit(np.abs(paper_crossing().signal(inverted)), inverted, n_bootstraps=2)
+    inverted = protocol("inversion")  # which needs kernels of its own, with and without its signs
+    for signal in (signed := paper_crossing().signal(inverted), np.abs(signed)):
+        fit(signal, inverted, n_bootstraps=2)
     Spline(np.ones((4, 4, 4)), np.eye(4)).at(np.ones((3, 2)))
     unring(np.ones((8, 8, 1)))
     compile_walk()

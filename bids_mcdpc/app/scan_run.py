@@ -8,6 +8,7 @@ from dataclasses import replace
 from nipype import Node, Workflow
 from nipype.utils.filemanip import loadpkl
 
+from bids_mcdpc._jit import start_compiler
 from bids_mcdpc.execution.engine import nodes_of, run_workflow
 from bids_mcdpc.execution.heartbeat import doing, telling
 from bids_mcdpc.execution.options import Options
@@ -99,6 +100,7 @@ def _prepare(plan: Plan, work: Work, options: Options) -> Selection:
             nprocs=options.threads,
         )
         _check_memory(workflow, options)
+        start_compiler()
         _run_steps(activity, workflow, work, options)
     remove(work.preparing)
     if not is_whole(work.voxels):

@@ -1,5 +1,6 @@
 """The command ``bids-mcdpc``."""
 
+import atexit
 import gc
 import os
 import shlex
@@ -47,6 +48,7 @@ def set_environment() -> None:
     """Before the libraries load. Processes are the unit of parallel work, so BLAS gets one core."""
     os.environ.update(dict.fromkeys(_THREADS, "1"))
     gc.set_threshold(20_000, 5, 5)  # by default, a fifth of the time to import is spent collecting
+    atexit.register(gc.freeze)  # and half a second at the end
     os.environ["MPLCONFIGDIR"] = str(cache_root() / "matplotlib")
     os.environ["MPLBACKEND"] = "agg"  # Matplotlib will not load with the one that Jupyter exports
     if not os.access(os.path.expanduser("~"), os.X_OK):  # pybids cannot load without a home

@@ -115,15 +115,18 @@ def _bin_neighbours(axes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @kernel
 def _densities(axes: np.ndarray, weights: np.ndarray, cutoff: float) -> np.ndarray:
+    """ρ = Σ w exp(-angle² / 2 cutoff²), with each pair taken once."""
     n = len(weights)
-    density, squares = np.empty(n), np.empty(n, _F)
+    density, squares = np.zeros(n), np.empty(n, _F)
     decay = _F(-LOG2_E / (2 * cutoff**2))
     for i in range(n):
-        _squared_angles(squares, axes, i, n)
-        total = 0.0
-        for j in range(n):
-            total += weights[j] * exp2(decay * squares[j])
-        density[i] = total
+        _squared_angles(squares, axes, i, i)
+        own, total = weights[i], 0.0
+        for j in range(i):
+            nearness = exp2(decay * squares[j])
+            total += weights[j] * nearness
+            density[j] += own * nearness
+        density[i] += total + own
     return density
 
 

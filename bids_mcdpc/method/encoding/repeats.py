@@ -31,6 +31,12 @@ class Merged(NamedTuple):
         """Weighted signals of the rows (..., rows) as those of the volumes."""
         return self.shares * weighted.take(self.rows, axis=-1)
 
+    def by_row(self, weighted: np.ndarray) -> np.ndarray:
+        """The transpose of ``by_volume``, for (k, volumes)."""
+        sums = np.zeros((len(weighted), len(self.means)))
+        _add_to_rows(sums, self.rows, self.shares, weighted)
+        return sums
+
 
 class Repeats:
     """``design`` has each encoding once, and ``rows`` the place in it of each padded volume."""
@@ -75,3 +81,12 @@ def _merge(
         deviations[v] = weights[v] * (values[v] - means[rows[v]])
         scatter += deviations[v] ** 2
     return scatter
+
+
+@leaf
+def _add_to_rows(
+    sums: np.ndarray, rows: np.ndarray, shares: np.ndarray, values: np.ndarray
+) -> None:
+    for v in range(len(rows)):
+        for k in range(len(values)):
+            sums[k, np.uint64(rows[v])] += shares[v] * values[k, v]

@@ -84,10 +84,11 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     nodes = aligned_zeros((3, padded(len(axes))))
     nodes[:, : len(axes)] = axes.T
     rows = aligned_zeros((count, nodes.shape[1]))
-    odf, kappa = np.empty((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
+    odf, kappa = np.zeros((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
     components = np.ascontiguousarray(solutions.components, np.float32)
     weights, memory = _thin_weights(components, settings), new_memory(nodes.shape[1], np.float32)
-    for v in range(len(solutions)):
+    # Where most solutions have no thin component, the median is 0.
+    for v in np.flatnonzero(2 * weights.any(axis=2).sum(axis=1) >= count):
         _spread(rows, nodes, components[v], weights[v], kappa, memory)
         # Positive floats sort as their bits do, and whole numbers are compared faster.
         _sort_columns(rows.view(np.int32), _median_network(count))

@@ -40,8 +40,10 @@ class Mode(NamedTuple):
         merged = self.likelihood.merged
         return merged.deviations + merged.by_volume(self.row_residual)
 
-    def jacobian(self, values: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-        return self.likelihood.merged.by_volume(self.row_jacobian[values])
+    @property
+    def shape_slopes(self) -> np.ndarray:
+        """The Jacobian (k, volumes) of the bundles' axes and spreads."""
+        return self.likelihood.merged.by_volume(self.row_jacobian[self.prior.of_shape])
 
     @property
     def spare(self) -> float:
@@ -107,7 +109,7 @@ def _own_likelihood(mode: Mode) -> Likelihood:
     squares = mode.residual**2 * (noise.variances + noise.denoising) * (own.volumes / mode.spare)
     noise = fit_variances(voxel, noise, mode.signal, squares)
     if len(voxel.scatter):
-        variance = denoising_variance(voxel, mode.jacobian(mode.prior.of_shape), len(mode.gradient))
+        variance = denoising_variance(voxel, mode.shape_slopes, len(mode.gradient))
         noise = noise._replace(denoising=variance)
     floor = own.known_floor / voxel.unit or noise.thermal**0.5 * own.floored
     if own.floored and own.channels > 1 and not own.known_floor:
@@ -126,7 +128,8 @@ def _floor_of_channels(mode: Mode, scatter: float) -> float:
         return floor_sigma(own, voxel.unit * mode.signal) / voxel.unit
     mean, _ = combined_moments(mode.signal / sigma, own.channels)
     slope = mode.likelihood.weights * (2 * own.channels - 0.5) / mean
-    shared, spread = mode.jacobian() @ slope, 2 * own.volumes / sigma**2
+    shared = mode.row_jacobian @ mode.likelihood.merged.by_row(slope[None].astype(float))[0]
+    spread = 2 * own.volumes / sigma**2
     level = max(slope @ slope - shared @ mode.covariance @ shared, 0)
     step = (slope @ mode.residual + spread * (scatter - sigma)) / (level + spread)
     return float(np.clip(sigma + step, sigma / 2, 2 * sigma))

@@ -67,11 +67,11 @@ def new_scratch(parts: int, rows: int) -> Scratch:
     most = parts * N_VALUES + LINE64
     trial = Parts(np.zeros((parts, N_VALUES)), np.zeros((parts, 3, 3)))
     jacobians = aligned_zeros((most, rows)), aligned_zeros((most, rows), np.float64)
-    matrices = aligned_zeros((3, most, most), np.float64)
-    vectors = *np.zeros((4, most)), np.zeros(most, np.bool_)
-    return Scratch(
-        trial, *aligned_zeros((3, rows)), *jacobians, matrices[0], matrices[1:], *vectors
-    )
+    signal, residual, slope = aligned_zeros((3, rows))
+    matrices = aligned_zeros((most, most), np.float64), aligned_zeros((2, most, most), np.float64)
+    pull, gradient, step, pivots = np.zeros((4, most))
+    vectors = pull, gradient, step, pivots, np.zeros(most, np.bool_)
+    return Scratch(trial, signal, residual, slope, *jacobians, *matrices, *vectors)
 
 
 @leaf

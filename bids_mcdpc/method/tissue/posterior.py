@@ -208,16 +208,17 @@ def _tilt(
 
 
 def _denoising_errors(full: Mode) -> np.ndarray | None:
-    """Weighted, as columns (volumes, k); or as an SD for each volume, where they are independent.
+    """Weighted, as columns (rows, k); or as an SD for each row, where they are independent.
 
     The errors of other software's denoising are unknown, and may be as large as the raw noise.
     """
-    voxel, weights = full.likelihood.voxel, full.likelihood.weights
+    voxel, weights, merged = full.likelihood.voxel, full.likelihood.weights, full.likelihood.merged
     if not len(voxel.scatter):
         return None
     if voxel.measurement.foreign:
-        return np.asarray(weights * np.sqrt(voxel.raw_variance))
-    return np.asarray(denoising_errors(voxel, full.jacobian(full.prior.of_shape)) * weights).T
+        squares = np.bincount(merged.rows, (merged.shares * weights) ** 2, len(merged.means))
+        return np.sqrt(voxel.raw_variance * squares)
+    return merged.by_row(denoising_errors(voxel, full.shape_slopes) * weights).T
 
 
 def _sandwich(gaussian: Gaussian, errors: np.ndarray | None) -> np.ndarray:
@@ -230,6 +231,6 @@ def _sandwich(gaussian: Gaussian, errors: np.ndarray | None) -> np.ndarray:
     information = mode.information
     more = (mode.dispersion - 1) * information
     if errors is not None:
-        pulls = mode.jacobian() @ errors if errors.ndim == 2 else mode.jacobian() * errors
+        pulls = mode.row_jacobian @ errors if errors.ndim == 2 else mode.row_jacobian * errors
         more += pulls @ pulls.T - (1 - mode.likelihood.residual_share) * information
     return covariance + covariance @ more @ covariance

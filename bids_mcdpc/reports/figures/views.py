@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.transforms import Transform
 from nibabel.orientations import apply_orientation, io_orientation
 
@@ -13,6 +14,7 @@ PLANES = ("sagittal", "coronal", "axial")
 _ENDS = ("LR", "PA", "IS")
 _SLAB = 5  # a mask with fewer slices than this is not shown from the side
 _MARGIN = 3  # voxels
+_MARK = 9  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +79,14 @@ class View:
     def mark_sides(self, figure: Figure, place: Transform) -> None:
         """Letters at the left, right and top of the slice, whose corner is the place's origin."""
         (width, height), (across, up) = self.size, (_ENDS[a] for a in self._in_plane)
-        box = {"facecolor": "black", "alpha": 0.55, "linewidth": 0, "pad": 1}
-        style: Any = {"color": "white", "size": 7.5, "bbox": box, "transform": place}
-        for letter, x, y, ha, va in (
-            (across[0], 0.01, 0.5, "left", "center"),
-            (across[1], 0.99, 0.5, "right", "center"),
-            (up[1], 0.5, 0.99, "center", "top"),
-        ):
-            figure.text(x * width, y * height, letter, ha=ha, va=va, **style)
+        points = 72 / figure.dpi * np.ptp(place.transform([(0, 0), (1, 0)])[:, 0])  # in a mm
+        inset = _MARK / 2 / points
+        x, y = (inset, width - inset, width / 2), (height / 2, height / 2, height - inset)
+        boxes: Any = {"marker": "s", "ms": _MARK, "mew": 0, "c": "black", "alpha": 0.55, "lw": 0}
+        figure.add_artist(Line2D(x, y, transform=place, zorder=2.5, **boxes))
+        style: Any = {"c": "white", "size": 7.5, "ha": "center", "va": "center_baseline"}
+        for mark in zip(x, y, across + up[1], strict=True):
+            figure.text(*mark, transform=place, **style)
 
 
 def upright(array: np.ndarray, affine: np.ndarray) -> np.ndarray:

@@ -11,12 +11,18 @@ from bids_mcdpc.method.encoding.forward import decays, predict
 from bids_mcdpc.method.encoding.kernel import make_design
 from bids_mcdpc.method.inversion import quick_nnls
 from bids_mcdpc.method.inversion.bordering import RIDGE
-from bids_mcdpc.method.inversion.candidates import fill_slots, make_ranges, write_solution
+from bids_mcdpc.method.inversion.candidates import (
+    draw_component,
+    fill_slots,
+    make_ranges,
+    write_solution,
+)
 from bids_mcdpc.method.inversion.default_search import draw_target
 from bids_mcdpc.method.inversion.guided import CANDIDATES, find_pull, guided_round
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.inversion.nnls import new_problem, open_round
 from bids_mcdpc.method.inversion.pool import add_members, close, new_pool, solve_in_pool
+from bids_mcdpc.method.numerics.random import new_state
 from bids_mcdpc.method.numerics.simd import fill_products
 from bids_mcdpc.method.results import Voxels
 from bids_mcdpc.simulate.cases import CASES
@@ -109,26 +115,28 @@ def test_a_pool_of_nearly_equal_columns_solves_target_after_target(apart, noise,
 
 
 @pytest.mark.parametrize("apart", [0.3, 1e-2, 1e-4, 1e-7])
-def test_sweeps_reach_scipys_optimum_and_keep_the_inverse_of_the_gram_matrix(apart):
-    rng, problem = np.random.default_rng(5), new_problem(40, 320)
-    columns, active = problem.columns[:40], problem.active
-    columns[:] = nearly_equal(apart, rng, 320)
-    problem.inverse_norms[:40] = 1 / np.linalg.norm(columns, axis=1)
+def test_sweeps_leave_no_steep_column_and_keep_the_inverse_of_the_gram_matrix(apart):
+    rng, problem = np.random.default_rng(5), new_problem(40, ROWS)
+    components, active = problem.components[:40], problem.active
+    for row in components[:8]:
+        draw_component(row, RANGES, new_state(rng))
+    components[:] = np.repeat(components[:8], 5, axis=0)
+    components[:, [AXIAL, RADIAL, R2, R1]] *= 1 + apart * rng.random((40, 4))
+    columns, target = decays(components, ACQUISITION), problem.target[:N]
     for _ in range(10):
-        problem.target[:] = np.maximum(rng.normal(size=40), 0) @ columns + rng.normal(0, 0.01, 320)
-        norm = quick_nnls.refit_target(problem, 320)
+        target[:] = np.maximum(rng.normal(size=40), 0) @ columns + rng.normal(0, 0.01, N)
+        norm = quick_nnls.refit_target(problem, ROWS)
         for _ in range(20):
-            others = np.setdiff1d(np.arange(40), active.members[: active.size[0]])
-            problem.shortlist[: len(others)] = others
-            problem.slopes[: len(others)] = columns[others] @ problem.residual
-            norm = quick_nnls.solve(problem, len(others), 320, norm)
-        assert_solved(active, columns, problem.target)
+            k = open_round(problem, 40 - active.size[0])
+            norm = quick_nnls.solve(problem, k, 40, DESIGN, norm)
+        slopes = columns @ problem.residual[:N] / np.linalg.norm(columns, axis=1)
+        assert slopes.max() < 1.5 * quick_nnls.TOLERANCE * norm
+        assert norm < 1.1 * optimize.nnls(columns.T, target)[1]
     k = active.size[0]
-    members = columns[active.members[:k]].astype(float)
-    assert norm == pytest.approx(
-        np.linalg.norm(active.weights[:k] @ members - problem.target), 1e-3
-    )
-    np.testing.assert_allclose(np.linalg.inv(active.factor[:k, :k]), members @ members.T, rtol=1e-5)
+    members = columns[active.members[:k]]
+    assert norm == pytest.approx(np.linalg.norm(active.weights[:k] @ members - target), 1e-3)
+    gram = members @ members.T
+    np.testing.assert_allclose(np.linalg.inv(active.factor[:k, :k]), gram, atol=1e-5 * gram.max())
 
 
 @pytest.mark.parametrize(("count", "n"), [(0, 16), (1, 16), (6, 272), (8, 8000)])

@@ -41,6 +41,7 @@ def test_the_rows_give_the_residuals_and_normal_equations_of_the_volumes():
     residual = weights * values - columns[0]
     row_residual = merged.weights * merged.means - of_rows[0]
     np.testing.assert_allclose(merged.by_volume(of_rows), columns, atol=1e-6)
+    np.testing.assert_allclose(merged.by_row(columns.astype(float)), of_rows, atol=1e-5)
     np.testing.assert_allclose(
         merged.deviations + merged.by_volume(row_residual), residual, atol=1e-6
     )

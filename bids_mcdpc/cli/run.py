@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def set_environment() -> None:
     """Before the libraries load. Processes are the unit of parallel work, so BLAS gets one core."""
     os.environ.update(dict.fromkeys(_THREADS, "1"))
-    gc.set_threshold(20_000, 5, 5)  # by default, a fifth of the time to import is spent collecting
+    gc.set_threshold(100_000, 10, 10)  # or collecting takes a fifth of the time to import,
     atexit.register(gc.freeze)  # and half a second at the end
     os.environ["MPLCONFIGDIR"] = str(cache_root() / "matplotlib")
     os.environ["MPLBACKEND"] = "agg"  # Matplotlib will not load with the one that Jupyter exports

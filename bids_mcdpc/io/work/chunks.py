@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -65,13 +66,16 @@ class ChunkStore:
 
     def read_maps(self, chunk: int) -> Maps:
         stored = self._read(chunk)
-        maps, start = {}, 0
-        for key, shape in json.loads(stored["layout"].item()):
-            width = shape[0] if shape else 1
-            columns = stored["table"][:, start : start + width]
-            maps[MapKey(*key)] = columns if shape else columns[:, 0]
-            start += width
-        return maps
+        return {key: stored["table"][:, own] for key, own in _columns(stored["layout"].item())}
+
+
+@lru_cache(8)
+def _columns(layout: bytes) -> list[tuple[MapKey, slice | int]]:
+    columns, start = [], 0
+    for key, shape in json.loads(layout):
+        columns.append((MapKey(*key), slice(start, start + shape[0]) if shape else start))
+        start += shape[0] if shape else 1
+    return columns
 
 
 def as_table(maps: Maps) -> np.ndarray:

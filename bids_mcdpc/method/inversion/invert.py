@@ -37,12 +37,17 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     real, efficiency = nominal.pulses.real, np.full(len(voxels), nominal.pulses.efficiency)
     played = replace(voxels.played, real_pulses=real, b1=voxels.played.b1 if real else None)
     given = Solutions(components, dimensions, played)
-    for v, voxel in measurements(voxels, acquisition, given, settings):
-        rng = np.random.default_rng([settings.random_seed, int(voxels.ids[v])])
+    # Python is slow just after a search has emptied the caches, so all that can wait does.
+    measured, scales = (
+        dict(measurements(voxels, acquisition, given, settings)),
+        np.ones(len(voxels)),
+    )
+    rngs = [np.random.default_rng([settings.random_seed, int(voxels.ids[v])]) for v in measured]
+    for (v, voxel), rng in zip(measured.items(), rngs, strict=True):
         voxel, signal = restorer.restore(voxel, rng)
         search.run(components[v], voxel, signal, rng)
-        components[v, ..., WEIGHT] *= voxel.scale
-        efficiency[v] = voxel.protocol.pulses.efficiency
+        scales[v], efficiency[v] = voxel.scale, voxel.protocol.pulses.efficiency
+    components[..., WEIGHT] *= scales.astype(np.float32)[:, None, None]
     if nominal.fits_efficiency:
         played = replace(played, efficiency=efficiency)
     return Solutions(components, dimensions, played)

@@ -11,7 +11,7 @@ _NORMAL_QUANTILES = ndtri((np.arange(4096) + 0.5) / 4096).astype(np.float32)
 
 
 def new_state(rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(2**64, size=1, dtype=_U)
+    return rng.bit_generator.random_raw(1)
 
 
 @leaf

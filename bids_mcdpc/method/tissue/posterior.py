@@ -5,15 +5,14 @@ limits of its values. The same approximation gives each variant's probability.
 """
 
 import math
-from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.numerics.gaussian import cut_at_limits, shear
+from bids_mcdpc.method.tissue.draws import PAIRS, draw, new_draws
 from bids_mcdpc.method.tissue.mode import Mode, find_mode
 from bids_mcdpc.method.tissue.noise import denoising_errors
 from bids_mcdpc.method.tissue.order import orientational_order
@@ -23,12 +22,8 @@ from bids_mcdpc.method.tissue.parts import (
     GREY,
     INNER,
     LOG_DISO,
-    LOG_SPREAD,
     LOGIT,
-    N_VALUES,
     OUTER,
-    TILT_1,
-    TILT_2,
     WATER,
     Parts,
     Variant,
@@ -36,9 +31,6 @@ from bids_mcdpc.method.tissue.parts import (
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
 from bids_mcdpc.method.tissue.values import bundle_values
 
-_F = np.float32
-_PAIRS = 256  # of opposite draws
-_MOST_FREE = 150  # values of a voxel, which eight bundles do not reach
 _SURE = 1.645  # SD, for a probability of 95%
 _THINNED = 31  # every so many draws show the orientational order well enough
 _HOPELESS = 60  # a variant whose cost stays this far above the best one's is left unfinished
@@ -64,25 +56,24 @@ def posterior_of(full: Mode) -> Posterior | None:
     if not full.parts.bundles:
         return None
     space, found = full.likelihood.voxel.space, _variants(full)
-    best = max(found, key=lambda one: one.log_evidence)
+    best, settings = max(found, key=lambda one: one.log_evidence), space.settings
     odds = [math.exp(one.log_evidence - best.log_evidence) for one in found]
     shares = [own / sum(odds) for own in odds]
-    ends = [2 * round(_PAIRS * upto) for upto in accumulate(shares, initial=0)]
-    draws = np.empty((N_VALUES, len(full.parts.values), 2 * _PAIRS), np.float32)
-    axes, errors = np.empty((full.parts.bundles, 3, 2 * _PAIRS)), _denoising_errors(full)
+    ends = [2 * round(PAIRS * upto) for upto in accumulate(shares, initial=0)]
+    draws, errors = new_draws(full.parts), _denoising_errors(full)
     for one, start, end in zip(found, ends, ends[1:], strict=False):
         if end > start:
-            _draw(draws, axes, range(start, end), one, _sandwich(one, errors), full.parts.axes)
+            draw(draws, range(start, end), one.mode, one.mean, _sandwich(one, errors))
     frames = np.array([one.mode.parts.frames for one in found])
-    frames = frames[np.searchsorted(ends, range(0, 2 * _PAIRS, _THINNED), "right") - 1]
-    order = orientational_order(draws[..., ::_THINNED].T, frames)
-    if order.mean() - _SURE * order.std() < space.settings.min_order:
+    frames = frames[np.searchsorted(ends, range(0, 2 * PAIRS, _THINNED), "right") - 1]
+    order = orientational_order(draws.values[..., ::_THINNED].T, frames)
+    if order.mean() - _SURE * order.std() < settings.min_order:
         return None
-    mean = axes.sum(axis=2)
+    mean = draws.axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
-    values = bundle_values(draws, space.echo_time, space.dimensions, space.settings.thin_ddelta)
+    values = bundle_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta)
     paired = sum(share for share, one in zip(shares, found, strict=True) if one.mode.variant.paired)
-    return Posterior(values, axes, mean, best.mode, float(paired))
+    return Posterior(values, draws.axes, mean, best.mode, float(paired))
 
 
 def _variants(full: Mode) -> list[Gaussian]:
@@ -141,70 +132,6 @@ def _cut_at_free_water(mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> 
     log_mass = cut_at_limits(mean, covariance, low, high, scratch)
     shear(mean, covariance, size, shape, -slope)
     return float(log_mass)
-
-
-@cache
-def _normals() -> np.ndarray:
-    """Fixed standard normal numbers (values, pairs), with a covariance of exactly 1."""
-    numbers = np.random.default_rng(0).standard_normal((_PAIRS, _MOST_FREE))
-    return np.ascontiguousarray(np.linalg.qr(numbers)[0].T * np.sqrt(_PAIRS), np.float32)
-
-
-def _draw(
-    draws: np.ndarray, axes: np.ndarray, places: range, gaussian: Gaussian, covariance: np.ndarray,
-    sides: np.ndarray,
-) -> None:  # fmt: skip
-    """Fill these places of the values (16, parts, draws) and of the axes (bundles, 3, draws).
-
-    A bundle that is a single tensor has it in both places, with all the weight on the inner.
-    """
-    mode, prior, (values, frames) = gaussian.mode, gaussian.mode.prior, gaussian.mode.parts
-    normals = _normals()[: len(covariance), places.start // 2 : places.stop // 2]
-    offsets, fixed = np.linalg.cholesky(covariance).astype(np.float32) @ normals, values.copy()
-    fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
-    if not mode.variant.fanned:
-        fixed[:WATER, LOG_SPREAD] = -np.inf
-    limits = prior.rows, gaussian.mean, prior.low, prior.high
-    _fill_pairs(draws, places.start, fixed, offsets, *limits)
-    _tilt(axes, places.start, places.stop, draws, frames, np.ascontiguousarray(sides))
-    if not mode.variant.paired:
-        own = draws[:, :WATER, places.start : places.stop]
-        own[OUTER : OUTER + 4] = own[INNER:OUTER]
-
-
-@leaf
-def _fill_pairs(
-    draws: np.ndarray, start: int, fixed: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
-    mean: np.ndarray, low: np.ndarray, high: np.ndarray,
-) -> None:  # fmt: skip
-    """A free value is its mean plus each offset, then minus each, within its limits."""
-    pairs = offsets.shape[1]
-    for part in range(len(fixed)):
-        for value in range(N_VALUES):
-            own, row = draws[value, part, start : start + 2 * pairs], rows[part, value]
-            if row < 0:
-                own[:] = fixed[part, value]
-                continue
-            centre, least, most = _F(mean[row]), _F(low[row]), _F(high[row])
-            for half, sign in ((own[:pairs], _F(1)), (own[pairs:], _F(-1))):
-                for d in range(pairs):
-                    half[d] = min(max(centre + sign * offsets[row, d], least), most)
-
-
-@leaf
-def _tilt(
-    axes: np.ndarray, start: int, end: int, draws: np.ndarray, frames: np.ndarray, sides: np.ndarray
-) -> None:
-    """The unit vectors along n + a t₁ + b t₂ for the tilts a and b, on the side of ``sides``."""
-    for bundle in range(len(axes)):
-        frame, cosine = frames[bundle], 0.0
-        for k in range(3):
-            cosine += frame[2, k] * sides[bundle, k]
-        for d in range(start, end):
-            a, b = np.float64(draws[TILT_1, bundle, d]), np.float64(draws[TILT_2, bundle, d])
-            inverse = np.copysign(1.0, cosine) / np.sqrt(1 + a * a + b * b)
-            for k in range(3):
-                axes[bundle, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
 
 
 def _denoising_errors(full: Mode) -> np.ndarray | None:

@@ -11,8 +11,8 @@ from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.numerics.gaussian import shear
 from bids_mcdpc.method.numerics.sphere import make_mesh
 from bids_mcdpc.method.tissue import parts as P
+from bids_mcdpc.method.tissue.draws import Draws, _normals, draw
 from bids_mcdpc.method.tissue.order import orientational_order
-from bids_mcdpc.method.tissue.posterior import Gaussian, _draw, _normals
 from bids_mcdpc.method.tissue.priors import make_prior, typical_values
 
 
@@ -23,11 +23,9 @@ def test_draws_come_in_opposite_pairs_within_their_limits(variant):
         P.Parts(typical_values(2), frames.as_matrix()),
         np.linalg.inv(prior.precision),
     )
-    gaussian = Gaussian(
-        SimpleNamespace(prior=prior, parts=parts, variant=variant), prior.mean, 0, 0
-    )
+    mode = SimpleNamespace(prior=prior, parts=parts, variant=variant)
     draws, axes = np.zeros((P.N_VALUES, 4, 100), np.float32), np.zeros((2, 3, 100))
-    _draw(draws, axes, range(20, 100), gaussian, covariance, parts.axes * [[1], [-1]])
+    draw(Draws(draws, axes, parts.axes * [[1], [-1]]), range(20, 100), mode, prior.mean, covariance)
 
     offsets = np.linalg.cholesky(covariance) @ _normals()[: len(covariance), 10:50]
     theirs = np.clip(prior.mean + np.hstack([offsets, -offsets]).T, prior.low, prior.high)

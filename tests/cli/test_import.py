@@ -56,7 +56,7 @@ def test_scaled_integers_keep_their_values(tmp_path, images):
 def test_the_authors_data_keep_their_protocol(tmp_path, shared):
     folder = shared / "data" / "published" / "t1-crossing" / "0_data"
     assert run(f"--session-label x --nifti {folder}/data.nii.gz") == 0
-    scan, stored = only_scan(tmp_path / "bids"), read_xps(folder / "data_xps.mat")
+    scan, stored = only_scan(tmp_path / "bids"), read_xps(folder / "data_xps.mat")[0]
     mirrored = stored.rotated(np.diag([-1, 1, 1]))  # the image is stored RAS
     np.testing.assert_allclose(scan.acquisition.btensors, mirrored.btensors, atol=5e-5)
     assert scan.prefix == "sub-01_ses-x" and set(scan.acquisition.tr) == {1, 2, 5}

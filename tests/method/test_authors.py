@@ -25,7 +25,7 @@ class Stored:
     def __init__(self, shared, name):
         self.folder, self.rate = shared / "data/published" / name, RATES[name]
         self.signals = nib.load(self.folder / "0_data/data.nii.gz").get_fdata().reshape(8, -1)
-        self.acquisition = read_xps(self.folder / "0_data/data_xps.mat")
+        self.acquisition = read_xps(self.folder / "0_data/data_xps.mat")[0]
         dimensions = choose_dimensions(self.acquisition)[0]
         self.solutions = read_solutions(self.folder / "1_bootstrap", PLAIN, dimensions)
 

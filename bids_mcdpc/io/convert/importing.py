@@ -16,7 +16,7 @@ from bids_mcdpc.io.files.errors import InputError, Problems
 from bids_mcdpc.io.files.frames import bvec_to_scanner
 from bids_mcdpc.io.files.images import EXTENSIONS, Header, iter_volumes, read_header, read_volumes
 from bids_mcdpc.io.files.text import read_json
-from bids_mcdpc.io.foreign.xps import read_xps_with_fields
+from bids_mcdpc.io.foreign.xps import read_xps
 from bids_mcdpc.io.metadata.caveats import frequency_caveats
 from bids_mcdpc.io.metadata.encoding import read_acquisition
 from bids_mcdpc.io.metadata.gradients import gradient_files
@@ -164,7 +164,7 @@ def _check(source: Source, warnings: list[str]) -> _Checked:
 
 
 def _add_xps(xps: Path, nifti: Path, n: int, sidecar: Sidecar) -> Acquisition:
-    stored, fields = read_xps_with_fields(xps)
+    stored, fields = read_xps(xps)
     if len(stored) != n:
         raise InputError(
             f"{xps} describes {len(stored)} volumes, but {nifti} has {n}. Give the xps.mat that "

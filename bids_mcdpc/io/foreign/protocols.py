@@ -8,7 +8,7 @@ from bids_mcdpc.io.bids.dataset import find_scans, list_subjects
 from bids_mcdpc.io.files.errors import InputError
 from bids_mcdpc.io.files.text import read_json, read_table
 from bids_mcdpc.io.foreign.protocol_columns import AXIAL, COLUMNS, TENSOR, TIMES, read_columns
-from bids_mcdpc.io.foreign.xps import read_xps_with_fields
+from bids_mcdpc.io.foreign.xps import read_xps
 from bids_mcdpc.io.metadata.caveats import frequency_caveats
 from bids_mcdpc.io.metadata.encoding import read_acquisition
 from bids_mcdpc.io.metadata.sidecars import Sidecar
@@ -26,7 +26,7 @@ def read_protocol(source: str, warnings: list[str]) -> Acquisition:
     if path.is_dir():
         return _from_dataset(path, warnings)
     if path.suffix.lower() == ".mat":
-        acquisition, fields = read_xps_with_fields(path)
+        acquisition, fields = read_xps(path)
         warnings += [caveat.text for caveat in frequency_caveats(acquisition, fields)]
         return acquisition
     if path.suffix in (".bval", ".bvec"):

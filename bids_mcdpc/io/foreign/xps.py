@@ -26,13 +26,8 @@ _SPECTRA = {
 }
 
 
-def read_xps(path: Path) -> Acquisition:
-    """The acquisition, in the .bvec frame of the image that the file belongs to."""
-    return read_xps_with_fields(path)[0]
-
-
-def read_xps_with_fields(path: Path) -> tuple[Acquisition, dict[str, Any]]:
-    """With the sidecar fields for what else the file tells of the sequence.
+def read_xps(path: Path) -> tuple[Acquisition, dict[str, Any]]:
+    """The acquisition, in its image's .bvec frame; and sidecar fields for the rest of the sequence.
 
     md-dmri's tr is the time between excitations, as ours is. Its ts is the time from saturation
     to excitation: that alone weights the signal, so it takes the place of TR and is marked.

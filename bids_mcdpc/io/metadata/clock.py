@@ -18,13 +18,6 @@ _OVERLAP = 0.1  # of a series: what its length and the clock may disagree by
 Fields = Mapping[str, Any]
 
 
-def volume_times(
-    sidecars: Sequence[Fields], repetitions: Sequence[np.ndarray]
-) -> np.ndarray | None:
-    """The first of ``timelines``, or None if there is none."""
-    return next(iter(timelines(sidecars, repetitions)), None)
-
-
 def timelines(sidecars: Sequence[Fields], repetitions: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Seconds from the first volume under each reading of the sidecars, the plainest first.
 

@@ -57,17 +57,11 @@ def clipped(value: float, ranges: Ranges, field: int) -> float:
 
 
 @leaf
-def fill_slot(problem: Problem, slot: int, design: np.ndarray, n: int) -> None:
-    """Compute the column of the slot's component, and its norm."""
-    square = fill_column(problem.columns[slot], design, n, problem.components[slot])
-    problem.inverse_norms[slot] = 1 / np.sqrt(square + 1e-20)
-
-
-@leaf
 def fill_slots(problem: Problem, first: int, last: int, design: np.ndarray, n: int) -> None:
-    """Those of ``live[first:last]``."""
-    for place in range(first, last):
-        fill_slot(problem, problem.live[place], design, n)
+    """Compute the columns of the components in ``live[first:last]``, and their norms."""
+    for slot in problem.live[first:last]:
+        square = fill_column(problem.columns[slot], design, n, problem.components[slot])
+        problem.inverse_norms[slot] = 1 / np.sqrt(square + 1e-20)
 
 
 @leaf

@@ -38,16 +38,14 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     played = replace(voxels.played, real_pulses=real, b1=voxels.played.b1 if real else None)
     given = Solutions(components, dimensions, played)
     # Python is slow just after a search has emptied the caches, so all that can wait does.
-    measured, scales = (
-        dict(measurements(voxels, acquisition, given, settings)),
-        np.ones(len(voxels)),
-    )
+    measured = dict(measurements(voxels, acquisition, given, settings))
+    scales = np.ones(len(voxels), np.float32)
     rngs = [np.random.default_rng([settings.random_seed, int(voxels.ids[v])]) for v in measured]
     for (v, voxel), rng in zip(measured.items(), rngs, strict=True):
         voxel, signal = restorer.restore(voxel, rng)
         search.run(components[v], voxel, signal, rng)
         scales[v], efficiency[v] = voxel.scale, voxel.protocol.pulses.efficiency
-    components[..., WEIGHT] *= scales.astype(np.float32)[:, None, None]
+    components[..., WEIGHT] *= scales[:, None, None]
     if nominal.fits_efficiency:
         played = replace(played, efficiency=efficiency)
     return Solutions(components, dimensions, played)

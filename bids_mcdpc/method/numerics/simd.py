@@ -16,8 +16,6 @@ from bids_mcdpc.method.numerics.lines import LINE32, load, total, zeros
 LOG2_E = float(np.log2(np.e))
 BLOCK = 64
 """Rows are padded to a multiple of this, so that unrolled vector loops have no remainder."""
-GRAM_MARGIN = 4
-"""``upper_gram`` reads and writes up to this many rows beyond those that it is asked for."""
 
 _F = np.float32
 _RUN = 256  # rows whose products are summed in float32
@@ -97,7 +95,10 @@ def fill_products(
 
 @leaf
 def upper_gram(gram: np.ndarray, rows: np.ndarray, count: int) -> None:
-    """The upper triangle of the products of the first rows, four by two at a time."""
+    """The upper triangle of the products of the first rows, four by two at a time.
+
+    It reads and writes up to three rows too many.
+    """
     for i in range(0, count, 4):
         a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
         for j in range(0, min(i + 4, count), 2):

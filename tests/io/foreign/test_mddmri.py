@@ -27,14 +27,14 @@ def test_xps_gives_bt_whatever_u_says(tmp_path, version):
         "ts": np.arange(1, 9),
         "x": {"y": 1},
     }
-    acquisition = read_xps(write_mat(tmp_path / "xps.mat", "xps", fields, version))
+    acquisition = read_xps(write_mat(tmp_path / "xps.mat", "xps", fields, version))[0]
     np.testing.assert_allclose(acquisition.btensors, full)
     assert acquisition.te.tolist() == [0.07] * 8 and acquisition.tr.tolist() == [*range(1, 9)]
 
 
 def test_xps_without_bt_is_read_where_u_is_the_axis(tmp_path):
     path = write_mat(tmp_path / "xps.mat", "xps", {"b": B * 1e6, "u": VECTORS, "b_delta": 1})
-    np.testing.assert_allclose(read_xps(path).btensors, tensors(frame=np.eye(3)), atol=1e-12)
+    np.testing.assert_allclose(read_xps(path)[0].btensors, tensors(frame=np.eye(3)), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_a_faulty_xps_is_refused(tmp_path, name, fields, cause):
 
 
 def test_a_real_xps_has_the_shapes_that_it_states(shared):
-    acquisition = read_xps(shared / "data" / "liquid-crystal_all-series_xps.mat")
+    acquisition = read_xps(shared / "data" / "liquid-crystal_all-series_xps.mat")[0]
     assert len(acquisition) == 377
     assert set(acquisition.bdelta[acquisition.b > 0.05].round(2)) == {1, 0, -0.5}
 
@@ -63,7 +63,7 @@ def test_a_real_xps_has_the_shapes_that_it_states(shared):
 def test_the_authors_solutions_predict_their_signals(shared, name):
     folder = shared / "data" / "published" / name
     image = nib.load(folder / "0_data" / "data.nii.gz")
-    acquisition = read_xps(folder / "0_data" / "data_xps.mat").rotated(
+    acquisition = read_xps(folder / "0_data" / "data_xps.mat")[0].rotated(
         bvec_to_scanner(image.affine)
     )
     solutions = mddmri.read_solutions(folder, image.affine, choose_dimensions(acquisition)[0])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.metadata.clock import volume_times
+from bids_mcdpc.io.metadata.clock import timelines
 
 TWO = [np.full(2, 10.0), np.full(3, 5.0)]
 
@@ -28,9 +28,9 @@ TWO = [np.full(2, 10.0), np.full(3, 5.0)]
     ],
 )
 def test_series_are_placed_by_their_sidecars(key, values, expected):
-    times = volume_times([{key: value} for value in values], TWO)
-    assert times is None if expected is None else times.tolist() == expected
+    times = timelines([{key: value} for value in values], TWO)
+    assert (times[0].tolist() if times else None) == expected
 
 
 def test_one_series_needs_no_clock():
-    assert np.all(np.diff(volume_times([{}], [np.full(4, np.nan)])) > 0)
+    assert np.all(np.diff(timelines([{}], [np.full(4, np.nan)])[0]) > 0)

@@ -7,7 +7,7 @@ from bids_mcdpc.cli import importer
 from bids_mcdpc.interfaces.plan import make_plan
 from bids_mcdpc.io.files.matlab import read_struct
 from bids_mcdpc.io.foreign.protocols import read_protocol
-from bids_mcdpc.io.foreign.xps import read_xps_with_fields
+from bids_mcdpc.io.foreign.xps import read_xps
 from bids_mcdpc.io.metadata.sequence import encoding_frequencies, saturation_recovery
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.workflows import init_mcdpc_wf
@@ -93,5 +93,5 @@ def test_real_protocols(shared, tmp_path):
     assert SAID in warnings[0]
     xps = read_struct(varied, "xps")
     path = write_mat(tmp_path / "x.mat", "xps", {k: xps[k] for k in ("bt", "btomega", "domega")})
-    ratios = read_xps_with_fields(path)[1]["EncodingFrequency"] / (xps["rmsomega"] / 2 / np.pi)
+    ratios = read_xps(path)[1]["EncodingFrequency"] / (xps["rmsomega"] / 2 / np.pi)
     assert np.median(ratios) == pytest.approx(1, abs=0.05)

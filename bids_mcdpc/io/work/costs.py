@@ -21,7 +21,7 @@ def voxel_seconds(settings: Settings, n_volumes: int) -> float:
     volumes, solutions = n_volumes / 686, settings.n_bootstraps / 96
     if settings.method == "published":
         return 0.4 * (0.2 + 0.8 * volumes) * solutions
-    return (0.006 + 0.007 * volumes) * (0.8 + 0.2 * solutions)
+    return 0.0055 * (1 + volumes) * (0.8 + 0.2 * solutions)
 
 
 def solutions_gb(settings: Settings, n_voxels: int) -> float:

@@ -1,7 +1,8 @@
 """Non-negative least squares over candidate columns that change from round to round.
 
 Columns and gradients are float32, for speed. Products that enter the factor are float64, since
-neighbouring components have nearly equal columns.
+neighbouring components have nearly equal columns. This solver serves ``published`` and the search
+for signs; the default search uses ``quick_nnls`` on the same ``Problem``.
 """
 
 from typing import NamedTuple
@@ -33,7 +34,7 @@ class Problem(NamedTuple):
     inverse_norms: np.ndarray  # (slots,)
     live: np.ndarray  # the slots that take part in this round
     shortlist: np.ndarray
-    slopes: np.ndarray  # of the shortlist
+    slopes: np.ndarray  # of the shortlist, for ``quick_nnls``
     in_use: np.ndarray  # (slots,) scratch
     target: np.ndarray  # (rows,)
     residual: np.ndarray  # (rows,)

@@ -9,7 +9,7 @@ from bids_mcdpc.method.pooling.hierarchy import Gaussians, Hierarchy
 from bids_mcdpc.method.results import MapKey, Maps
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.tissue.forward import shortest_echo
-from bids_mcdpc.method.tissue.parts import AMPLITUDE, INNER, LOGIT, OUTER
+from bids_mcdpc.method.tissue.parts import AMPLITUDE, DDELTA, INNER, LOGIT, OUTER
 from bids_mcdpc.method.tissue.priors import typical_values
 from bids_mcdpc.method.tissue.values import SHARES, bundle_values, mcdpc_names, sm_names
 
@@ -43,7 +43,10 @@ def pooled_values(
     covariances = given.covariances, follows @ typical.covariances @ follows.swapaxes(1, 2)
     means = hierarchy.within_limits(given.means).reshape(-1, d).T
     points = np.tile(typical_values(1).T[..., None, None], (means.shape[1], d + 1))
-    points[fields, 0] = means[..., None] + _NUDGE * np.eye(d + 1)[1:, None]
+    # Values jump where a tensor becomes thin, so no nudge may cross that limit.
+    shapes = np.isin(fields, (INNER + DDELTA, OUTER + DDELTA))[:, None]
+    nudges = np.where(shapes & (means <= settings.thin_ddelta), -_NUDGE, _NUDGE)
+    points[fields, 0] = means[..., None] + nudges[..., None] * np.eye(d + 1)[1:, None]
     points[AMPLITUDE, 0] = 1
     if LOGIT not in fields:
         points[OUTER : OUTER + 4, 0], points[LOGIT, 0] = points[INNER:OUTER, 0], np.inf
@@ -52,7 +55,7 @@ def pooled_values(
     del found["weight"]
     blocks, maps = [diagonal_blocks(covariance, d) for covariance in covariances], {}
     for name, (own,) in found.items():
-        median, slopes = own[:, 0], (own[:, 1:] - own[:, :1]) / _NUDGE
+        median, slopes = own[:, 0], (own[:, 1:] - own[:, :1]) / nudges.T
         sds = [np.abs(np.einsum("fi,fij,fj->f", slopes, block, slopes)) ** 0.5 for block in blocks]
         reach = Z90 * np.multiply.outer((-1, 1), np.hypot(*sds))
         ends = np.clip(median + reach, 0, 1) if name in SHARES else median * np.exp(reach / median)

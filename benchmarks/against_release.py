@@ -62,14 +62,15 @@ def cores(turns: int) -> None:
     data = realistic((10, 10, 10)).image(acquisition, 100)
     warnings.simplefilter("ignore")
     fit(data[:2, :2, :2], acquisition)
-    print_header("`fit` of 1,000 voxels, s on one core", "On two", "Ratio")
+    print_header("`fit` of 1,000 voxels, s on one core", "On two", "Ratio", "Cores at work")
     for _ in range(turns):
         seconds = []
         for count in (1, 2):
-            start = time.perf_counter()
+            start, used = time.perf_counter(), sum(os.times()[:4])
             fit(data, acquisition, n_threads=count)
             seconds.append(time.perf_counter() - start)
-        print_row([*(f"{each:.1f}" for each in seconds), f"{seconds[0] / seconds[1]:.2f}"])
+        ratios = seconds[0] / seconds[1], (sum(os.times()[:4]) - used) / seconds[1]
+        print_row([*(f"{each:.1f}" for each in seconds), *(f"{each:.2f}" for each in ratios)])
 
 
 def main() -> None:

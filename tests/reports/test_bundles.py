@@ -213,7 +213,7 @@ def test_b0sin4_is_that_of_the_bundle_s_axis(copy, files):
 
 @pytest.mark.parametrize(
     ("changes", "words"),
-    [(None, "damaged"), ({"version": 2}, "newer"), ({"places": np.zeros((4, 1))}, "other fibres")],
+    [(None, "damaged"), ({"version": 9}, "newer"), ({"places": np.zeros((4, 1))}, "other fibres")],
 )
 def test_pooled_values_that_cannot_be_used_are_named(copy, files, capsys, changes, words):
     (path,) = copy.out.rglob("*_model-pooled_fibres.npz")

@@ -5,6 +5,8 @@ quantity is an array (3, fibres) of the ``PARTS`` of ``pooled_values``.
 """
 
 import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,10 @@ from bids_mcdpc.io.work.voxels import Selection
 from bids_mcdpc.method.pooling.pooled_values import PARTS
 from bids_mcdpc.method.results import MapKey
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+BIASED_VERSION = 1
+"""That of release 0.3.0. It has the same arrays, but its values are biased."""
+_AGAIN = "Run bids-mcdpc on this scan again."
 
 
 def write_pooled(path: Path, selection: Selection, store: ChunkStore) -> None:
@@ -35,15 +40,26 @@ def write_pooled(path: Path, selection: Selection, store: ChunkStore) -> None:
 
 def read_pooled(path: Path, present: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays of the quantities, for the fibres that are ``present`` (x, y, z, fibres)."""
-    again = "Run bids-mcdpc on this scan again."
+    with _opened(path) as (stored, names):
+        places, arrays = stored.get("places"), {name: stored[name] for name in names}
+    if places is None or not np.array_equal(places, np.nonzero(present)):
+        raise InputError(f"{path} holds other fibres than the maps beside it. {_AGAIN}")
+    return arrays
+
+
+def pooled_contents(path: Path) -> tuple[int, list[str]]:
+    """The file's version and its quantities, whose arrays are not read."""
+    with _opened(path) as (stored, names):
+        return int(stored["version"]), names
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Mapping[str, np.ndarray], list[str]]]:
     try:
         with path.open("rb") as file, np.load(file) as stored:
-            arrays = dict(stored)
-        version, places = arrays.pop("version"), arrays.pop("places", None)
+            if known := stored["version"] in range(1, FORMAT_VERSION + 1):
+                yield stored, [name for name in stored if name not in ("version", "places")]
     except (OSError, zipfile.BadZipFile, ValueError, EOFError, KeyError):
-        raise InputError(f"{path} is missing or damaged. {again}") from None
-    if version != FORMAT_VERSION:
+        raise InputError(f"{path} is missing or damaged. {_AGAIN}") from None
+    if not known:
         raise InputError(f"{path} was written by a newer release. Update bids-mcdpc.")
-    if not np.array_equal(places, np.nonzero(present)):
-        raise InputError(f"{path} holds other fibres than the maps beside it. {again}")
-    return arrays

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_mcdpc.io.derivatives.bundles import plain_name
+from bids_mcdpc.io.derivatives.column_caveats import bias_warning
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.files.errors import InputError, Problems
 from bids_mcdpc.io.files.grids import describe_grid
@@ -72,7 +73,7 @@ class Ledger(Problems):
                 f"{prefix} ({describe_grid(header.shape, header.affine)})."
             )
             raise InputError([*self.warnings, fix])
-        return self.warnings
+        return [*bias_warning(self._scan), *self.warnings]
 
     def note_removed(self, stale: list[str]) -> None:
         if lost := [name for name in stale if name not in self.sources]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bids_mcdpc.io.derivatives.bundles import Rows, read_bundles, stale_warning
+from bids_mcdpc.io.derivatives.column_caveats import bias_warning
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.derivatives.outputs import column, report_name
 from bids_mcdpc.io.derivatives.participants import Participants
@@ -16,6 +17,7 @@ from bids_mcdpc.io.derivatives.regions import Regions, read_regions
 from bids_mcdpc.io.files.errors import InputError
 from bids_mcdpc.io.files.tables import MISSING, write_described
 from bids_mcdpc.reports.comparability import by_scans, keep_names_apart, listing, traits_of, unlike
+from bids_mcdpc.reports.group_caveats import gather_caveats, with_group_caveats
 from bids_mcdpc.reports.page import write_page
 from bids_mcdpc.reports.summary import (
     BUNDLES,
@@ -64,9 +66,10 @@ class Member:
     problems: list[str]
     link: str | None
     warnings: list[str] = field(default_factory=list)
+    bias: list[str] = field(default_factory=list)  # a warning that is told once for all scans
     figures: dict[str, Figure] = field(default_factory=dict)
     outlying: list[str] = field(default_factory=list)
-    regions: Regions = field(default_factory=lambda: Regions([], {}, []))
+    regions: Regions = field(default_factory=lambda: Regions([], {}, [], {}))
     measured: list[str] = field(default_factory=list)  # its bundles and atlases
     traits: dict[str, Any] = field(default_factory=dict)
     unlike: list[str] = field(default_factory=list)
@@ -105,7 +108,11 @@ def write_group(
     drawn = (_strip(figure, members) for figure in ordered if figure.topic != ERRORS)
     strips = [strip for strip in drawn if strip]
 
-    ours = _LEADING | {figure.name: column(figure.text, figure.units) for figure in ordered}
+    scans = {member.record.prefix: member.figures for member in members if member.figures}
+    ours = _LEADING | {
+        figure.name: with_group_caveats(column(figure.text, figure.units), figure.name, scans)
+        for figure in ordered
+    }
     joined = {name: _free_name(name, ours, participants) for name in participants.columns}
     theirs = {joined[name]: entry for name, entry in participants.columns.items()}
     identity = {name: ours[name] for name in ("participant_id", "session_id", "acq")}
@@ -123,6 +130,8 @@ def write_group(
         joined=list(joined.values()),
         topics={t: own for t in _TOPICS if (own := [s for s in strips if s.figure.topic == t])},
         warnings=warnings,
+        caveats=gather_caveats(scans),
+        with_values=len(scans),
         fewest=FEWEST_FOR_OUTLIERS,
     )
     return members, warnings
@@ -142,6 +151,7 @@ def _member(output_dir: Path, record: Record) -> Member:
         figures, traits = summarise(scan, bundles), traits_of(scan, bundles.sources)
         list(summarise_regions(regions))  # they are added once the scans' names are compared
         member.notes = list(_empty_items(bundles.whole, regions.rows))
+        member.bias = bias_warning(scan)
     except Exception as error:  # one damaged folder must not cost the group its table
         said = isinstance(error, InputError)
         member.problems.append(str(error) if said else f"Its outputs cannot be read: {error}")
@@ -178,6 +188,8 @@ def _compare(members: list[Member]) -> Iterator[str]:
     for scans, names in by_scans({prefix: member.unlike for prefix, member in fitted.items()}):
         odd_in = listing(names)
         yield f"{scans}: not like the other scans in {odd_in}, so the values may not compare."
+    for scans, texts in by_scans({prefix: member.bias for prefix, member in fitted.items()}):
+        yield f"{scans}: {' '.join(texts)}"
     every = dict.fromkeys(name for member in members for name in member.measured)
     lacking = {p: [name for name in every if name not in m.measured] for p, m in fitted.items()}
     for prefix, names in lacking.items():
@@ -199,7 +211,7 @@ def _row(member: Member) -> dict[str, Any]:
         "release": record.release if record.complete else None,
         "method": record.settings.get("method"),
         "distribution": record.dimensions,
-        "warnings": len(record.warnings) + len(record.caveats) + len(member.warnings),
+        "warnings": len([*record.warnings, *record.caveats, *member.warnings, *member.bias]),
         "outlying": ",".join(member.outlying),
         **{name: figure.value for name, figure in member.figures.items()},
     }

@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from bids_mcdpc.io.derivatives.bundles import Bundles, read_bundles
+from bids_mcdpc.io.derivatives.column_caveats import quantity_of
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.derivatives.outputs import MISFIT
+from bids_mcdpc.io.derivatives.regions import read_regions
 from bids_mcdpc.io.derivatives.residuals import RESIDUALS, read_residuals
 from bids_mcdpc.io.files.tables import number
 from bids_mcdpc.reports.figures import charts
@@ -244,6 +246,21 @@ class Sections:
             block.table.append([row["bundle"], number(row["streamlines"]), *shares, *means])
         block.draw("", charts.profile_chart, tables.profiles, self.scan)
         yield block
+
+    def table_caveats(self) -> Iterator[Block]:
+        tables = {"bundles": self.bundle_tables.caveats, "regions": read_regions(self.scan).caveats}
+        quantities: dict[str, dict[str, None]] = {}
+        for title, texts in (tables["bundles"] | tables["regions"]).items():
+            for text in texts:
+                quantities.setdefault(text, {})[quantity_of(title)] = None
+        if quantities:
+            rows = [[text, ", ".join(own)] for text, own in quantities.items()]
+            yield Block(
+                f"In the tables of {' and '.join(kind for kind in tables if tables[kind])}",
+                "A column has the caveats of the map that it was taken from. A quantity stands "
+                "for all its statistics, and _voxel marks the values of whole voxels.",
+                table=[["Caveat", "Quantities"], *rows],
+            )
 
 
 def _colouring(scan: Finished, name: str) -> tuple[np.ndarray, Scale]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_mcdpc.io.derivatives.bundles import stale_warning
+from bids_mcdpc.io.derivatives.column_caveats import bias_warning
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.derivatives.outputs import report_name
 from bids_mcdpc.io.derivatives.record import Record, read_records
@@ -50,6 +51,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
         chapter.figures = headline(summarise(scan, sections.bundle_tables))
+        chapter.warnings += bias_warning(scan)
     makers: dict[str, Callable[[], Iterator[Block]]] = {
         "Protocol": sections.protocol,
         "Preprocessing": lambda: corrections(scan),
@@ -60,6 +62,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         "Tissue model": sections.tissue_model,
         "Single voxels": sections.voxels,
         "Bundles": sections.bundles,
+        "Caveats": sections.table_caveats,
     }
     for title, make in makers.items():
         blocks: list[Block] = []

@@ -8,6 +8,7 @@ import numpy as np
 from bids_mcdpc.io.derivatives import outputs, regions
 from bids_mcdpc.io.derivatives.bundles import SHARED_ERRORS, Bundles, describe_column
 from bids_mcdpc.io.derivatives.byproducts import CONFOUNDS
+from bids_mcdpc.io.derivatives.column_caveats import Caveats, quantity_of
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.files.tables import number, read_tsv
 from bids_mcdpc.tracts.tractometry import weighted_median
@@ -28,13 +29,18 @@ _MOTION = (
 
 
 class Figure(NamedTuple):
-    """One number. ``name`` is its column; NaN means that the scan has nothing to give it."""
+    """One number. ``name`` is its column; NaN means that the scan has nothing to give it.
+
+    ``caveats`` are those of its map. ``quantity`` is what a bundle's or a region's number is of.
+    """
 
     topic: str
     name: str
     value: float
     text: str
     units: str | None = None
+    caveats: tuple[str, ...] = ()
+    quantity: str | None = None
 
     def shown(self) -> "Figure":
         """As the pages give it: times in ms, like their pictures. Files hold seconds."""
@@ -85,14 +91,18 @@ def _quality(scan: Finished) -> Iterator[Figure]:
     yield Figure(QUALITY, "voxels_left_out", unfitted, "Voxels of the mask without a fit")
     missing = 100 * float(left_out(scan).mean())
     yield Figure(QUALITY, "values_left_out", missing, "Measurements left out of the fit", "%")
-    yield Figure(QUALITY, "residual", _median(100 * rmse / s0), "Median RMS residual over S0", "%")
+    of_s0, text = scan.caveats("dtd", "s0"), "Median RMS residual over S0"
+    of_both = tuple(dict.fromkeys(scan.caveats("dtd", "rmse") + of_s0))
+    yield Figure(QUALITY, "residual", _median(100 * rmse / s0), text, "%", of_both)
     if scan.tissue_measures:
         share = 100 * float(np.mean(scan.volume("sm", "misfit")[scan.fitted] > outputs.MISFIT))
-        yield Figure(QUALITY, "misfit", share, "Voxels where the tissue model misfits", "%")
+        text = "Voxels where the tissue model misfits"
+        yield Figure(QUALITY, "misfit", share, text, "%", scan.caveats("sm", "misfit"))
     if "sigma" in scan.qc:
         sigma = scan.qc["sigma"][scan.fitted]
         snr = _median(s0[sigma > 0] / sigma[sigma > 0])
-        yield Figure(QUALITY, "snr", snr, "SNR: median S0 over the noise SD before denoising")
+        text = "SNR: median S0 over the noise SD before denoising"
+        yield Figure(QUALITY, "snr", snr, text, caveats=of_s0)
     if motion := scan.record.steps.get("motion"):
         for name, fact, text, units in _MOTION:
             yield Figure(QUALITY, name, motion[fact], text, units)
@@ -101,24 +111,28 @@ def _quality(scan: Finished) -> Iterator[Figure]:
 def _tissue(scan: Finished) -> Iterator[Figure]:
     fractions = np.array([scan.volume("dtd", f"f{kind}")[scan.fitted] for kind in _BINS])
     for kind, own in zip(_BINS, fractions, strict=True):
-        yield Figure(TISSUE, f"f{kind}", float(own.mean()), f"Mean fraction of the {kind} bin")
+        name, text = f"f{kind}", f"Mean fraction of the {kind} bin"
+        yield Figure(TISSUE, name, float(own.mean()), text, caveats=scan.caveats("dtd", name))
     tissue = fractions[_BINS.index("big")] < 0.5
     for name in scan.moments:
         text = f"Median {outputs.MOMENTS[name].text}, in voxels that are not mostly fluid"
-        yield Figure(TISSUE, name, _median(scan.volume("dtd", name)[scan.fitted][tissue]), text)
+        value = _median(scan.volume("dtd", name)[scan.fitted][tissue])
+        yield Figure(TISSUE, name, value, text, caveats=scan.caveats("dtd", name))
     for kind, own in zip(_BINS, fractions, strict=True):
         for name in scan.measures:
             value = _median(scan.volume("dtd", name + kind)[scan.fitted][own > 0.5])
             text, units = _quantity(name)
             text = f"Median {text} of the {kind} bin, in voxels where it holds over half of S0"
-            yield Figure(TISSUE, f"{kind}_{name}", value, text, units)
+            caveats = scan.caveats("dtd", name + kind)
+            yield Figure(TISSUE, f"{kind}_{name}", value, text, units, caveats)
 
 
 def _fibres(scan: Finished) -> Iterator[Figure]:
     counts = np.minimum(scan.volume("mcdpc", "count")[scan.fitted], 3)
+    caveats = scan.caveats("mcdpc", "count")
     for count, words in enumerate(("no fibre", "one fibre", "two fibres", "three or more fibres")):
         share = 100 * float(np.mean(counts == count))
-        yield Figure(FIBRES, f"count_{count}", share, f"Voxels with {words}", "%")
+        yield Figure(FIBRES, f"count_{count}", share, f"Voxels with {words}", "%", caveats)
     weights = scan.volumes("mcdpc", "weight")[scan.present]
     named = {name: _quantity(name) for name in scan.measures}
     named["cone"] = outputs.Quantity("cone of uncertainty", "deg")
@@ -126,18 +140,18 @@ def _fibres(scan: Finished) -> Iterator[Figure]:
     for name, (text, units) in named.items():
         value = weighted_median(scan.fibres(name)[scan.present], weights)
         text = f"Fibres' {text}, median by weight"
-        yield Figure(FIBRES, f"fibre_{name}", value, text, units)
+        caveats = scan.caveats(outputs.fibre_key(name).model, name)
+        yield Figure(FIBRES, f"fibre_{name}", value, text, units, caveats)
 
 
 def _bundles(bundles: Bundles) -> Iterator[Figure]:
     for row in bundles.whole:
+        stem, name = f"bundle_{row['bundle']}", row["bundle"]
         kept = [
             title for title in row if title.partition("_")[2] in ("mean", "lower", "upper", "se")
         ]
         for title in ("streamlines", "coverage", *(["b0sin4"] if "b0sin4" in row else []), *kept):
-            yield _cell(
-                BUNDLES, f"bundle_{row['bundle']}", row["bundle"], title, row, describe_column
-            )
+            yield _cell(BUNDLES, stem, name, title, row, describe_column, bundles.caveats)
 
 
 def summarise_regions(stored: regions.Regions) -> Iterator[Figure]:
@@ -146,7 +160,9 @@ def summarise_regions(stored: regions.Regions) -> Iterator[Figure]:
         stem, name = f"region_{row['atlas']}_{row['index']}", f"{row['name']} of {row['atlas']}"
         for title in row:
             if title in ("voxels", "b0sin4") or "_" in title:
-                yield _cell(REGIONS, stem, name, title, row, regions.describe_column)
+                yield _cell(
+                    REGIONS, stem, name, title, row, regions.describe_column, stored.caveats
+                )
 
 
 def _cell(
@@ -156,7 +172,9 @@ def _cell(
     title: str,
     row: dict[str, str],
     describe: Callable[[str], dict[str, str]],
+    caveats: Caveats,
 ) -> Figure:
     entry, topic = describe(title), ERRORS if title.partition("_")[2] in SHARED_ERRORS else topic
     column, text = f"{stem}_{title.removesuffix('_mean')}", f"{name}: {entry['Description']}"
-    return Figure(topic, column, number(row[title]), text, entry.get("Units"))
+    value, units = number(row[title]), entry.get("Units")
+    return Figure(topic, column, value, text, units, caveats[title], quantity_of(title))

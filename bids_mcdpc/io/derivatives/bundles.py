@@ -11,6 +11,7 @@ import numpy as np
 
 from bids_mcdpc.io.bids.scan import SCANNER_Z
 from bids_mcdpc.io.derivatives import outputs
+from bids_mcdpc.io.derivatives.column_caveats import Caveats, column_caveats, with_caveats
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.derivatives.outputs import column
 from bids_mcdpc.io.derivatives.pooled import read_pooled
@@ -68,6 +69,7 @@ class Bundles(NamedTuple):
     profiles: Rows
     sources: dict[str, Any]
     stale: list[str]
+    caveats: Caveats
 
 
 def plain_name(name: str, default: str = "bundle") -> str:
@@ -132,8 +134,9 @@ def read_bundles(scan: Finished) -> Bundles:
     folder = scan.path(outputs.BUNDLES)
     sources, stale = read_sources(scan, folder, outputs.BUNDLES)
     if not sources:
-        return Bundles([], [], {}, stale)
-    return Bundles(read_tsv(folder / "bundles.tsv"), read_tsv(folder / "profiles.tsv"), sources, [])
+        return Bundles([], [], {}, stale, {})
+    whole, profiles = read_tsv(folder / "bundles.tsv"), read_tsv(folder / "profiles.tsv")
+    return Bundles(whole, profiles, sources, [], column_caveats(scan, whole[0] if whole else ()))
 
 
 def stale_warning(stale: list[str], kind: str = outputs.BUNDLES) -> list[str]:
@@ -178,6 +181,8 @@ def write_bundles(
     ``stage`` holds, under each one's name, the folder of ``write_streamlines``.
     """
     folder, old = scan.path(outputs.BUNDLES), read_bundles(scan)
+    titles = {title for tract in tracts.values() for title in (*tract.whole, *tract.profile)}
+    caveats = column_caveats(scan, {"bundle", *titles})
     folder.mkdir(exist_ok=True)
     for name in old.stale:
         for ending in ("streamlines.tsv", *(f"{p}.txt" for p in _PER_STREAMLINE)):
@@ -189,7 +194,7 @@ def write_bundles(
         for path in (stage / name).iterdir():
             path.replace(folder / f"{name}_{path.name}")
     for name, rows in (("bundles", whole), ("profiles", profiles)):
-        columns = {title: describe_column(title) for title in rows[-1]}
+        columns = {t: with_caveats(describe_column(t), caveats[t]) for t in rows[-1]}
         write_described(folder / f"{name}.tsv", columns, sorted(rows, key=lambda r: r["bundle"]))
     write_sources(scan, folder, outputs.BUNDLES, {**old.sources, **sources})
 

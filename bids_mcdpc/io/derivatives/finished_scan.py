@@ -27,6 +27,7 @@ class Finished:
     output_dir: Path
     record: Record
     _maps: dict[Path, np.ndarray] = field(default_factory=dict, repr=False)
+    _caveats: dict[tuple[str, str], tuple[str, ...]] = field(default_factory=dict, repr=False)
 
     def path(self, ending: str) -> Path:
         return self.record.path(self.output_dir, ending)
@@ -81,10 +82,18 @@ class Finished:
         names, files = outputs.POOLED_QUANTITIES, self.record.files
         return [name for name in names if self.map_path("pooled", name).name in files]
 
-    def caveats(self, model: str, param: str) -> list[str]:
-        """Those in a map's sidecar."""
-        path = self.map_path(model, param).with_suffix("").with_suffix(".json")
-        return list(json.loads(path.read_bytes()).get("Caveats", []))
+    def caveats(self, model: str, param: str) -> tuple[str, ...]:
+        """Those in a map's sidecar; none if the scan has no such map."""
+        if (model, param) not in self._caveats:
+            image = self.map_path(model, param)
+            path = image.with_suffix("").with_suffix(".json")
+            try:
+                sidecar = json.loads(path.read_bytes()) if image.name in self.record.files else {}
+                self._caveats[model, param] = tuple(sidecar.get("Caveats", ()))
+            except (OSError, ValueError, AttributeError, TypeError):
+                fix = "Run bids-mcdpc on this scan again."
+                raise InputError(f"{path} is missing or damaged. {fix}") from None
+        return self._caveats[model, param]
 
     @cached_property
     def header(self) -> Header:

@@ -11,6 +11,7 @@ from bids_mcdpc.io.derivatives.bundles import (
     read_sources,
     write_sources,
 )
+from bids_mcdpc.io.derivatives.column_caveats import Caveats, column_caveats, with_caveats
 from bids_mcdpc.io.derivatives.finished_scan import Finished
 from bids_mcdpc.io.derivatives.outputs import column
 from bids_mcdpc.io.files.tables import read_tsv, write_described
@@ -39,6 +40,7 @@ class Regions(NamedTuple):
     rows: Rows
     sources: dict[str, Any]
     stale: list[str]
+    caveats: Caveats
 
 
 def describe_column(name: str) -> dict[str, str]:
@@ -48,13 +50,15 @@ def describe_column(name: str) -> dict[str, str]:
 def read_regions(scan: Finished) -> Regions:
     folder = scan.path(outputs.REGIONS)
     sources, stale = read_sources(scan, folder, outputs.REGIONS)
-    return Regions(read_tsv(folder / "regions.tsv") if sources else [], sources, stale)
+    rows = read_tsv(folder / "regions.tsv") if sources else []
+    return Regions(rows, sources, stale, column_caveats(scan, rows[0]) if rows else {})
 
 
 def write_regions(scan: Finished, rows: Rows, sources: Mapping[str, Any]) -> None:
     """Add atlases to the scan's table, in the place of namesakes and of any from earlier maps."""
     folder, old = scan.path(outputs.REGIONS), read_regions(scan)
     every = [row for row in old.rows if row["atlas"] not in sources] + rows
-    columns = {title: describe_column(title) for title in rows[-1]}
+    caveats = column_caveats(scan, rows[-1])
+    columns = {title: with_caveats(describe_column(title), own) for title, own in caveats.items()}
     write_described(folder / "regions.tsv", columns, sorted(every, key=lambda row: row["atlas"]))
     write_sources(scan, folder, outputs.REGIONS, {**old.sources, **sources})

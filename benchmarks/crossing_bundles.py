@@ -1,13 +1,14 @@
-"""Images of two bundles that cross, and their pooled means as the tables take them."""
+"""Images of one bundle or of two that cross, and their pooled means as the tables take them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.denoised import denoised_voxels
-from bids_mcdpc import Settings
+from bids_mcdpc import Acquisition, Settings
+from bids_mcdpc.method.encoding.components import WEIGHT
 from bids_mcdpc.method.model import fit_voxels, pool
 from bids_mcdpc.method.pooling.pooled_values import PARTS
 from bids_mcdpc.method.results import MapKey, Voxels
@@ -24,22 +25,30 @@ from bids_mcdpc.tracts.error_bars import (
 
 A = Bundle(0.5, 2.2, 1.7, 0.7, 0.075, 0.055, 0.8, 0.95, 0.08)
 B = Bundle(0.55, 2.0, 1.6, 0.8, 0.095, 0.062, 1.0, 1.1, 0.10)
-SETTINGS, SNR = Settings(n_bootstraps=24), 100
+SETTINGS = Settings(n_bootstraps=24)
+GREY = component(1, 0.85, t2=0.09, t1=1.4)
 
 
 def scaled(bundle: Bundle, **factors: float) -> Bundle:
     return replace(bundle, **{name: getattr(bundle, name) * by for name, by in factors.items()})
 
 
+def weighted(components: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
+    copy = components.copy()
+    copy[:, WEIGHT] *= factor
+    return copy
+
+
 @dataclass(frozen=True)
 class Crossing:
-    """Two bundles, ``width`` voxels wide, that each also run alone for ``arms`` voxels a side.
+    """One or two bundles, ``width`` voxels wide, that each run on for ``arms`` voxels a side.
 
     Every value scatters by 5% from voxel to voxel. ``lesion`` gives the factors on the first
-    bundle's values at a place, and ``altered`` changes each voxel's tissue.
+    bundle's values at a place, and ``altered`` changes each voxel's tissue. The corners hold
+    ``grey`` matter, and ``cortex`` slices of it lie on top. Only with those is it in the mask.
     """
 
-    bundles: tuple[Bundle, Bundle] = (A, B)
+    bundles: tuple[Bundle, ...] = (A, B)
     width: int = 8
     arms: int = 3
     depth: int = 4
@@ -47,10 +56,12 @@ class Crossing:
     seed: int = 0
     lesion: Callable[[np.ndarray], dict[str, float]] = lambda place: {}
     altered: Callable[[Tissue, np.random.Generator], Tissue] = lambda tissue, rng: tissue
+    grey: np.ndarray = field(default_factory=GREY.copy)
+    cortex: int = 0
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return (side := self.width + 2 * self.arms), side, self.depth
+        return (side := self.width + 2 * self.arms), side, self.depth + self.cortex
 
     @property
     def places(self) -> np.ndarray:
@@ -59,17 +70,19 @@ class Crossing:
     @property
     def holds(self) -> np.ndarray:
         """Whether each voxel holds each bundle."""
-        return np.abs(self.places[:, 1::-1] - (self.shape[0] - 1) / 2) < self.width / 2
+        within = np.abs(self.places[:, 1::-1] - (self.shape[0] - 1) / 2) < self.width / 2
+        return within[:, : len(self.bundles)] & (self.places[:, 2:] < self.depth)
 
     @property
     def frames(self) -> np.ndarray:
-        return Rotation.from_euler("yz", [[90, 0], [90, self.angle]], degrees=True).as_matrix()
+        turns = [[90, 0], [90, self.angle]][: len(self.bundles)]
+        return Rotation.from_euler("yz", turns, degrees=True).as_matrix()
 
     def phantom(self) -> Phantom:
         rng, tissues, names = np.random.default_rng(self.seed), [], [f.name for f in fields(A)][:9]
-        grey = Tissue((), np.vstack([component(0.9, 0.85, t2=0.09, t1=1.4), free_water(0.1)]))
+        grey = Tissue((), np.vstack([weighted(self.grey, 0.9), free_water(0.1)]))
         for place, holds in zip(self.places, self.holds, strict=True):
-            pair = scaled(self.bundles[0], **self.lesion(place)), self.bundles[1]
+            pair = scaled(self.bundles[0], **self.lesion(place)), *self.bundles[1:]
             pair = [scaled(b, **{name: rng.lognormal(0, 0.05) for name in names}) for b in pair]
             weights, water, own = rng.uniform(1, 1.5, 2), rng.uniform(0, 0.1), np.flatnonzero(holds)
             if len(own):
@@ -79,28 +92,35 @@ class Crossing:
 
 
 class Scan:
-    """A crossing as fitted. Arrays are (voxels, 2), for the voxels that hold any bundle."""
+    """A crossing as fitted. Arrays are (voxels, bundles), for the voxels in the mask."""
 
     def __init__(
-        self, crossing: Crossing, name: str = "designed", raw: bool = False, noise: int = 0
-    ) -> None:
-        phantom, acquisition, inside = crossing.phantom(), protocol(name), crossing.holds.any(1)
-        seed = crossing.seed + noise
+        self, crossing: Crossing, acquisition: str | Acquisition = "designed", raw: bool = False,
+        noise: int = 0, snr: float = 100, settings: Settings = SETTINGS,
+    ) -> None:  # fmt: skip
+        if isinstance(acquisition, str):
+            acquisition = protocol(acquisition)
+        phantom, seed = crossing.phantom(), crossing.seed + noise
+        inside = crossing.holds.any(axis=1) | bool(crossing.cortex)
         if raw:
-            voxels, _ = denoised_voxels(phantom, acquisition, SNR, len(inside), seed)
+            voxels, _ = denoised_voxels(phantom, acquisition, snr, len(inside), seed)
             voxels = voxels[np.argsort(voxels.ids)]
         else:
-            signals = phantom.image(acquisition, SNR, seed).reshape(len(inside), -1)
+            signals = phantom.image(acquisition, snr, seed).reshape(len(inside), -1)
             voxels = Voxels(signals, np.arange(len(inside)))
         self.places, holds = crossing.places[inside], crossing.holds[inside]
-        self.maps = fit_voxels(voxels[inside], acquisition, SETTINGS)
-        self.maps |= pool(self.maps, self.places, np.full(3, 2.0), acquisition, SETTINGS)
+        self.acquisition, self.maps = acquisition, fit_voxels(voxels[inside], acquisition, settings)
+        self.pool(settings)
         axes = self.maps[MapKey("mcdpc", "direction")].reshape(len(holds), -1, 3)
         cosines = np.abs(axes @ crossing.frames[:, :, 2].T)
         self.fibres, self.found = cosines.argmax(axis=1), holds & (cosines.max(axis=1) > 0.87)
         self.crossed = holds.all(axis=1)
         self.truths = [phantom.tissues[v].truth() for v in np.flatnonzero(inside)]
         self.holds, self.blocks = holds, block_numbers(tuple(self.places.T), crossing.shape)
+
+    def pool(self, settings: Settings = SETTINGS, threads: int | None = None) -> None:
+        size = np.full(3, 2.0)
+        self.maps |= pool(self.maps, self.places, size, self.acquisition, settings, threads)
 
     def values(self, name: str, desc: str = "median", model: str = "pooled") -> np.ndarray:
         return np.take_along_axis(self.maps[MapKey(model, name, desc)], self.fibres, axis=1)
@@ -116,16 +136,26 @@ class Scan:
         return np.sum(table * used, axis=0) / used.sum(axis=0)
 
     def intervals(self, name: str) -> np.ndarray:
-        """(2, 2): the lower ends of the two means where they cross, and the upper ones."""
-        (median, *sds), ends = (self.values(name, part) for part in PARTS), []
+        """(2, bundles): the lower ends of the means where they cross, and the upper ones."""
+        (median, *sds), ends = (self.values(name, part) for part in PARTS[:3]), []
         for b, mean in enumerate(self.means(median)):
             used, errors = np.flatnonzero(self.found[:, b] & self.crossed), [sd[:, b] for sd in sds]
             ends.append(mean_interval(name, mean, FibreErrors(*errors), used, np.ones(len(used))))
         return np.transpose(ends)
 
+    def errors(self, name: str, model: str = "pooled") -> np.ndarray:
+        """(4, bundles): the mean's bias, its interval's half-width and whether that holds, both
+        of ``pooled``, and the share of the fibres whose own interval holds.
+        """
+        truth, (lower, upper) = self.truth(name), self.intervals(name)
+        median, low, high = (self.values(name, d, model) for d in ("median", "lower", "upper"))
+        true, mean, each = (self.means(t) for t in (truth, median, (low < truth) & (truth < high)))
+        held = (lower < true) & (true < upper)
+        return np.array([mean / true - 1, (upper - lower) / 2 / mean, held, each])
+
     def whole_bundle(self, name: str) -> tuple[float, float]:
         """The mean of the first bundle, and its standard error."""
         median, *sds = (self.values(name, part)[:, 0] for part in PARTS)
-        used, errors = np.flatnonzero(self.found[:, 0]), FibreErrors(*sds, pooled=True)
+        used, errors = np.flatnonzero(self.found[:, 0]), FibreErrors(*sds)
         se = fibres_standard_error(median, errors, used, np.ones(len(used)), self.blocks[used])
         return median[used].mean(), se

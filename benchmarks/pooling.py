@@ -1,6 +1,6 @@
-"""What pooling makes of bundles that cross: changes, intervals, lesions, and real tissue.
+"""What pooling makes of bundles that cross: changes, intervals, grey matter and lesions.
 
-    python -m benchmarks.pooling ../shared/data [--tables NAME ...] [--tissues 20]
+    python -m benchmarks.pooling [--tables NAME ...] [--tissues 20]
 
 Simulations are under the designed protocol at SNR 100, as measured and after denoising ("raw").
 """
@@ -8,19 +8,13 @@ Simulations are under the designed protocol at SNR 100, as measured and after de
 import argparse
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
-from benchmarks.crossing_bundles import SETTINGS, A, B, Crossing, Scan, scaled
-from benchmarks.real_data import Brain, agreement, fit_halves, matched
+from benchmarks.crossing_bundles import GREY, A, B, Crossing, Scan, scaled
+from benchmarks.departures import DEPARTURES, NEURITES, grey_matter
 from benchmarks.tables import percent, print_header, print_row
-from bids_mcdpc import Acquisition, fit
-from bids_mcdpc.method.encoding.components import WEIGHT
-from bids_mcdpc.method.numerics.sphere import angle_between
-from bids_mcdpc.simulate.tissue import component
-from bids_mcdpc.simulate.white_matter import draw_bundle, with_glia
+from bids_mcdpc.simulate.white_matter import draw_bundle
 
 CHANGES = {"t2axon": 1.1, "faxon": 0.7, "t2extra": 1.3, "odi": 1.5, "t1axon": 1.1}
 NAMES = ("t2axon", "faxon", "t2extra")
@@ -29,7 +23,6 @@ LESIONS = {
     "`faxon` −40%": ("faxon", {"faxon": 0.6}),
     "Swelling, in `faxon`": ("faxon", {"faxon": 0.5, "along": 1.3, "across": 1.9, "t2extra": 2.5}),
 }
-RISE = 3.0  # of R2 in real tissue, in 1/s
 
 
 def shares_found(before: Scan, after: Scan, name: str) -> np.ndarray:
@@ -56,22 +49,14 @@ def changes(_: argparse.Namespace) -> None:
             print_row([title, f"`{name}` {factor - 1:+.0%}", *cells])
 
 
-def with_grey(tissue, _):
-    """Three tenths of the voxel are grey matter, as atrophy leaves it."""
-    rest = np.vstack([tissue.rest, component(0.3 / 0.7, 0.85, t2=0.09, t1=1.4)])
-    total = np.where(np.arange(8) == WEIGHT, 1 / 0.7, 1)
-    return replace(tissue, fibres=tuple(f / total for f in tissue.fibres), rest=rest / total)
-
-
 FAMILIES = {
     "Adult": ("adult", False, None),
     "Adult, raw": ("adult", True, None),
     "Adult, never alone": ("adult", False, None),
     "Lesions": ("lesion", False, None),
     "Bending": ("bending", False, None),
-    "Wide axons": ("adult", False, lambda tissue, _: replace(tissue, radius=2.0)),
-    "Glia": ("adult", False, lambda t, r: replace(t, fibres=[with_glia(f, r) for f in t.fibres])),
-    "30% grey matter": ("adult", False, with_grey),
+    "Wide axons": ("adult", False, DEPARTURES["Wide axons"]),
+    "Glia": ("adult", False, DEPARTURES["Glia"]),
 }
 
 
@@ -87,7 +72,7 @@ def intervals(parsed: argparse.Namespace) -> None:
                 bundles, 7, 0 if "never" in title else 2, 4, rng.uniform(60, 90), seed
             )
             scan = Scan(replace(crossing, altered=altered or crossing.altered), raw=raw)
-            rows.append([_errors(scan, name) for name in NAMES])
+            rows.append([scan.errors(name) for name in NAMES])
         cells = [
             f"{100 * bias:+.1f}, {percent(width)}, {percent(held, 0)}, {percent(each, 0)}"
             for bias, width, held, each in np.mean(rows, axis=(0, 3))
@@ -95,12 +80,26 @@ def intervals(parsed: argparse.Namespace) -> None:
         print_row([title, *cells])
 
 
-def _errors(scan: Scan, name: str) -> list[np.ndarray]:
-    truth, (lower, upper) = scan.truth(name), scan.intervals(name)
-    true, mean = scan.means(truth), scan.means(scan.values(name))
-    each = (scan.values(name, "lower") < truth) & (truth < scan.values(name, "upper"))
-    held = (lower < true) & (true < upper)
-    return [mean / true - 1, (upper - lower) / 2 / mean, held, scan.means(each)]
+def grey(parsed: argparse.Namespace) -> None:
+    """Every voxel of a crossing holds some grey matter, with or without a cortex in the mask."""
+    titles = (f"`{name}`: bias, ±, held, %" for name in NAMES)
+    print_header("Grey matter", "Share", "Its signal from", *titles, "`fgrey`")
+    kinds = {"Cells": GREY, "Cells and neurites": NEURITES}
+    for (title, kind), (share, cortex) in product(kinds.items(), ((0.15, 3), (0.3, 3), (0.3, 0))):
+        rows, shares, altered = [], [], grey_matter(kind, share)
+        for seed in range(parsed.tissues // 6):
+            rng = np.random.default_rng(seed)
+            bundles = draw_bundle(rng), draw_bundle(rng)
+            scan = Scan(
+                Crossing(bundles, 7, 2, 4, seed=seed, altered=altered, grey=kind, cortex=cortex)
+            )
+            rows.append([scan.errors(name)[:3] for name in NAMES])
+            shares.append(scan.means(scan.values("fgrey")))
+        cells = [
+            f"{100 * bias:+.1f}, {percent(width)}, {percent(held, 0)}"
+            for bias, width, held in np.mean(rows, axis=(0, 3))
+        ]
+        print_row([title, share, "scan" if cortex else "prior", *cells, f"{np.mean(shares):.2f}"])
 
 
 def repeats(_: argparse.Namespace) -> None:
@@ -138,60 +137,10 @@ def _away(places: np.ndarray, x: int) -> np.ndarray:
     return np.abs(places - [x, 9, 2]).max(axis=-1)
 
 
-def halves(parsed: argparse.Namespace) -> None:
-    brain = Brain(parsed.data)
-    print_header("Slice", "Map", "Halves differ by, %", "Correlation", "Within their intervals, %")
-    for z in (1, 0):  # the two slices lie far apart, and must not be pooled
-        mask = brain.white_matter() & (np.arange(2) == z)
-        both = fit_halves(brain.data, brain.acquisition, SETTINGS, mask)
-        for key in [(model, name) for name in NAMES for model in ("sm", "pooled")]:
-            difference, correlation, agreeing = agreement(*both, *key)
-            cells = percent(difference), f"{correlation:.2f}", percent(agreeing, 0)
-            print_row([str(z), "`{}` `{}`".format(*key), *cells])
-
-
-def patches(parsed: argparse.Namespace) -> None:
-    """Two real patches are added to make a crossing, and R2 is raised in one of them."""
-    brain = Brain(parsed.data)
-    alone = fit(brain.data, brain.acquisition, brain.white_matter(), SETTINGS, pool_reach=0)
-    light = (alone.count > 0) & (alone.fibres("weight")[..., 1] < 0.1)
-    cases = {"3 × 3, one fibre": (3, alone.count == 1), "4 × 4, others under 0.1": (4, light)}
-    print_header("Patches", "Crossings", "`t2axon`", "Found in its bundle", "In the other")
-    for title, (size, clean) in cases.items():
-        corners = ndimage.minimum_filter(clean, (size, size, 1), origin=(*[-(size // 2)] * 2, 0))
-        found = []
-        for x, y, z in np.argwhere(corners):
-            own = alone.directions[patch := np.s_[x : x + size, y : y + size, z]][..., 0, :]
-            axis = np.linalg.eigh(np.einsum("xyi,xyj->ij", own, own))[1][:, 2]
-            if angle_between(own, axis).max() < 25:
-                found.append((brain.data[patch][:, :, None], axis))
-        shares = _crossed(found, brain.acquisition)
-        for model, row in zip(("sm", "pooled"), np.mean(shares, axis=0), strict=True):
-            print_row([title, str(len(shares)), f"`{model}`", *(f"{x:.2f}" for x in row)])
-
-
-def _crossed(found: list[tuple[np.ndarray, np.ndarray]], acquisition: Acquisition) -> list:
-    """(pairs, models, 2): the share of the rise that each side of a crossing shows."""
-    axes, shares = np.array([axis for _, axis in found]), []
-    pairs = np.argwhere(angle_between(axes[:, None], axes) > 60)
-    for pair in np.random.default_rng(0).permutation(pairs)[:24]:
-        (first, _), (second, _) = (found[index] for index in pair)
-        decays = 1, np.exp(-RISE * acquisition.te)
-        before, after = (fit(first * by + second, acquisition, None, SETTINGS) for by in decays)
-        old, new = matched(before, after)
-        sides = [angle_between(before.directions[old], axis) < 25 for axis in axes[pair]]
-        if all(side.any() for side in sides):
-            keys = [(model, "t2axon") for model in ("sm", "pooled")]
-            rises = [1 / after.map(*key)[new] - 1 / before.map(*key)[old] for key in keys]
-            shares.append([[rise[side].mean() / RISE for side in sides] for rise in rises])
-    return shares
-
-
 def main() -> None:
-    every = changes, intervals, repeats, lesions, halves, patches
+    every = changes, intervals, grey, repeats, lesions
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--tissues", type=int, default=24)
     parsed = parser.parse_args()

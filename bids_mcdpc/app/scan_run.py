@@ -19,6 +19,7 @@ from bids_mcdpc.interfaces.fit import FibresBatch
 from bids_mcdpc.interfaces.inspection import inspected
 from bids_mcdpc.interfaces.kernels import load_kernels
 from bids_mcdpc.interfaces.plan import Plan, after_preparing
+from bids_mcdpc.interfaces.pooling import read_grey_matter
 from bids_mcdpc.io.derivatives.outputs import SOLUTIONS
 from bids_mcdpc.io.derivatives.publish import publish
 from bids_mcdpc.io.derivatives.record import Record, read_record
@@ -69,6 +70,8 @@ def run_scan(plan: Plan, options: Options) -> Record:
         try:
             counts, found = _fit(plan, work, record, selection, options, save)
             record = _warn(_counted(plan, record, selection.counts | counts), found)
+            if plan.settings.method == "default":
+                record = replace(record, grey_matter=read_grey_matter(work.pooled))
             stack.enter_context(doing(f"{prefix}: writing the outputs"))
             add_twins(work.stage, record)
             record = publish(work.stage, options.output_dir, record, keep)

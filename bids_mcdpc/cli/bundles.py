@@ -61,17 +61,19 @@ def _measure(scan: "Finished", parsed: argparse.Namespace) -> None:
         raise argparse.ArgumentTypeError("give a tractogram, or --regions with a label image")
     if len(parsed.region_names) not in (0, len(parsed.regions)):
         raise argparse.ArgumentTypeError("give --region-names once for each --regions, or never")
-    problems = Problems()
+    problems, told = Problems(), set[str]()
     if parsed.files:
         with problems.gather():
-            _tell(*measure_bundles(scan, parsed.files, parsed.nodes, parsed.max_angle))
+            _tell(*measure_bundles(scan, parsed.files, parsed.nodes, parsed.max_angle), told)
     if parsed.regions:
         with problems.gather():
-            _tell(*measure_atlases(scan, parsed.regions, parsed.region_names))
+            _tell(*measure_atlases(scan, parsed.regions, parsed.region_names), told)
     problems.raise_errors()
 
 
-def _tell(folder: Path, warnings: list[str]) -> None:
+def _tell(folder: Path, warnings: list[str], told: set[str]) -> None:
     for warning in warnings:
-        print(f"WARNING: {warning}", file=sys.stderr)
+        if warning not in told:
+            print(f"WARNING: {warning}", file=sys.stderr)
+    told.update(warnings)
     print(f"Wrote {folder}")

@@ -7,6 +7,7 @@ from typing import Any
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, Str, TraitedSpec, traits
 
 from bids_mcdpc.interfaces.plan import B1_OPTION
+from bids_mcdpc.interfaces.pooling import read_grey_matter
 from bids_mcdpc.interfaces.review import review_fit
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.derivatives import maps, outputs
@@ -26,7 +27,13 @@ from bids_mcdpc.io.metadata.caveats import (
 from bids_mcdpc.io.metadata.spelling import SATURATION
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import Selection, read_selection
-from bids_mcdpc.method.checks.caveats import Caveat, b1_caveats, ideal_pulse_caveats, prior_caveats
+from bids_mcdpc.method.checks.caveats import (
+    Caveat,
+    b1_caveats,
+    ideal_pulse_caveats,
+    pooling_caveats,
+    prior_caveats,
+)
 from bids_mcdpc.method.checks.denoising import DENOISED
 from bids_mcdpc.method.encoding.protocol import Protocol
 from bids_mcdpc.method.results import MapKey
@@ -114,8 +121,9 @@ def write_fit(
         caveats += ideal_pulse_caveats(nominal)
     caveats += [Caveat(DENOISED)] * (DENOISED in (*record.warnings, *selection.warnings))
     if record.settings["method"] != "published" and wanted(MapKey("sm", "misfit")):
+        shown = write_pooled(folder / f"{record.prefix}_{outputs.POOLED}", selection, stores[-1])
         caveats += prior_caveats(nominal)
-        write_pooled(folder / f"{record.prefix}_{outputs.POOLED}", selection, stores[-1])
+        caveats += pooling_caveats(shown, read_grey_matter(stores[-1].folder))
     counts = maps.write_maps(folder, selection, stores, record, caveats, wanted)
     if not counts["fitted"]:
         cause = f"{record.solutions} has none" if record.solutions else "too few finite values"

@@ -1,6 +1,8 @@
 """Pools the fibres of a whole fit, once all of its chunks are there."""
 
+import json
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,16 @@ from nipype.interfaces.base import SimpleInterface, Str, traits
 
 from bids_mcdpc.interfaces.fit import StageInputs, StageOutputs
 from bids_mcdpc.interfaces.kernels import load_kernels
+from bids_mcdpc.io.files.atomic import write_json
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import read_selection
 from bids_mcdpc.method.pooling.kept import needed
-from bids_mcdpc.method.pooling.rounds import pooled_maps
+from bids_mcdpc.method.pooling.scan import pooled_maps
 from bids_mcdpc.method.results import Maps, joined
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.preproc.parallel import in_order
+
+_GREY_MATTER = "grey_matter.json"
 
 
 class _PoolFibresInputs(StageInputs):
@@ -34,7 +39,7 @@ class PoolFibres(SimpleInterface):
         settings, size = Settings(**self.inputs.settings), selection.chunk_size
         if not all(chunk in store for chunk in self.inputs.chunks):
             load_kernels(settings.method)
-            maps = pooled_maps(
+            maps, grey = pooled_maps(
                 partial(_read_rows, ChunkStore(self.inputs.fibres_dir), size),
                 np.transpose(np.unravel_index(selection.indices, selection.shape, order="F")),
                 voxel_sizes(selection.prepared.affine),
@@ -42,11 +47,17 @@ class PoolFibres(SimpleInterface):
                 settings,
                 partial(in_order, threads=self.inputs.num_threads),
             )
+            write_json(store.folder / _GREY_MATTER, grey)
             for chunk in self.inputs.chunks:
                 rows = slice(chunk * size, (chunk + 1) * size)
                 store.write_maps(chunk, {key: values[rows] for key, values in maps.items()})
         self._results["out_dir"] = self.inputs.out_dir
         return runtime
+
+
+def read_grey_matter(folder: Path) -> dict[str, Any]:
+    """Which grey matter ``PoolFibres`` took for the maps in its folder."""
+    return dict(json.loads((folder / _GREY_MATTER).read_bytes()))
 
 
 def _read_rows(store: ChunkStore, size: int, rows: slice) -> Maps:

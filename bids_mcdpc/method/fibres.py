@@ -83,7 +83,9 @@ def _estimated(
     space: Workspace, points: Points, proposals: Proposals, mode: Mode, posterior: Posterior | None
 ) -> VoxelFibres:
     if posterior is None:
-        return VoxelFibres(points, no_clusters(points, proposals.graph), mode)
+        return VoxelFibres(
+            points, no_clusters(points, proposals.graph), mode, kept=keep(mode, None)
+        )
     axes, settings = posterior.mean_axes, space.settings
     clusters = Clusters(memberships(points, axes, settings), axes, proposals.graph)
     means = cluster_means(points, clusters, space.dimensions)

@@ -29,7 +29,7 @@ from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.numerics.workers import spread, usable_cores
 from bids_mcdpc.method.odf.watson_odf import odf_maps
 from bids_mcdpc.method.pooling.kept import KEPT, needed
-from bids_mcdpc.method.pooling.rounds import pooled_maps
+from bids_mcdpc.method.pooling.scan import pooled_maps
 from bids_mcdpc.method.results import MapKey, Maps, Solutions, Voxels, joined
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.signal.neighbours import read_neighbours
@@ -191,7 +191,9 @@ def pool(
         return {key: values[order[rows]] for key, values in inputs.items()}
 
     with threadpool_limits(1), ThreadPoolExecutor(n_threads or usable_cores()) as threads:
-        found = pooled_maps(read, positions[order], voxel_size, acquisition, settings, threads.map)
+        found, _ = pooled_maps(
+            read, positions[order], voxel_size, acquisition, settings, threads.map
+        )
     as_given = np.argsort(order)
     return {key: rows[as_given] for key, rows in found.items()}
 

@@ -11,7 +11,7 @@ from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.pooling.rounds import pooled_maps
+from bids_mcdpc.method.pooling.scan import pooled_maps
 from bids_mcdpc.method.results import Solutions, Voxels
 from bids_mcdpc.method.settings import Settings
 

@@ -75,6 +75,10 @@ _POOLED = (
     "estimated from the likelihoods of fibres within {pool_angle:g}° and at most {pool_reach:g} "
     "mm. Neighbours were weighed by propagation and separation (Polzehl and Spokoiny 2006)."
 )
+_SHARED = (
+    "Every prior was counted once for a neighbourhood, as was a departure from the model that its "
+    "voxels shared. The signal of grey matter was taken from the {source}."
+)
 
 
 class Methods(NamedTuple):
@@ -96,6 +100,7 @@ def describe_methods(scan: Finished) -> Methods:
         *[_MOMENTS] * bool(scan.moments),
         *_fibres(record, scan.tissue_measures),
         *([_POOLED.format(**record.settings)] if scan.has(POOLED) else []),
+        *([_SHARED.format(**record.grey_matter)] if record.grey_matter else []),
     ]
     text = " ".join(parts)
     known = REFERENCES | preprocessing_text.REFERENCES

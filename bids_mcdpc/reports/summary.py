@@ -147,9 +147,8 @@ def _fibres(scan: Finished) -> Iterator[Figure]:
 def _bundles(bundles: Bundles) -> Iterator[Figure]:
     for row in bundles.whole:
         stem, name = f"bundle_{row['bundle']}", row["bundle"]
-        kept = [
-            title for title in row if title.partition("_")[2] in ("mean", "lower", "upper", "se")
-        ]
+        statistics = "mean", "lower", "upper", "se", "data"
+        kept = [title for title in row if title.partition("_")[2] in statistics]
         for title in ("streamlines", "coverage", *(["b0sin4"] if "b0sin4" in row else []), *kept):
             yield _cell(BUNDLES, stem, name, title, row, describe_column, bundles.caveats)
 

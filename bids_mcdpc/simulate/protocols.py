@@ -154,4 +154,9 @@ def protocol(name: str = "paper") -> Acquisition:
 
 def one_shell(directions: int, b: float) -> Acquisition:
     """The commonest protocol: one b=0, and one linear shell at ``b`` in s/mm²."""
-    return _build([(0.09, 6.0, np.nan, {1: {0: 1, b: directions}})])
+    return linear_shells({0: 1, b: directions})
+
+
+def linear_shells(counts: dict[float, int], echo_times: Iterable[float] = (0.09,)) -> Acquisition:
+    """So many volumes for each b in s/mm², at each echo time."""
+    return _build([(te, 6.0, np.nan, {1: counts}) for te in echo_times])

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.pooling.pooled_values import Z90
-from bids_mcdpc.method.tissue.values import SHARES
+from bids_mcdpc.method.pooling.pooled_values import Z90, limits_of
 
 BLOCK = 4
 """Voxels along a side of the blocks that are taken as independent."""
@@ -13,11 +12,12 @@ FEWEST_BLOCKS = 4
 
 
 class FibreErrors(NamedTuple):
-    """The SD of each fibre's two errors, as ``np.nonzero`` lists an image's fibres."""
+    """The SD of each fibre's errors, as ``np.nonzero`` lists an image's fibres."""
 
     voxel: np.ndarray  # which averaging reduces
     typical: np.ndarray  # which its whole bundle may share
-    pooled: bool = False  # whether neighbours' values were made alike
+    smoothed: np.ndarray | None = None  # the noise in that, if pooling has spread it
+    data: np.ndarray | None = None  # no SD: how much of a pooled value the data give
 
 
 def mean_interval(
@@ -29,8 +29,9 @@ def mean_interval(
     """
     shares = weights / weights.sum() if len(used) else weights
     voxel, typical = shares * errors.voxel[used], shares * errors.typical[used]
-    reach, most = Z90 * np.sqrt(voxel @ voxel + typical.sum() ** 2), 1 if name in SHARES else np.inf
-    return float(np.maximum(mean - reach, 0)), float(np.minimum(mean + reach, most))
+    reach = Z90 * np.sqrt(voxel @ voxel + typical.sum() ** 2)
+    lower, upper = np.clip([mean - reach, mean + reach], *limits_of(name))
+    return float(lower), float(upper)
 
 
 def block_numbers(places: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
@@ -59,11 +60,11 @@ def fibres_standard_error(
 ) -> float:
     """The same for the ``used`` fibres, which lie in ``blocks``.
 
-    Pooling smooths the error of what is typical, and so hides it from the jackknife. It is added
+    Pooling smooths the noise of what is typical, and so hides it from the jackknife. It is added
     as independent from block to block.
     """
     jackknife = standard_error(values[used], weights, blocks)
-    if not errors.pooled or np.isnan(jackknife):
+    if errors.smoothed is None or np.isnan(jackknife):
         return jackknife
-    hidden = np.bincount(blocks, weights * errors.typical[used]) / weights.sum()
+    hidden = np.bincount(blocks, weights * errors.smoothed[used]) / weights.sum()
     return float(np.sqrt(jackknife**2 + hidden @ hidden))

@@ -45,6 +45,8 @@ def measure_regions(
             row[f"{name}_se"] = fibres_standard_error(
                 column, field.errors[name], used, weights, blocks[used]
             )
+            if (data := field.errors[name].data) is not None:
+                row[f"{name}_data"] = weighted_mean(data[used], weights)
         for name, volume in field.per_voxel.items():
             own = volume[voxels].astype(float)
             row[f"{name}_voxel"] = weighted_mean(own, ones)

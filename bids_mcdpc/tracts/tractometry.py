@@ -43,6 +43,8 @@ def _summary(
         ends = mean_interval(name, mean, field.errors[name], used, mm)
         row[f"{name}_lower"], row[f"{name}_upper"] = ends
         row[f"{name}_se"] = fibres_standard_error(column, field.errors[name], used, mm, blocks)
+        if (data := field.errors[name].data) is not None:
+            row[f"{name}_data"] = weighted_mean(data[used], mm)
         row[f"{name}_sd"] = weighted_mean((own - mean) ** 2, mm) ** 0.5
         row[f"{name}_median"] = weighted_median(own, mm)
         row[f"{name}_crossing"] = weighted_mean(own, mm * crossed)

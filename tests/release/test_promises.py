@@ -15,7 +15,8 @@ from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from tests.release import surface
 from tests.release.capture import run, run_study
 
-RELEASES = [Path(__file__).with_name(name) for name in ("faef1a2", "1c0a19d")]  # oldest first
+# Oldest first.
+RELEASES = [Path(__file__).with_name(name) for name in ("faef1a2", "1c0a19d", "2b913d0")]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)

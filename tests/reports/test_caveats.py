@@ -44,7 +44,8 @@ def measure(study, folder, subject="01"):
 
 def stored_by_0_3_0(study, subject="01"):
     path = study.record(subject).path(study.out, POOLED)
-    np.savez(path, **dict(np.load(path)) | {"version": 1})
+    stored = {name: rows[:3] if rows.ndim else 1 for name, rows in np.load(path).items()}
+    np.savez(path, **stored | {"places": np.load(path)["places"]})
 
 
 def described(study, name):

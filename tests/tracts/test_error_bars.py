@@ -15,7 +15,9 @@ def region(errors, voxel, typical=0.0, pooled=False):
     """One straight bundle whose true value is 1, with errors of these two SD."""
     directions, ones = np.broadcast_to([1.0, 0, 0], (*SHAPE, 1, 3)), np.ones(errors.size)
     values = {"weight": ones, "t2": 1 + errors.ravel()}
-    stated = dict.fromkeys(values, FibreErrors(voxel * ones, typical * ones, pooled))
+    stated = dict.fromkeys(
+        values, FibreErrors(voxel * ones, typical * ones, typical * ones if pooled else None)
+    )
     field = FibreField(np.eye(4), directions, np.ones(SHAPE, bool), values, stated, {}, ones)
     return measure_regions(np.ones(SHAPE, int), field)[1]
 

@@ -28,7 +28,7 @@ FORMAT_VERSION = 1
 PLOT = "profiles.png"
 _SOURCES = "sources.json"
 _ENDS = ("median", "lower", "upper")
-_PER_STREAMLINE = {*outputs.FIBRE_QUANTITIES, *outputs.SM_QUANTITIES}
+_PER_STREAMLINE = {*outputs.FIBRE_QUANTITIES, *outputs.POOLED_QUANTITIES}
 
 B0SIN4 = column("Mean of sin⁴ of the fibres' angle to the main field")
 _GEOMETRY = {
@@ -48,6 +48,7 @@ SHARED_ERRORS = {
     "lower": "Lower end of the 90% interval of the fibres' mean {}, with their shared errors",
     "upper": "Upper end of the 90% interval of the fibres' mean {}, with their shared errors",
     "se": "Standard error from scan to scan of the fibres' mean {}, from blocks of voxels",
+    "data": "How much of the fibres' mean {} is data: the share of a change that it would show",
     "voxelse": "Standard error from scan to scan of the voxels' mean {}, from blocks of voxels",
 }
 _STATISTICS = {
@@ -86,16 +87,14 @@ def fibre_field(scan: Finished) -> FibreField:
     present = np.asarray(scan.directions.any(axis=-1))
     stored = read_pooled(scan.path(outputs.POOLED), present) if scan.has(outputs.POOLED) else {}
     values, errors = {}, {}
-    for name in ("weight", *scan.measures, *scan.tissue_measures):
+    for name in dict.fromkeys(("weight", *scan.measures, *scan.tissue_measures, *stored)):
         if name in stored:
-            median, voxel, typical = stored[name]
+            median, voxel, typical, *more = stored[name]
+            errors[name] = FibreErrors(voxel, typical, *(more or [typical]))
         else:
             median, lower, upper = (scan.fibres(name, end)[present] for end in _ENDS)
-            voxel, typical = 0 * median, (upper - lower) / (2 * Z90)
-        values[name], errors[name] = (
-            median.astype(float),
-            FibreErrors(voxel, typical, name in stored),
-        )
+            errors[name] = FibreErrors(0 * median, (upper - lower) / (2 * Z90))
+        values[name] = median.astype(float)
     per_voxel = {name: scan.volume("dtd", name) for name in (*scan.measures, *scan.moments)}
     cosines = scan.directions[present] @ np.array(scan.record.main_field or SCANNER_Z)
     grid = scan.header.affine, scan.directions, scan.fitted

@@ -115,6 +115,8 @@ MISFIT = 20
 
 
 POOLED_QUANTITIES = {name: _MEANS[name] for name in ("t2", "t1", "diso")} | SM_QUANTITIES
+POOLED_QUANTITIES["fgrey"] = Quantity("share of grey matter in the voxel (of its S0)")
+_TABULATED = FIBRE_QUANTITIES | POOLED_QUANTITIES | MOMENTS
 
 
 def _moment(text: str, *quantities: Quantity) -> Quantity:
@@ -182,7 +184,7 @@ TABLE = (
     Row("sm", _one("efficiency", "Efficiency of the inversion pulse: the share of the "
                    "magnetisation that it turns over, as the later inversion times show it"),
         _PLAIN, VOXEL),
-    Row("pooled", POOLED_QUANTITIES, ("median", "lower", "upper"), PER_FIBRE,
+    Row("pooled", POOLED_QUANTITIES, ("median", "lower", "upper", "data"), PER_FIBRE,
         "Each fibre's {}, pooled along its bundle"),
 )
 # fmt: on
@@ -197,6 +199,8 @@ DESCS = {
     "iqr": "Interquartile range over the bootstrap solutions",
     "lower": "Lower end of the 90% interval",
     "upper": "Upper end of the 90% interval",
+    "data": "How much of it is data: the share of a change in its bundle's true value that it "
+    "would show. The prior gives the rest",
     "pdiff": "Two-sided test of the difference against its uncertainty",
     "pmannwhitney": f"Mann-Whitney test, {_NOT_VALID}",
     "pkruskal": f"Kruskal-Wallis test, {_NOT_VALID}",
@@ -240,7 +244,7 @@ def description(key: MapKey) -> str:
 def units(key: MapKey) -> str | None:
     """None for a pure number."""
     row = ROWS[key]
-    return None if row.fill else row.params[key.param].units
+    return None if row.fill or key.desc == "data" else row.params[key.param].units
 
 
 def column(text: str, unit: str | None = None) -> dict[str, str]:
@@ -251,8 +255,9 @@ def column(text: str, unit: str | None = None) -> dict[str, str]:
 def statistic_column(name: str, statistics: dict[str, str]) -> dict[str, str]:
     """The entry of a column such as ``t2_mean``, given the text of each statistic."""
     param, statistic = name.split("_")
-    quantity = MOMENTS.get(param) or ROWS[fibre_key(param)].params[param]
-    return column(statistics[statistic].format(quantity.text), quantity.units)
+    quantity = _TABULATED[param]
+    unit = None if statistic == "data" else quantity.units
+    return column(statistics[statistic].format(quantity.text), unit)
 
 
 def markdown() -> str:
@@ -268,8 +273,7 @@ def markdown() -> str:
         cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
-    quantities = FIBRE_QUANTITIES | SM_QUANTITIES | MOMENTS
-    lines += [f"| `{n}` | {q.text} | {q.units or ''} |" for n, q in quantities.items()]
+    lines += [f"| `{n}` | {q.text} | {q.units or ''} |" for n, q in _TABULATED.items()]
     lines += ["", "| `desc-` | Meaning |", "|---|---|"]
     lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]
     return "\n".join(lines)

@@ -1,7 +1,7 @@
-"""Every fibre's pooled values with the two parts of their errors, from which the tables are made.
+"""Every fibre's pooled values with the parts of their errors, from which the tables are made.
 
 ``places`` (4, fibres) holds each fibre's x, y, z and place in its voxel, in ascending order. Each
-quantity is an array (3, fibres) of the ``PARTS`` of ``pooled_values``.
+quantity is an array (5, fibres) of the ``PARTS`` of ``pooled_values``.
 """
 
 import zipfile
@@ -20,11 +20,12 @@ from bids_mcdpc.method.results import MapKey
 
 FORMAT_VERSION = 2
 BIASED_VERSION = 1
-"""That of release 0.3.0. It has the same arrays, but its values are biased."""
+"""That of release 0.3.0. It has only the first three rows, and its values are biased."""
 _AGAIN = "Run bids-mcdpc on this scan again."
 
 
-def write_pooled(path: Path, selection: Selection, store: ChunkStore) -> None:
+def write_pooled(path: Path, selection: Selection, store: ChunkStore) -> dict[str, float]:
+    """Returns the data's share in each quantity, at the median of any fibres."""
     places, tables = [], []
     for chunk in selection.chunks:
         maps = store.read_maps(chunk)
@@ -36,6 +37,8 @@ def write_pooled(path: Path, selection: Selection, store: ChunkStore) -> None:
     order = np.lexsort((every := np.hstack(places))[::-1])
     arrays: dict[str, Any] = dict(zip(names, np.dstack(tables)[..., order], strict=True))
     np.savez(path, version=FORMAT_VERSION, places=every[:, order].astype(np.int32), **arrays)
+    data = PARTS.index("data")
+    return {name: float(np.median(rows[data])) for name, rows in arrays.items() if len(order)}
 
 
 def read_pooled(path: Path, present: np.ndarray) -> dict[str, np.ndarray]:

@@ -38,6 +38,8 @@ class Record:
     settings : the fields of ``Settings``, less those unknown for solutions made elsewhere.
     solutions : the path given by ``--solutions``.
     steps : the preprocessing that ran, in order, with facts about each step.
+    grey_matter : whether pooling took its signal from the scan or the prior, and from how many
+        voxels. Empty without pooling, and in records of 0.3.0 and before.
     counts : of voxels; docs/outputs.md lists them.
     caveats : what the protocol cannot support.
     inversion_key : equal for two runs only if they have the same solutions.
@@ -73,6 +75,7 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     solutions: str | None = None
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
+    grey_matter: dict[str, Any] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)

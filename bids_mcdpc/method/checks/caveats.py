@@ -1,7 +1,9 @@
 """The values that a protocol cannot give, as the tissue model's resolution shows them."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.protocol import Protocol
 from bids_mcdpc.method.encoding.pulses import Pulses, can_be_spin_echo, recovery
+from bids_mcdpc.method.pooling.grey_matter import FEWEST
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.method.tissue.resolution import SNR, Resolution
 
@@ -125,5 +128,26 @@ def prior_caveats(protocol: Protocol) -> list[Caveat]:
                 text += "T1 rests on that, and only the fibres' intervals allow for it."
                 caveats.append(Caveat(text, f"{name}|{_OF_T1}"))
             else:
-                caveats.append(Caveat(f"{text}Read it with its interval.", name, "sm|pooled"))
+                caveats.append(Caveat(f"{text}Read it with its interval.", name, "sm"))
     return caveats
+
+
+def pooling_caveats(shown: Mapping[str, float], grey: Mapping[str, Any]) -> list[Caveat]:
+    """From the data's median share in each pooled value, and from which grey matter was taken."""
+    caveats = [
+        Caveat(
+            f"The scan leaves the pooled {name} mostly to the prior: at the median, it shows about "
+            f"{share:.0%} of a change in it. Read it with its interval.",
+            name,
+            "pooled",
+        )
+        for name, share in shown.items()
+        if share < _RECOVERED
+    ]
+    text = (
+        f"The mask holds fewer than {FEWEST} voxels of pure grey matter, so its signal is left to "
+        "the prior. Grey matter within a bundle then reads in part as a loss of axons. Fit with a "
+        "mask that takes in the cortex."
+    )
+    unlearnt = Caveat(text, "fgrey|faxon|t[12]extra", "pooled")
+    return caveats + [unlearnt] * (grey["source"] == "prior")

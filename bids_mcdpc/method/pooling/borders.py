@@ -34,10 +34,12 @@ def own_summaries(posterior: Gaussians, hierarchy: Hierarchy, sharing: np.ndarra
     With P its precision, C P C of the posterior's covariance C is the pull, and the rest is noise.
     Denoising pulls too: it trades all but 1 / ``sharing`` of the noise for a shared error.
     """
-    whole = np.einsum("vii->vi", posterior.covariances)
-    pull = np.sum(posterior.covariances @ hierarchy.precision * posterior.covariances, axis=2)
+    tissue = np.flatnonzero(hierarchy.is_tissue)
+    covariances = posterior.covariances[:, tissue[:, None], tissue]
+    whole = np.einsum("vii->vi", covariances)
+    pull = np.sum(covariances @ hierarchy.precision[np.ix_(tissue, tissue)] * covariances, axis=2)
     noise = np.maximum(whole - pull, 1e-12)
-    rows = posterior.means, noise, whole - noise / sharing[:, None], whole
+    rows = posterior.means[:, tissue], noise, whole - noise / sharing[:, None], whole
     return np.stack([row.reshape(-1, len(hierarchy.fields)) for row in rows], axis=1)
 
 
@@ -55,22 +57,27 @@ def texture(
 
 
 def _excess_variance(singles: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """By how much each value varies more within a bundle than its noise explains.
+    """By how much each value (fibres, values) varies more within a bundle than its noise explains.
 
     It is the median over voxels' heaviest fibres, which the few pairs across a border do not move.
+    Each connected piece of the tissue has its own.
     """
     lags, pairs = lattice.distances / (lattice.distances[:2].max() or 1), [np.zeros((2, 0), int)]
+    pieces = np.repeat(lattice.pieces, np.diff(lattice.first_fibre))
     for step in lattice.steps[(lattice.steps > 0) & (np.abs(lags - _LAG) < 0.1)]:
         other = lattice.grid[lattice.cells + step]
-        both = lattice.first_fibre[np.array([np.flatnonzero(other >= 0), other[other >= 0]])]
-        pairs.append(both[:, np.abs(lattice.axes[both].prod(axis=0).sum(axis=1)) > lattice.cosine])
-    (a, b), excess = np.hstack(pairs), np.zeros(singles.shape[2], np.float32)
-    for i in range(len(excess) if len(a) else 0):
-        mean, variance = singles[:, MEAN, i], singles[:, VARIANCE, i]
-        sums = variance[a] + variance[b]
-        ratio = np.median((mean[a] - mean[b]) ** 2 / sums) / chdtri(1, 0.5)
-        excess[i] = max(ratio - 1, 0) * np.median(sums) / 2
-    return excess
+        a, b = lattice.first_fibre[np.array([np.flatnonzero(other >= 0), other[other >= 0]])]
+        alike = np.abs(np.sum(lattice.axes[a] * lattice.axes[b], axis=1)) > lattice.cosine
+        pairs.append(np.array([a, b])[:, alike & (pieces[a] == pieces[b])])
+    (a, b), excess = np.hstack(pairs), np.zeros((pieces.max() + 1, singles.shape[2]), np.float32)
+    order = np.argsort(pieces[a], kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(pieces[a][order])) + 1) if len(a) else ():
+        for i in range(singles.shape[2]):
+            mean, variance = singles[:, MEAN, i], singles[:, VARIANCE, i]
+            sums = variance[a[own]] + variance[b[own]]
+            ratio = np.median((mean[a[own]] - mean[b[own]]) ** 2 / sums) / chdtri(1, 0.5)
+            excess[pieces[a[own[0]]], i] = max(ratio - 1, 0) * np.median(sums) / 2
+    return np.asarray(excess[pieces])
 
 
 def averaged(
@@ -78,6 +85,6 @@ def averaged(
 ) -> np.ndarray:
     """The next summaries of some voxels' fibres, with weights from the ``last`` ones."""
     sums = np.zeros((len(voxels), bundles, *singles.shape[1:]), np.float32)
-    sum_estimates(sums, voxels, singles, last, lattice, new_links(bundles))
+    sum_estimates(sums, voxels, singles, last, lattice, new_links(lattice, bundles))
     sums[:, :, VARIANCE] /= sums[:, :, WEIGHT]
     return np.reshape(sums / sums[:, :, [WEIGHT]], (-1, *singles.shape[1:]))

@@ -1,40 +1,54 @@
 """The priors of the hierarchical model, which docs/pooling.md states.
 
-A voxel's values are its bundles' tissue values θ, and the rest ν: amplitudes, axes, the fans'
-unevenness, free water and grey matter. The tissue model's prior p(θ) p(ν | θ) becomes
+A voxel's values θ are, for each of its bundles, the tissue values and then the shares of free
+water and of grey matter around it. They scatter about μ, what is typical of that bundle nearby:
 
-    p(μ) N(θ; μ, Σ) p(ν | θ)
+    μ ~ p(μ)      θ | μ ~ N(μ, Σ)
 
-where μ is what is typical of each bundle around the voxel, and Σ how voxels scatter about that.
+All its other values are ν: amplitudes, axes, the fans' unevenness, the inversion's efficiency,
+the axons' walls, and what the water and the grey matter are like.
 """
 
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, log_ndtr, logit
 
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.tissue.parts import (
+    AMPLITUDE,
     DDELTA,
+    GREY,
     INNER,
     LOG_DISO,
     LOG_R1,
     LOG_R2,
     LOG_SPREAD,
     LOGIT,
+    N_VALUES,
     OUTER,
+    SHORTFALL,
     WATER,
     Variant,
 )
-from bids_mcdpc.method.tissue.priors import Prior, make_prior
+from bids_mcdpc.method.tissue.priors import GREY_CHANCE, Prior, make_prior
 
 SCATTER = {
     LOGIT: 0.5,
     INNER + LOG_DISO: 0.05, INNER + DDELTA: 0.02, INNER + LOG_R2: 0.05, INNER + LOG_R1: 0.05,
-    OUTER + LOG_DISO: 0.15, OUTER + DDELTA: 0.1, OUTER + LOG_R2: 0.25, OUTER + LOG_R1: 0.25,
+    OUTER + LOG_DISO: 0.15, OUTER + DDELTA: 0.1, OUTER + LOG_R2: 0.2, OUTER + LOG_R1: 0.2,
     LOG_SPREAD: 0.3,
 }  # fmt: skip
 """The SD of each tissue value from voxel to voxel of a bundle: the roots of Σ's diagonal."""
+SHARE_SCATTER = 0.2, 0.15
+"""Likewise of the shares of water and of grey matter in the unweighted signal."""
+SHARE_CHANCE, SHARE_SD = (0.5, GREY_CHANCE), (0.2, 0.5)
+"""That a bundle has any of them, and the scale of the typical share, which is then half-normal."""
+WALLS = 0.015
+"""The SD of the axons' DΔ about 1. It is no tissue value, but an error that a bundle shares."""
+_ALIKE = 0.96  # the correlation of those shares between the bundles of a voxel
+_LEAST = 1e-3  # of a variance, which keeps a covariance invertible
 
 
 class Gaussians(NamedTuple):
@@ -45,42 +59,110 @@ class Gaussians(NamedTuple):
 class Hierarchy(NamedTuple):
     """For voxels of some bundles. Vectors of θ or μ hold one bundle's values after another."""
 
-    alone: Prior  # the tissue model's own
-    within: Prior  # given μ, but for its mean
-    held: Prior  # the same, for a fit that moves neither the tensors nor their shares
+    voxel: Prior  # the tissue model's own, over θ and ν
+    alone: Prior  # of a voxel by itself, if it is known what water and grey matter are like
+    given: Prior  # the same given μ, but for its mean
+    held: Prior  # of the amplitudes, which alone move in a fit that holds the tissue at μ
     fields: np.ndarray  # the place in a part's row of each of a bundle's tissue values
-    tissue: np.ndarray  # the prior's row of each value of θ
+    is_tissue: np.ndarray  # which values of θ are tissue values, and no shares
     scatter: np.ndarray  # the diagonal of Σ
-    covariance: np.ndarray  # of p(μ)
+    mean: np.ndarray  # of p(μ)
+    covariance: np.ndarray
     precision: np.ndarray
-    regression: np.ndarray  # (θ, free): how the mean of all values follows θ
+    low: np.ndarray
+    high: np.ndarray
+    regression: np.ndarray  # (θ, free): how the mean of all values of ``voxel`` follows θ
 
     @property
-    def mean(self) -> np.ndarray:
-        return self.alone.mean[self.tissue]
+    def width(self) -> int:
+        """The number of each bundle's values in θ."""
+        return len(self.fields) + len(SHARE_SD)
 
-    def within_limits(self, values: np.ndarray) -> np.ndarray:
-        return np.clip(values, self.alone.low[self.tissue], self.alone.high[self.tissue])
+    @property
+    def bundles(self) -> int:
+        return len(self.mean) // self.width
 
-    def means_given(self, typical: np.ndarray) -> np.ndarray:
-        """Those (voxels, free) of the prior ``within``."""
-        return self.alone.mean + ((typical - self.mean)[:, None] @ self.regression)[:, 0]
+    def by_bundle(self, vectors: np.ndarray) -> np.ndarray:
+        """(..., bundles, width), whose last two places are those of ``WATER`` and ``GREY``."""
+        return vectors.reshape(*vectors.shape[:-1], -1, self.width)
+
+    def with_share(self, posterior: Gaussians, part: int) -> Gaussians:
+        """Give the share of ``WATER`` or ``GREY`` its own prior for the Gaussian one of SD S.
+
+        The share is 0, or by some chance half-normal. If the posterior has it at z times its SD s,
+        the odds that it is there rise by 2 Φ(z) exp(z² / 2) s / S. The result has the moments of
+        that mixture.
+        """
+        (means, covariances), share = posterior, np.zeros(len(self.mean))
+        self.by_bundle(share)[:, part] = 1 / self.bundles
+        sd, widest = (np.sqrt(c @ share @ share) for c in (covariances, self.covariance))
+        z, way = means @ share / sd, covariances @ share / sd[:, None]
+        log_ratio = log_ndtr(z) + z * z / 2
+        there = expit(logit(SHARE_CHANCE[part]) + log_ratio + np.log(2 * sd / widest))
+        mean = z + np.exp(-log_ratio) / np.sqrt(2 * np.pi)  # of the part above 0, in SD
+        variance = np.maximum(there * (1 + z * mean) - (there * mean) ** 2, _LEAST)
+        return Gaussians(
+            means + (there * mean - z)[:, None] * way,
+            covariances + (variance - 1)[:, None, None] * way[:, None] * way[..., None],
+        )
+
+    def expected_values(self, typical: np.ndarray) -> np.ndarray:
+        """The parts' values (voxels, parts, 16) that the tissue model's prior expects, given μ."""
+        values = np.zeros((len(typical), self.voxel.rows.size))
+        values[:, self.voxel.free] = self.voxel.mean + (typical - self.mean) @ self.regression
+        return values.reshape(len(typical), -1, N_VALUES)
 
 
 @cache
 def make_hierarchy(
-    bundles: int, variant: Variant, dimensions: Dimensions, efficiency: bool
+    bundles: int, paired: bool, dimensions: Dimensions, efficiency: bool
 ) -> Hierarchy:
-    alone = make_prior(bundles, variant, dimensions, efficiency)
-    fields = np.array([field for field in SCATTER if alone.rows[0, field] >= 0])
-    tissue = alone.rows[:WATER, fields].ravel()
-    scatter = np.tile([SCATTER[field] ** 2 for field in fields], bundles)
-    crossed = np.linalg.inv(alone.precision)[tissue]
-    covariance = crossed[:, tissue]
-    precision, within = np.linalg.inv(covariance), alone.precision.copy()
-    within[np.ix_(tissue, tissue)] += np.diag(1 / scatter) - precision
-    moves, water = alone.moves.copy(), alone.rows[WATER, INNER:OUTER]
-    moves[tissue], moves[water[water >= 0]] = np.tile(fields == LOG_SPREAD, bundles), False
-    given = alone._replace(precision=within)
-    rest = fields, tissue, scatter, covariance, precision, precision @ crossed
-    return Hierarchy(alone, given, given._replace(moves=moves), *rest)
+    """Bundles are fans of sticks with a tensor around them if ``paired``, or else of one tensor."""
+    voxel = make_prior(bundles, Variant(paired), dimensions, efficiency)
+    walls = voxel.rows[: bundles * paired, INNER + DDELTA]
+    whole = np.linalg.inv(voxel.precision)
+    whole[walls, walls] = WALLS**2
+    voxel = voxel._replace(precision=np.linalg.inv(whole))
+    fields = np.array([field for field in SCATTER if voxel.rows[0, field] not in (-1, *walls)])
+    tissue = voxel.rows[:WATER, fields].ravel()
+    is_tissue = np.tile(np.arange(len(fields) + len(SHARE_SD)) < len(fields), bundles)
+    scatter = np.tile([*(SCATTER[field] for field in fields), *SHARE_SCATTER], bundles) ** 2
+
+    alike = _ALIKE + (1 - _ALIKE) * np.eye(bundles)
+    covariance = np.kron(alike, np.diag([*np.zeros(len(fields)), *SHARE_SD]) ** 2)
+    covariance[np.ix_(is_tissue, is_tissue)] = own = whole[np.ix_(tissue, tissue)]
+    mean, low, high = np.outer([0, -np.inf, np.inf], np.ones(len(is_tissue)))
+    for vector, given in ((mean, voxel.mean), (low, voxel.low), (high, voxel.high)):
+        vector[is_tissue] = given[tissue]
+    regression = np.zeros((len(is_tissue), len(whole)))
+    regression[is_tissue] = np.linalg.solve(own, whole[tissue])
+    of_typical = mean, covariance, np.linalg.inv(covariance), low, high, regression
+    of_fits = _priors_of_fits(voxel, walls, tissue, scatter[is_tissue])
+    return Hierarchy(voxel, *of_fits, fields, is_tissue, scatter, *of_typical)
+
+
+def _priors_of_fits(
+    voxel: Prior, walls: np.ndarray, tissue: np.ndarray, scatter: np.ndarray
+) -> tuple[Prior, Prior, Prior]:
+    """``alone``, ``given`` and ``held``. Given μ, noise may take a share below 0."""
+    covariance, every = np.linalg.inv(voxel.precision), np.arange(len(voxel.free))
+    (part, value), shares = np.divmod(voxel.free, N_VALUES), voxel.rows[WATER:, AMPLITUDE]
+    amplitudes = np.isin(value, (AMPLITUDE, SHORTFALL))
+    moving = amplitudes | (part < len(voxel.rows) + WATER) & ~np.isin(every, walls)
+    alone = _restricted(voxel, moving, covariance)
+    theta = np.append(tissue, shares)
+    covariance[np.ix_(theta, theta)] = np.diag(np.append(scatter, np.square(SHARE_SCATTER)))
+    signed = voxel._replace(low=np.where(np.isin(every, shares), -np.inf, voxel.low))
+    held = _restricted(signed, amplitudes & (every != shares[GREY]), covariance)
+    return alone, _restricted(signed, moving, covariance), held
+
+
+def _restricted(prior: Prior, kept: np.ndarray, covariance: np.ndarray) -> Prior:
+    """A prior of this covariance over some of the free values. A fit leaves the others alone."""
+    rows = np.full(prior.rows.shape, -1)
+    rows.flat[prior.free[kept]] = np.arange(kept.sum())
+    vectors = {
+        name: getattr(prior, name)[kept] for name in ("free", "mean", "low", "high", "moves")
+    }
+    precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
+    return prior._replace(rows=rows, precision=precision, **vectors)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from bids_mcdpc._jit import leaf
 
@@ -19,8 +20,10 @@ class Lattice(NamedTuple):
 
     grid: np.ndarray  # flat, with a margin: each cell's voxel, or -1
     cells: np.ndarray  # (voxels,)
+    pieces: np.ndarray  # (voxels,): a label that all have which hang together
     steps: np.ndarray  # between cells, nearest first, so the first is the voxel itself
     distances: np.ndarray  # of the steps, as shares of the reach
+    before: np.ndarray  # (steps, 13): the nearer ones that touch each
     first_fibre: np.ndarray  # (voxels + 1,)
     first_pair: np.ndarray  # (voxels + 1,); pair (a, b) of k fibres is the (a k + b)th
     axes: np.ndarray  # (fibres, 3)
@@ -40,17 +43,26 @@ def make_lattice(
     margin = np.minimum(reach / size, np.minimum(np.ptp(positions, axis=0), _WIDEST)).astype(int)
     steps = np.argwhere(np.ones(2 * margin + 1)) - margin
     distances = np.linalg.norm(steps * size, axis=1).round(4) / max(reach, 1e-9)
-    near = np.argsort(distances, kind="stable")[: np.sum(distances < 1)]
+    near = np.argsort(distances, kind="stable")[: min(np.sum(distances < 1), MOST_NEIGHBOURS + 1)]
+    steps, distances = steps[near], distances[near]
     places = positions - positions.min(axis=0) + margin
     x, y, z = places.max(axis=0) + margin + 1
     grid, cells = np.full(x * y * z, -1, np.int32), places @ [1, x, x * y]
     grid[cells] = np.arange(len(cells))
+    pieces = ndimage.label(grid.reshape(z, y, x) >= 0, np.ones((3, 3, 3)))[0].ravel()[cells]
     present = directions.any(axis=-1)
     fibres, pairs = (np.append(0, np.cumsum(present.sum(axis=1) ** power)) for power in (1, 2))
     axes, cosine = directions[present].astype(np.float32), float(np.cos(np.radians(angle)))
-    offsets = steps[near] @ [1, x, x * y]
-    lattice = Lattice(grid, cells, offsets, distances[near], fibres, pairs, axes, cosine)
+    around = steps @ [1, x, x * y], distances, _nearer_steps(steps, distances)
+    lattice = Lattice(grid, cells, pieces, *around, fibres, pairs, axes, cosine)
     return lattice.nearest(MOST_NEIGHBOURS)
+
+
+def _nearer_steps(steps: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """At most half of the 26 that touch a step are nearer. The first repeats to fill its row."""
+    nearer = (np.abs(steps[:, None] - steps).max(axis=2) == 1) & (distances[:, None] > distances)
+    numbers = np.where(nearer, np.arange(len(steps)), nearer.argmax(axis=1)[:, None])
+    return np.take_along_axis(numbers, np.argsort(~nearer, kind="stable")[:, :13].copy(), axis=1)
 
 
 class Quadratics(NamedTuple):
@@ -68,26 +80,35 @@ class Links(NamedTuple):
 
     partners: np.ndarray  # its place there, or -1
     weights: np.ndarray
+    reached: np.ndarray  # (steps, fibres): whether its bundle runs unbroken to each earlier step
 
 
-def new_links(fibres: int) -> Links:
-    return Links(np.zeros(fibres, np.int64), np.zeros(fibres, np.float32))
+def new_links(lattice: Lattice, fibres: int) -> Links:
+    reached = np.zeros((len(lattice.steps), fibres), bool)
+    return Links(np.zeros(fibres, np.int64), np.zeros(fibres, np.float32), reached)
 
 
 @leaf
 def _link(links: Links, lattice: Lattice, summaries: np.ndarray, own: int, step: int) -> int:
     """Fill in the links to the voxel a step away. Returns that voxel, or -1 if there is none.
 
-    Two fibres are partners if each is the other's nearest in direction, and near enough. Their
+    Two fibres are partners if each is the other's nearest in direction, and near enough, and if a
+    chain of partners leads from one to the other. So the steps must be taken in their order. The
     weight falls as 1 - distance⁴, and with the largest squared difference of their summaries.
     """
     other = lattice.grid[lattice.cells[own] + lattice.steps[step]]
     if other < 0:
+        for a in range(len(links.partners)):
+            links.reached[step, a] = False
         return -1
     ours, theirs = lattice.first_fibre[own], lattice.first_fibre[other]
     for a in range(len(links.partners)):
-        partner, best = -1, lattice.cosine
-        for b in range(lattice.first_fibre[other + 1] - theirs):
+        partner, best, touches = -1, lattice.cosine, False
+        for side in range(lattice.before.shape[1]):
+            if links.reached[lattice.before[step, side], a]:
+                touches = True
+                break
+        for b in range((lattice.first_fibre[other + 1] - theirs) * touches):
             cosine = _cosine(lattice.axes, ours + a, theirs + b)
             if cosine > best:
                 partner, best = b, cosine
@@ -95,6 +116,7 @@ def _link(links: Links, lattice: Lattice, summaries: np.ndarray, own: int, step:
             if rival != a and _cosine(lattice.axes, ours + rival, theirs + max(partner, 0)) >= best:
                 partner = -1
         links.partners[a], links.weights[a] = partner if step else a, 0
+        links.reached[step, a] = links.partners[a] >= 0
         if links.partners[a] >= 0:
             one, two, apart = summaries[ours + a], summaries[theirs + links.partners[a]], _SAME
             for i in range(summaries.shape[2]):
@@ -108,6 +130,41 @@ def _link(links: Links, lattice: Lattice, summaries: np.ndarray, own: int, step:
 @leaf
 def _cosine(axes: np.ndarray, a: int, b: int) -> float:
     return abs(axes[a, 0] * axes[b, 0] + axes[a, 1] * axes[b, 1] + axes[a, 2] * axes[b, 2])
+
+
+def neighbours_mean(
+    table: np.ndarray, lattice: Lattice, summaries: np.ndarray | None = None,
+    voxels: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The weighted means of a table (fibres, columns), and the sums of the weights.
+
+    They are for the fibres of some voxels, or of all. Without summaries, there are no borders.
+    """
+    voxels = np.arange(len(lattice.cells)) if voxels is None else voxels
+    summaries = np.zeros((len(table), 4, 0), np.float32) if summaries is None else summaries
+    counts = lattice.first_fibre[voxels + 1] - lattice.first_fibre[voxels]
+    sums, table = np.zeros((counts.sum(), table.shape[1] + 1)), np.ascontiguousarray(table, "f4")
+    for k in np.unique(counts).tolist():
+        own = np.zeros((np.sum(counts == k), k, sums.shape[1]))
+        _sum_rows(own, voxels[counts == k], table, summaries, lattice, new_links(lattice, k))
+        sums[np.repeat(counts == k, counts)] = own.reshape(-1, sums.shape[1])
+    return sums[:, :-1] / sums[:, -1:], sums[:, -1]
+
+
+@leaf
+def _sum_rows(
+    sums: np.ndarray, voxels: np.ndarray, table: np.ndarray, summaries: np.ndarray,
+    lattice: Lattice, links: Links,
+) -> None:  # fmt: skip
+    for n, own in enumerate(voxels):
+        for step in range(len(lattice.steps)):
+            other = _link(links, lattice, summaries, own, step)
+            for a in range(len(links.partners) * (other >= 0)):
+                if links.weights[a] > 0:
+                    row, total = table[lattice.first_fibre[other] + links.partners[a]], sums[n, a]
+                    for i in range(len(row)):
+                        total[i] += links.weights[a] * row[i]
+                    total[len(row)] += links.weights[a]
 
 
 @leaf
@@ -136,15 +193,15 @@ def sum_estimates(
 
 @leaf
 def sum_evidence(
-    sums: np.ndarray, counts: np.ndarray, voxels: np.ndarray, evidence: Quadratics,
-    summaries: np.ndarray, lattice: Lattice, links: Links,
+    sums: np.ndarray, voxels: np.ndarray, evidence: Quadratics, summaries: np.ndarray,
+    lattice: Lattice, links: Links,
 ) -> None:  # fmt: skip
-    """Weighted sums (voxels, fibres, fibres, block) of the evidence, and those of the weights.
+    """Weighted sums (voxels, fibres, fibres, block) of the evidence.
 
     A neighbour whose fibres all have partners gives its joint evidence, with the least of their
     weights. What is left of each weight goes to that fibre's single evidence.
     """
-    partners, weights = links
+    partners, weights, _ = links
     for n, own in enumerate(voxels):
         for step in range(len(lattice.steps)):
             other = _link(links, lattice, summaries, own, step)
@@ -157,7 +214,6 @@ def sum_evidence(
                     matched, together = matched + 1, min(together, weights[a])
             together *= np.float32(matched == size)
             for a in range(len(partners)):
-                counts[n, a] += weights[a]
                 if weights[a] > together:
                     _add(
                         sums[n, a, a], weights[a] - together, evidence.single[theirs + partners[a]]

@@ -1,95 +1,90 @@
-"""Voxels fitted again around what is typical of their bundles."""
+"""Voxels fitted again: by themselves, or around what is typical of their bundles."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_ndtr
 
 from bids_mcdpc.method.pooling.hierarchy import Gaussians, Hierarchy
 from bids_mcdpc.method.tissue.derivatives import Blocks
 from bids_mcdpc.method.tissue.optimiser import Fits, Rows, Scratch, minimise, new_fits
-from bids_mcdpc.method.tissue.parts import AMPLITUDE, DDELTA, GREY, INNER, N_VALUES, WATER
+from bids_mcdpc.method.tissue.parts import AMPLITUDE, GREY, LOG_SPREAD, TENSORS, WATER, Parts
 from bids_mcdpc.method.tissue.priors import Prior
 
 
 class Batch(NamedTuple):
-    """Voxels with the same number of bundles."""
+    """Voxels with the same number of bundles. Their ``Parts`` have a first axis of voxels."""
 
-    variants: tuple[Hierarchy, ...]  # without grey matter, and with it
+    hierarchy: Hierarchy
+    grey: np.ndarray | None  # the values of grey matter, if the scan has taught them
     rows: Rows
+    lift: np.ndarray  # as in ``Kept``
     blocks: list[Blocks]  # the protocol of all of them, or each one's own
     scratch: Scratch
 
+    def by_protocol(self) -> Iterator[tuple[slice, Rows, Blocks]]:
+        size, (*arrays, channels) = len(self.rows.floors) // len(self.blocks), self.rows
+        for index, blocks in enumerate(self.blocks):
+            own = slice(index * size, (index + 1) * size)
+            targets, weights, floors = (array[own] for array in arrays)
+            yield own, Rows(targets, weights, floors, channels), blocks
 
-class Refit(NamedTuple):
-    posterior: Gaussians  # of θ
-    modes: np.ndarray  # (voxels, variants, parts, 25): each part's values, and then its frame
+    def expected_values(self, typical: np.ndarray, parts: Parts) -> np.ndarray:
+        """The prior's means (voxels, parts, 16) given μ, for bundles with the shares of these."""
+        values, around = self.hierarchy.expected_values(typical), self.hierarchy.by_bundle(typical)
+        values[:, WATER:, AMPLITUDE] = (bundle_shares(parts)[:, None] @ around[..., WATER:])[:, 0]
+        if self.grey is not None:
+            values[:, GREY, TENSORS] = self.grey[TENSORS]
+        return values
 
 
-def first_starts(parts: np.ndarray, paired: bool) -> np.ndarray:
-    """As ``Refit.modes``, from the fullest variant's (voxels, parts, 25)."""
-    starts = np.stack([parts, parts], axis=1)
-    starts[:, 0, :WATER, AMPLITUDE] += parts[:, GREY, AMPLITUDE, None] / (parts.shape[1] - 2)
-    if paired:
-        starts[:, :, :WATER, INNER + DDELTA] = 1
-    return starts
+def bundle_shares(parts: Parts) -> np.ndarray:
+    """Each bundle's share (voxels, bundles) of all bundles' signal."""
+    amplitudes = parts.values[:, :WATER, AMPLITUDE] + 1e-6
+    return np.asarray(amplitudes / amplitudes.sum(axis=1, keepdims=True))
 
 
-def refit(batch: Batch, starts: np.ndarray, typical: np.ndarray | None, held: bool) -> Refit:
-    """The posterior given μ, or without one under the tissue model's own prior.
+def theta_in(table: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+    """From a table (..., parts, 16) to θ, in which each bundle has the voxel's water and grey."""
+    around = np.repeat(table[..., None, WATER:, AMPLITUDE], hierarchy.bundles, axis=-2)
+    theta = np.concatenate([table[..., :WATER, hierarchy.fields], around], axis=-1)
+    return theta.reshape(*theta.shape[:-2], -1)
 
-    It is the mixture of the two variants, by their evidence. A fit that is ``held`` keeps θ at μ,
-    and takes the posterior from the slopes there. So all voxels of a bundle are linearised at one
-    place, and none at a place that its own noise chose.
+
+def fit_freely(batch: Batch, start: Parts, typical: np.ndarray | None) -> tuple[Parts, Gaussians]:
+    """Each voxel's mode and its posterior of θ: given μ, or else under the tissue model's prior.
+
+    No limit cuts the posterior. One that the truth lies on, as in a voxel without free water,
+    would push every voxel the same way.
     """
-    found, evidence, modes = [], [], np.empty_like(starts)
-    for variant, hierarchy in enumerate(batch.variants):
-        own, prior = starts[:, variant], hierarchy.held if held else hierarchy.within
-        if typical is None:
-            prior, means = hierarchy.alone, np.tile(hierarchy.alone.mean, (len(own), 1))
-        else:
-            means = hierarchy.means_given(typical)
-        frames = own[..., N_VALUES:].reshape(*own.shape[:2], 3, 3)
-        fits = new_fits(own[..., :N_VALUES], frames, means)
-        fits.values.reshape(len(own), -1)[:, prior.free[~prior.moves]] = means[:, ~prior.moves]
-        _minimise(batch, fits, prior)
-        modes[:, variant] = np.dstack([fits.values, fits.frames.reshape(*own.shape[:2], 9)])
-        gaussians, log_evidence = _laplace(fits, prior, hierarchy.tissue)
-        found.append(gaussians)
-        evidence.append(log_evidence)
-    share, (plain, grey) = expit(evidence[1] - evidence[0])[:, None], found
-    means = plain.means + share * (grey.means - plain.means)
-    covariances = plain.covariances + share[..., None] * (grey.covariances - plain.covariances)
-    if typical is None:  # given μ, this doubt would bend the evidence the wrong way
-        gap = np.sqrt(share * (1 - share)) * (grey.means - plain.means)
-        covariances += gap[:, :, None] * gap[:, None]
-    return Refit(Gaussians(means, covariances), modes)
+    hierarchy, values = batch.hierarchy, start.values.copy()
+    own = theta_in(values, hierarchy) if typical is None else typical
+    expected = batch.expected_values(own, start)
+    values[..., TENSORS] = expected[..., TENSORS]
+    prior = hierarchy.alone if typical is None else hierarchy.given
+    means = np.tile(prior.mean, (len(own), 1)) if typical is None else _free(expected, prior)
+    fits = _fit(batch, Parts(values, start.frames), prior, means)
+    means = _free(fits.values, prior) + (fits.covariances @ fits.gradients[..., None])[..., 0]
+    rows = theta_in(prior.rows, hierarchy)
+    posterior = Gaussians(means[:, rows], fits.covariances[:, rows[:, None], rows])
+    return Parts(fits.values, fits.frames), posterior
 
 
-def _minimise(batch: Batch, fits: Fits, prior: Prior) -> None:
-    size, rows = len(fits.costs) // len(batch.blocks), batch.rows
-    for index, blocks in enumerate(batch.blocks):
-        own = slice(index * size, (index + 1) * size)
-        data = Rows(rows.targets[own], rows.weights[own], rows.floors[own], rows.channels)
-        minimise(Fits(*(field[own] for field in fits)), prior, data, blocks, batch.scratch, np.inf)
+def fit_held(batch: Batch, start: Parts, typical: np.ndarray) -> Parts:
+    """The mode of the bundles' and the water's amplitudes, with its own fans and all else at μ."""
+    prior, values = batch.hierarchy.held, batch.expected_values(typical, start)
+    means = _free(values, prior)
+    values.reshape(len(values), -1)[:, prior.free] = _free(start.values, prior)
+    values[:, :WATER, LOG_SPREAD:] = start.values[:, :WATER, LOG_SPREAD:]
+    return Parts(*_fit(batch, Parts(values, start.frames), prior, means)[:2])
 
 
-def _laplace(fits: Fits, prior: Prior, tissue: np.ndarray) -> tuple[Gaussians, np.ndarray]:
-    """The posterior of θ and the log evidence, cut where grey matter would be negative.
+def _free(values: np.ndarray, prior: Prior) -> np.ndarray:
+    return values.reshape(len(values), -1).take(prior.free, axis=1)
 
-    No other limit cuts it. One that the truth lies on, as in a voxel without free water, would
-    push every voxel the same way.
-    """
-    shifts = (fits.covariances @ fits.gradients[..., None])[..., 0]
-    means = fits.values.reshape(len(shifts), -1)[:, prior.free] + shifts
-    evidence = (np.sum(shifts * fits.gradients, axis=1) - fits.costs - fits.log_determinants) / 2
-    covariances = fits.covariances[:, tissue[:, None], tissue]
-    if (grey := prior.rows[GREY, AMPLITUDE]) >= 0:
-        sd = np.sqrt(fits.covariances[:, grey, grey])
-        z, way = means[:, grey] / sd, fits.covariances[:, grey] / sd[:, None]
-        hazard = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
-        means += hazard[:, None] * way
-        shrink = np.clip(hazard * (hazard + z), 0, 1)[:, None, None]
-        covariances -= shrink * way[:, tissue, None] * way[:, None, tissue]
-        evidence += log_ndtr(z)
-    return Gaussians(means[:, tissue], covariances), evidence + prior.log_density
+
+def _fit(batch: Batch, start: Parts, prior: Prior, means: np.ndarray) -> Fits:
+    fits = new_fits(*start, means)
+    for own, rows, blocks in batch.by_protocol():
+        minimise(Fits(*(field[own] for field in fits)), prior, rows, blocks, batch.scratch, np.inf)
+    return fits

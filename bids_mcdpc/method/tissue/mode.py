@@ -29,6 +29,7 @@ class Mode(NamedTuple):
     freedom: float  # how many values the data determine: the trace of (JᵀJ + P)⁻¹ JᵀJ
     row_signal: np.ndarray
     row_residual: np.ndarray  # weighted
+    row_slope: np.ndarray  # of the weighted, expected measurement in the signal
     row_jacobian: np.ndarray  # J (free, rows), weighted; empty unless the noise needs it
 
     @property
@@ -87,7 +88,7 @@ def find_mode(likelihood: Likelihood, start: Parts, variant: Variant, goal: floa
         likelihood, Parts(fits.values[0], fits.frames[0]), variant, prior, fits.costs.item(),
         fits.gradients[0], scratch.information[:count, :count].copy(), fits.covariances[0],
         fits.log_determinants.item(), freedom, scratch.signal.copy(), scratch.residual.copy(),
-        scratch.weighted[:kept].copy(),
+        scratch.slope.copy(), scratch.weighted[:kept].copy(),
     )  # fmt: skip
 
 

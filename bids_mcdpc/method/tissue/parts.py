@@ -22,6 +22,7 @@ AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 6
 LOG_DISO, DDELTA, LOG_R2, LOG_R1 = range(4)
 SHORTFALL, LOG_SPREAD, UNEVEN_1, UNEVEN_2, TILT_1, TILT_2 = range(10, 16)
 N_VALUES = 16
+TENSORS = slice(LOGIT, SHORTFALL)
 
 
 class Variant(NamedTuple):
@@ -30,7 +31,6 @@ class Variant(NamedTuple):
     paired: bool = True  # bundles have axons and a tensor around them, not a single tensor
     fanned: bool = True
     grey: bool = True
-    sticks: bool = False  # whether the inner tensor has a DΔ of exactly 1
 
 
 class Parts(NamedTuple):

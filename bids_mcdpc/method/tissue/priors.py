@@ -136,7 +136,6 @@ def make_prior(
 ) -> Prior:
     """With ``efficiency``, that of the inversion pulse is free."""
     bundle = (_PAIRED if variant.paired else _SINGLE) | (_FAN if variant.fanned else {}) | _TILTS
-    bundle |= {INNER + DDELTA: Normal(1, 0)} if variant.sticks else {}
     tables = [bundle] * bundles + [_WATER, _GREY if variant.grey else {}]
     tables = [table | _INVERSION if efficiency and table else table for table in tables]
     rates = [LOG_R2] * (not dimensions.r2) + [LOG_R1] * (not dimensions.r1)

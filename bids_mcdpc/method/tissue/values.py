@@ -29,22 +29,29 @@ def mcdpc_names(dimensions: Dimensions) -> tuple[str, ...]:
     return ("weight", *quantity_names(dimensions))
 
 
+def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:
+    """From values (16, parts, ...), the weights (2, parts, ...) of the inner and outer tensors.
+
+    A tensor's weight is its signal at TE = 0, w = A f exp(TE₀ R2), as a share of the voxel's.
+    """
+    r2, inner = np.exp(draws[of_both(LOG_R2)]), 1 / (1 + np.exp(-draws[LOGIT]))
+    weights = (draws[AMPLITUDE] + 1e-30) * np.exp(np.minimum(r2 * echo_time, 30))
+    weights *= inner, 1 - inner
+    return np.asarray(weights / weights.sum(axis=(0, 1)))
+
+
 def bundle_values(
     draws: np.ndarray, echo_time: float, dimensions: Dimensions, thin_ddelta: float
 ) -> dict[str, np.ndarray]:
     """From values (16, parts, ...), each quantity (bundles, ...) of ``mcdpc`` and then of ``sm``.
 
-    A tensor's weight is its signal at TE = 0, w = A f exp(TE₀ R2), as a share of the voxel's. The
-    values of ``mcdpc`` are means by w over a bundle's thin tensors, or over both if neither is.
+    Those of ``mcdpc`` are means by weight over a bundle's thin tensors, or both if neither is.
     """
-    r2, inner = np.exp(draws[of_both(LOG_R2)]), 1 / (1 + np.exp(-draws[LOGIT]))
-    weights = (draws[AMPLITUDE] + 1e-30) * np.exp(np.minimum(r2 * echo_time, 30))
-    weights *= inner, 1 - inner
-    weights, bundles = weights[:, :WATER] / weights.sum(axis=(0, 1)), draws[:, :WATER]
+    weights, bundles = tensor_weights(draws, echo_time)[:, :WATER], draws[:, :WATER]
     shape = bundles[of_both(DDELTA)]
     each = {"diso": np.exp(bundles[of_both(LOG_DISO)]), "ddelta2": np.minimum(shape, 1) ** 2}
     if dimensions.r2:
-        each |= {"r2": r2[:, :WATER], "t2": 1 / r2[:, :WATER]}
+        each |= {"r2": (r2 := np.exp(bundles[of_both(LOG_R2)])), "t2": 1 / r2}
     if dimensions.r1:
         each |= {"r1": (r1 := np.exp(bundles[of_both(LOG_R1)])), "t1": 1 / r1}
     thin = shape > thin_ddelta

@@ -2,47 +2,76 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from bids_mcdpc import Settings
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.pooling.evidence import evidence_of, typical_of
-from bids_mcdpc.method.pooling.hierarchy import Gaussians, make_hierarchy
-from bids_mcdpc.method.pooling.pooled_values import pooled_values
-from bids_mcdpc.method.tissue.parts import DDELTA, OUTER, Variant
+from bids_mcdpc.method.pooling import evidence
+from bids_mcdpc.method.pooling.hierarchy import SHARE_CHANCE, SHARE_SD, Gaussians, make_hierarchy
+from bids_mcdpc.method.pooling.linearised import Linear
+from bids_mcdpc.method.pooling.pooled_values import interval, quantities_at
+from bids_mcdpc.method.tissue.parts import DDELTA, GREY, OUTER, Parts
 from bids_mcdpc.simulate.protocols import protocol
+
+NOMINAL = Protocol(protocol("short-t2"), Dimensions(True, False))
+SINGLE = make_hierarchy(1, True, NOMINAL.dimensions, False)
 
 
 @pytest.mark.parametrize("bundles", [1, 2])
-def test_typical_values_are_those_of_generalised_least_squares(bundles):
-    model = make_hierarchy(
-        bundles, Variant(True, True, False, True), Dimensions(True, False), False
-    )
-    rng, d, scatter = np.random.default_rng(0), len(model.tissue), np.diag(model.scatter)
+def test_typical_values_are_those_of_generalised_least_squares(bundles, monkeypatch):
+    monkeypatch.setattr(evidence, "_within_limits", lambda unbounded, _: unbounded)
+    model = make_hierarchy(bundles, True, NOMINAL.dimensions, False)
+    rng, d, scatter = np.random.default_rng(0), len(model.mean), np.diag(model.scatter)
     designs = rng.normal(0, 5, (30, d - 3, d))  # no voxel determines all of its values
-    start = model.within_limits(model.mean - 0.01)
+    start, transposed = model.mean - 0.01, designs.swapaxes(1, 2)
     data = designs @ start + rng.normal(0, 0.05, designs.shape[:2])
-    transposed = designs.swapaxes(1, 2)
 
-    covariances = np.linalg.inv(transposed @ designs + np.linalg.inv(scatter))
-    means = start + (covariances @ transposed @ (data - designs @ start)[..., None])[..., 0]
-    blocks = evidence_of(Gaussians(means, covariances), np.tile(start, (30, 1)), model).joint
-    sums = blocks.reshape(30, 1, bundles, bundles, -1).sum(axis=0)
-    found = typical_of(sums, start[None], model, np.ones((1, bundles)))
+    scores = (transposed @ (data - designs @ start)[..., None])[..., 0]
+    counts, starts = np.full((30, bundles), 30.0), np.tile(start, (30, 1))
+    blocks = evidence.evidence_of(Linear(transposed @ designs, scores), starts, model, counts).joint
+    blocks = blocks.reshape(30, bundles, bundles, -1)
+    found = evidence.pooled_from(blocks.sum(axis=0), blocks[0], start[None], model, counts[:1])
 
     weighed = transposed @ np.linalg.inv(np.eye(d - 3) + designs @ scatter @ transposed)
     covariance = np.linalg.inv(model.precision + np.sum(weighed @ designs, axis=0))
     linear = model.precision @ model.mean + np.sum(weighed @ data[..., None], axis=0)[:, 0]
-    np.testing.assert_allclose(found.means[0], model.within_limits(covariance @ linear), atol=1e-3)
-    np.testing.assert_allclose(found.covariances[0], covariance, atol=1e-5)
+    typical = covariance @ linear
+    np.testing.assert_allclose(found.typical[0], typical, atol=1e-3)
+
+    gains = scatter @ weighed  # of each voxel's θ, given μ
+    means = typical + (gains @ (data - designs @ typical)[..., None])[..., 0]
+    follows = np.eye(d) - np.mean(gains @ designs, axis=0)
+    np.testing.assert_allclose(found.mean.means[0], means.mean(axis=0), atol=1e-3)
+    of_mean = follows @ scatter / 30 + follows @ covariance @ follows.T
+    np.testing.assert_allclose(found.mean.covariances[0], of_mean, atol=1e-5)
+
+
+@pytest.mark.parametrize(("measured", "error"), [(0.3, 0.05), (0.1, 0.1), (-0.2, 0.1), (0, 9)])
+def test_a_share_has_the_moments_of_its_mixed_prior(measured, error):
+    shares = np.linspace(0, 4, 400_001)
+    prior = SHARE_CHANCE[GREY] * stats.halfnorm.pdf(shares, 0, SHARE_SD[GREY]) * shares[1]
+    prior[0] = 1 - SHARE_CHANCE[GREY]
+    weights = prior * stats.norm.pdf(measured, shares, error)
+    mean, square = (np.average(shares**power, weights=weights) for power in (1, 2))
+
+    variance = 1 / (error**-2 + SHARE_SD[GREY] ** -2)
+    means, covariances = SINGLE.mean.copy(), SINGLE.covariance.copy()
+    means[GREY], covariances[GREY, GREY] = variance * measured / error**2, variance
+    found = SINGLE.with_share(Gaussians(means[None], covariances[None]), GREY)
+    assert found.means[0, GREY] == pytest.approx(mean, abs=1e-4)
+    assert found.covariances[0, GREY, GREY] == pytest.approx(square - mean**2, abs=1e-4)
 
 
 @pytest.mark.parametrize("below", [0, 1e-6, 5e-5])
 def test_a_tensor_that_is_just_not_thin_has_the_errors_of_a_thicker_one(below):
-    nominal = Protocol(protocol("short-t2"), Dimensions(True, False))
-    hierarchy = make_hierarchy(1, Variant(sticks=True), nominal.dimensions, False)
-    means = np.tile(hierarchy.mean, (2, 1))
-    means[:, hierarchy.fields == OUTER + DDELTA] = [[0.5 - below], [0.49]]
-    given = Gaussians(means, np.tile(np.diag(hierarchy.scatter / 2), (2, 1, 1)))
-    for key, (near, far) in pooled_values(given, given, hierarchy, nominal, Settings()).items():
-        assert near == pytest.approx(far, rel=0.05), key
+    theta = np.tile(SINGLE.mean, (2, 1))
+    theta[:, np.flatnonzero(SINGLE.fields == OUTER + DDELTA)] = [[0.5 - below], [0.49]]
+    parts = Parts(SINGLE.expected_values(theta), None)
+    for name, quantity in quantities_at(theta, parts, SINGLE, NOMINAL, 0.5).items():
+        near, far = quantity.sd(np.diag(SINGLE.scatter))
+        assert near == pytest.approx(far, rel=0.05), name
+
+
+def test_no_interval_passes_a_limit():
+    assert interval("daxon", np.array(2.9), np.array(0.5))[1] == 3
+    assert interval("faxon", np.array(0.5), np.array(0.5)).tolist() == [0, 1]

@@ -1,6 +1,7 @@
 """Which fibres count for each other, and the kernels' sums against plain ones."""
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.method.pooling import borders
@@ -12,6 +13,7 @@ from bids_mcdpc.method.pooling.neighbourhood import (
     WEIGHT,
     Quadratics,
     make_lattice,
+    neighbours_mean,
     new_links,
     sum_evidence,
 )
@@ -39,11 +41,16 @@ class Scattered:
 
     def links(self, own):
         """Each neighbour, with (our fibre, theirs, weight) for all partners."""
-        for other, place in enumerate(self.places):
-            distance = np.linalg.norm((place - self.places[own]) * SIZE) / REACH
+        distances = np.linalg.norm((self.places - self.places[own]) * SIZE, axis=1) / REACH
+        reached = np.zeros((len(self.places), 3), bool)
+        for other in np.argsort(distances):
+            distance, apart = distances[other], np.abs(self.places - self.places[other]).max(axis=1)
+            chained = reached[(apart == 1) & (distances < distance)].any(axis=0) | (other == own)
             cosines, found = np.abs(self.axes[own] @ self.axes[other].T), []
             for a, b in np.argwhere(cosines > np.cos(np.radians(ANGLE))):
-                if distance < 1 and cosines[a, b] == max(*cosines[a], *cosines[:, b]):
+                nearest = cosines[a, b] == max(*cosines[a], *cosines[:, b])
+                if distance < 1 and nearest and chained[a]:
+                    reached[other, a] = True
                     one, two = self.summaries[self.first[[own, other]] + [a, b]]
                     variance = one[VARIANCE] + two[VARIANCE] + np.abs(one[PULL] - two[PULL])
                     apart = np.max((one[MEAN] - two[MEAN]) ** 2 / variance)
@@ -72,20 +79,23 @@ def test_evidence_is_summed_as_a_plain_loop_does():
     blocks = Quadratics(*(rng.random((np.sum(scan.counts**p), 6), "f4") for p in (2, 1)))
     joints = np.split(blocks.joint, np.cumsum(scan.counts**2))
     for own, k in enumerate(scan.counts):
-        plain, weights = np.zeros((k, k, 6)), np.zeros(k)
+        plain, weights, singles = np.zeros((k, k, 6)), np.zeros(k), np.zeros((k, 6))
         for other, found in scan.links(own):
             theirs = scan.counts[other]
             together = min(weight for *_, weight in found) if len(found) == theirs else 0
             for a, b, weight in found:
                 weights[a] += weight
+                singles[a] += weight * blocks.single[scan.first[other] + b]
                 plain[a, a] += (weight - together) * blocks.single[scan.first[other] + b]
                 for c, d, _ in found:
                     plain[a, c] += together * joints[other][b * theirs + d]
-        sums, counts = np.zeros((1, k, k, 6), "f4"), np.zeros((1, k))
-        rest = blocks, scan.summaries, scan.lattice, new_links(k)
-        sum_evidence(sums, counts, np.array([own]), *rest)
+        sums, voxel = np.zeros((1, k, k, 6), "f4"), np.array([own])
+        rest = blocks, scan.summaries, scan.lattice, new_links(scan.lattice, k)
+        sum_evidence(sums, voxel, *rest)
         np.testing.assert_allclose(sums[0], plain, atol=1e-3)
-        np.testing.assert_allclose(counts[0], weights, atol=1e-3)
+        means, counts = neighbours_mean(blocks.single, scan.lattice, scan.summaries, voxel)
+        np.testing.assert_allclose(counts, weights, atol=1e-3)
+        np.testing.assert_allclose(means, singles / weights[:, None], atol=1e-3)
 
 
 def test_two_fibres_never_share_one_partner():
@@ -96,6 +106,16 @@ def test_two_fibres_never_share_one_partner():
     singles[2, MEAN] = 2
     means = borders.averaged(np.array([0]), 2, singles, singles, lattice)[:, MEAN, 0]
     np.testing.assert_allclose(means, [1.5, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("between", [None, [0, 1, 0]], ids=["no voxel", "another bundle"])
+def test_nothing_passes_a_gap(between):
+    places = np.argwhere(np.ones((5, 3, 3)))
+    axes = np.where(places[:, :1] == 2, between or 0, [1.0, 0, 0])[:, None]
+    places, axes = (table[axes.any(axis=(1, 2))] for table in (places, axes))
+    beyond = (places[:, :1] > 2).astype(float)
+    means, _ = neighbours_mean(beyond, make_lattice(axes, places, SIZE, 12, ANGLE))
+    np.testing.assert_allclose(means, beyond, atol=1e-6)
 
 
 def test_the_reach_is_in_millimetres_and_bounded():

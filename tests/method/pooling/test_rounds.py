@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.crossing_bundles import SETTINGS, A, B, Crossing, Scan, scaled
-from bids_mcdpc import fit
+from benchmarks.crossing_bundles import GREY, SETTINGS, A, B, Crossing, Scan, scaled
+from benchmarks.departures import NEURITES, grey_matter
+from bids_mcdpc import Settings, fit
 from bids_mcdpc.method.model import pool
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.tissue import Tissue, add_noise, component, free_water
 
 CROSSING = Crossing(width=5, arms=2, depth=3)
 
@@ -54,8 +56,32 @@ def test_a_lesion_keeps_its_contrast_and_stays_in_its_bundle(healthy):
     np.testing.assert_allclose(ill.means(ratios, ~inside(ill.places)), 1, atol=0.03)
 
 
+@pytest.mark.parametrize("kind", [GREY, NEURITES], ids=["cells", "neurites"])
+def test_atrophy_is_told_from_a_loss_of_axons_by_the_scans_own_grey_matter(kind):
+    atrophied = Crossing((A,), 6, 1, 3, altered=grey_matter(kind), grey=kind, cortex=3)
+    scan = Scan(atrophied, snr=150, settings=Settings(n_bootstraps=4, founders=2))
+    assert scan.means(scan.values("fgrey")) == pytest.approx(0.3, abs=0.08)
+    assert abs(scan.errors("faxon")[0]) < 0.08 and abs(scan.errors("t2extra")[0]) < 0.08
+
+
+def test_what_lies_beyond_a_gap_changes_nothing():
+    """There, most of the mask is single tensors along the same axis, with a longer T2."""
+    acquisition, tissue = protocol("designed"), Crossing((A,), 3, 0, 3)
+    tensor = Tissue((component(0.95, 0.8, 0.56, t2=0.12, axis=(1, 0, 0)),), free_water(0.05))
+    data = np.zeros((8, 3, 3, len(acquisition)), np.float32)
+    data[:3], data[4:] = tissue.phantom().image(acquisition, 100), tensor.signal(acquisition)
+    data[4:] = add_noise(data[4:], 0.01, np.random.default_rng(0))
+    x = np.indices(data.shape[:3])[0]
+    alone, both = (fit(data, acquisition, m, SETTINGS, n_threads=1) for m in (x < 3, x != 3))
+    for name in ("faxon", "t2axon"):
+        own = alone.map("pooled", name)[:3]
+        np.testing.assert_allclose(both.map("pooled", name)[:3], own, rtol=1e-3)
+    assert np.median(both.map("pooled", "faxon")[4:, ..., 0]) == 1
+    assert np.median(both.map("pooled", "t2")[4:, ..., 0]) == pytest.approx(0.12, rel=0.05)
+
+
 def test_threads_change_nothing(healthy, monkeypatch):
-    monkeypatch.setattr("bids_mcdpc.method.pooling.rounds._BLOCK", 64)
+    monkeypatch.setattr("bids_mcdpc.method.pooling.scan._BLOCK", 64)
     one, three = (pooled_again(healthy, threads) for threads in (1, 3))
     for key, values in one.items():
         np.testing.assert_array_equal(three[key], values)

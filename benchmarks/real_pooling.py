@@ -14,13 +14,13 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from benchmarks.crossing_bundles import SETTINGS
 from benchmarks.real_data import Brain, agreement, fit_halves, matched
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Fit, fit
-from bids_mcdpc.method.numerics.sphere import angle_between
+from bids_mcdpc.method.numerics.sphere import angle_between, sh_basis
 
 NAMES = ("t2axon", "faxon", "t2extra")
 RISE = 3.0  # of R2, in 1/s
@@ -110,6 +110,56 @@ def share_of_rise(before: Fit, after: Fit, name: str) -> float:
     return float(np.median(rises) / RISE)
 
 
+def alignment(parsed: argparse.Namespace) -> None:
+    """The upper slice as it is, and with its second series moved onto the first.
+
+    Where t2axon is short, the T2 of the signal at b = 2000 is given without any model: that of its
+    mean over directions, and that of its anisotropic part.
+    """
+    brain = Brain(parsed.data)
+    acquisition, mask = brain.acquisition, brain.mask & (np.arange(2) == 1)
+    late, data = acquisition.te > 0.08, brain.data.copy()
+    first, second = (data[:, :, 1, (acquisition.b < 0.06) & own].mean(-1) for own in (~late, late))
+
+    def moved(images: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        shift = [*shift, *[0] * (images.ndim - 2)]
+        spectra = ndimage.fourier_shift(np.fft.fft2(images, axes=(0, 1)), shift)
+        return np.fft.ifft2(spectra, axes=(0, 1)).real
+
+    def unlike(shift: np.ndarray) -> float:
+        return -np.corrcoef(first[mask[..., 1]], moved(second, shift)[mask[..., 1]])[0, 1]
+
+    shift = optimize.minimize(unlike, [0.1, 0.1], method="Powell").x
+    data[..., late] = moved(data[..., late], shift)
+    titles = "`t2axon` under 47 ms, %", "And `t2extra` over 100, %", "There: `t2axon`, ms"
+    print_header(
+        "Second series", *titles, "T2 of the mean", "Of the anisotropy", "SD of log `sm` `t2axon`"
+    )
+    for title, own in (("As given", brain.data), (f"Moved by {shift.round(2)} voxels", data)):
+        result = fit(own, acquisition, mask, SETTINGS)
+        there = result.count > 0
+        axon, extra = (result.map("pooled", name)[there, 0] for name in ("t2axon", "t2extra"))
+        short, spread = axon < 0.047, np.log(result.map("sm", "t2axon")[there, 0]).std()
+        times = np.median(axon[short]), *_plain_times(own[there][short], acquisition)
+        shares = (percent(np.mean(x)) for x in (short, short & (extra > 0.1)))
+        print_row([title, *shares, *(f"{1000 * t:.0f}" for t in times), f"{spread:.2f}"])
+
+
+def _plain_times(signals: np.ndarray, acquisition: Acquisition) -> list[float]:
+    """From harmonics of degree 0 and 2. The late echo has b = 1500 and 2250 in place of 2000."""
+    early, low, high = (
+        signals[:, own] @ np.linalg.pinv(sh_basis(acquisition.axes[own], 2)).T
+        for own in (np.abs(acquisition.b - b) < 0.1 for b in (2, 1.5, 2.25))
+    )
+    ratios = (
+        np.sum(early[:, part] * low[:, part]) ** (1 / 3)
+        * np.sum(early[:, part] * high[:, part]) ** (2 / 3)
+        / np.sum(early[:, part] ** 2)
+        for part in (slice(1), slice(1, 6))
+    )
+    return [-np.ptp(acquisition.te) / np.log(ratio) for ratio in ratios]
+
+
 def halves(parsed: argparse.Namespace) -> None:
     brain = Brain(parsed.data)
     print_header("Slice", "Map", "Halves differ by, %", "Correlation", "Within their intervals, %")
@@ -160,7 +210,7 @@ def _crossed(found: list[tuple[np.ndarray, np.ndarray]], acquisition: Acquisitio
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (limits, halves, changes, patches)}
+    tables = {table.__name__: table for table in (limits, halves, changes, patches, alignment)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda name: Path(name).resolve())
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)

@@ -12,6 +12,7 @@ MOST_NEIGHBOURS = 400
 MEAN, VARIANCE, PULL, WEIGHT = range(4)
 """The rows of a fibre's summary (4, values). See ``borders``."""
 _WIDEST = 12  # voxels; in a single slice, this reach holds that many
+_AT_ONCE = 4096  # voxels
 _SAME, _OTHER = 3.0, 10.0  # squared differences in SD: full weight up to one, none from the other
 
 
@@ -133,22 +134,30 @@ def _cosine(axes: np.ndarray, a: int, b: int) -> float:
 
 
 def neighbours_mean(
-    table: np.ndarray, lattice: Lattice, summaries: np.ndarray | None = None,
-    voxels: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The weighted means of a table (fibres, columns), and the sums of the weights.
+    table: np.ndarray, lattice: Lattice, summaries: np.ndarray, voxels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted means (voxels, fibres, columns) of a table of all fibres, and their weights.
 
-    They are for the fibres of some voxels, or of all. Without summaries, there are no borders.
+    The voxels have equally many fibres.
     """
-    voxels = np.arange(len(lattice.cells)) if voxels is None else voxels
-    summaries = np.zeros((len(table), 4, 0), np.float32) if summaries is None else summaries
-    counts = lattice.first_fibre[voxels + 1] - lattice.first_fibre[voxels]
-    sums, table = np.zeros((counts.sum(), table.shape[1] + 1)), np.ascontiguousarray(table, "f4")
-    for k in np.unique(counts).tolist():
-        own = np.zeros((np.sum(counts == k), k, sums.shape[1]))
-        _sum_rows(own, voxels[counts == k], table, summaries, lattice, new_links(lattice, k))
-        sums[np.repeat(counts == k, counts)] = own.reshape(-1, sums.shape[1])
-    return sums[:, :-1] / sums[:, -1:], sums[:, -1]
+    fibres = int(np.diff(lattice.first_fibre[voxels[0] :][:2])[0])
+    sums = np.zeros((len(voxels), fibres, table.shape[1] + 1))
+    _sum_rows(sums, voxels, table, summaries, lattice, new_links(lattice, fibres))
+    return sums[..., :-1] / sums[..., -1:], sums[..., -1]
+
+
+def around_heaviest(table: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a table of voxels, along each one's heaviest fibre and across any borders."""
+    counts = np.diff(lattice.first_fibre)
+    means, weights = np.zeros(table.shape, np.float32), np.zeros(len(table))
+    table = np.repeat(table.astype(np.float32), counts, axis=0)
+    alike = np.zeros((len(table), 4, 0), np.float32)
+    for fibres in np.unique(counts):
+        same = np.flatnonzero(counts == fibres)
+        for voxels in np.split(same, range(_AT_ONCE, len(same), _AT_ONCE)):
+            found = neighbours_mean(table, lattice, alike, voxels)
+            means[voxels], weights[voxels] = (each[:, 0] for each in found)
+    return means, weights
 
 
 @leaf

@@ -17,6 +17,7 @@ from bids_mcdpc.method.pooling.neighbourhood import (
     VARIANCE,
     Lattice,
     Quadratics,
+    around_heaviest,
     neighbours_mean,
     new_links,
     sum_evidence,
@@ -71,9 +72,9 @@ class Pool:
 
     def run(self, denoised: np.ndarray, residuals: np.ndarray) -> None:
         """Fill in the maps, given each voxel's ``sharing`` and ``residual`` as they were kept."""
-        self.find_borders(denoised)
-        residuals = np.repeat(residuals, np.diff(self.lattice.first_fibre), axis=0)
-        self.for_each(partial(self.start, denoised, residuals))
+        shown = shared_error.noise_sharing(*around_heaviest(residuals, self.lattice))
+        self.find_borders(denoised, np.maximum(shown / denoised, 1))
+        self.for_each(partial(self.start, np.maximum(shown, denoised)))
         for done in range(1, ROUNDS):
             self.fit_each(self.take_evidence)
             self.for_each(self.update)
@@ -105,14 +106,13 @@ class Pool:
             yield group, Batch(group.hierarchy, self.grey, *data, blocks, space.scratch)
 
     def _mean_around(self, group: _Group, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of a row for each fibre: (voxels, bundles, columns), and the sums of the weights."""
-        means, counts = neighbours_mean(table, self.lattice, self.summaries, group.voxels)
-        return means.reshape(len(group.rows), -1, table.shape[1]), counts.reshape(
-            len(group.rows), -1
-        )
+        return neighbours_mean(table, self.lattice, self.summaries, group.voxels)
 
-    def find_borders(self, denoised: np.ndarray) -> None:
-        """From each voxel's own fit to the summaries that weigh neighbours."""
+    def find_borders(self, denoised: np.ndarray, correlated: np.ndarray) -> None:
+        """From each voxel's own fit to the summaries that weigh neighbours.
+
+        Noise that is ``correlated`` beyond what denoising explains averages out that much less.
+        """
         singles = np.zeros_like(self.summaries)
 
         def alone(group: _Group, batch: Batch) -> None:
@@ -122,6 +122,9 @@ class Pool:
 
         def average(last: np.ndarray, near: Lattice, group: _Group) -> None:
             found = borders.averaged(group.voxels, group.hierarchy.bundles, singles, last, near)
+            found[:, VARIANCE] *= np.repeat(correlated[group.voxels], group.hierarchy.bundles)[
+                :, None
+            ]
             found[:, VARIANCE] += least[group.fibres]
             self.summaries[group.fibres] = found
 
@@ -134,15 +137,14 @@ class Pool:
         for reach in borders.STAGES:
             self.for_each(partial(average, self.summaries.copy(), self.lattice.nearest(reach)))
 
-    def start(self, denoised: np.ndarray, residuals: np.ndarray, group: _Group) -> None:
+    def start(self, noise_sharing: np.ndarray, group: _Group) -> None:
         """A first μ, and what each fibre shares with its neighbourhood."""
         hierarchy, size = group.hierarchy, len(group.rows)
         typical = np.zeros((size, len(hierarchy.mean)))
         typical[:, hierarchy.is_tissue] = self.summaries[group.fibres, MEAN].reshape(size, -1)
         group.typical = np.clip(typical, hierarchy.low, hierarchy.high)
-        means, counts = self._mean_around(group, residuals)
-        stated = np.minimum(denoised[group.voxels], counts[:, 0])
-        noise = np.maximum(stated, shared_error.noise_sharing(means[:, 0], counts[:, 0]))
+        counts = self._mean_around(group, self._new_table(0))[1]
+        noise = np.minimum(noise_sharing[group.voxels], counts[:, 0])
         usual = np.full(counts.shape, shared_error.USUAL_SIZE)
         group.sharing = Sharing(counts, usual, noise[:, None])
 

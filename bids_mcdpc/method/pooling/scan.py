@@ -8,7 +8,7 @@ import numpy as np
 from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.pooling import grey_matter
 from bids_mcdpc.method.pooling.kept import DIRECTION, KEPT, Mapper, Reader, Scan, nominal_protocol
-from bids_mcdpc.method.pooling.neighbourhood import Lattice, make_lattice, neighbours_mean
+from bids_mcdpc.method.pooling.neighbourhood import Lattice, around_heaviest, make_lattice
 from bids_mcdpc.method.pooling.pooled_values import pooled_keys
 from bids_mcdpc.method.pooling.rounds import Pool
 from bids_mcdpc.method.results import MapKey, Maps, joined
@@ -42,7 +42,7 @@ def pooled_maps(
         return make_lattice(directions[rows], positions[rows], *reach)
 
     if len(inside := np.flatnonzero(directions.any(axis=(1, 2)))):
-        choices = _mostly(paired[inside], lattice_of(inside))
+        choices = around_heaviest(paired[inside, None], lattice_of(inside))[0][:, 0] > 0.5
         for choice in np.unique(choices).tolist():
             rows = inside[choices == choice]
             pool = Pool(scan, rows, lattice_of(rows), choice, response.values, maps)
@@ -65,9 +65,3 @@ def _grey_matter(scan: Scan, is_grey: np.ndarray) -> grey_matter.Response:
         if used[span].any()
     ])  # fmt: skip
     return grey_matter.learn_response(sample, len(rows), Workspace(scan.nominal, scan.settings))
-
-
-def _mostly(chances: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """Whether each voxel's chance is over a half, on average around its heaviest fibre."""
-    each = np.repeat(chances, np.diff(lattice.first_fibre))[:, None]
-    return np.asarray(neighbours_mean(each, lattice)[0][lattice.first_fibre[:-1], 0] > 0.5)

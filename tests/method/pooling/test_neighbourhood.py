@@ -12,6 +12,7 @@ from bids_mcdpc.method.pooling.neighbourhood import (
     VARIANCE,
     WEIGHT,
     Quadratics,
+    around_heaviest,
     make_lattice,
     neighbours_mean,
     new_links,
@@ -94,8 +95,8 @@ def test_evidence_is_summed_as_a_plain_loop_does():
         sum_evidence(sums, voxel, *rest)
         np.testing.assert_allclose(sums[0], plain, atol=1e-3)
         means, counts = neighbours_mean(blocks.single, scan.lattice, scan.summaries, voxel)
-        np.testing.assert_allclose(counts, weights, atol=1e-3)
-        np.testing.assert_allclose(means, singles / weights[:, None], atol=1e-3)
+        np.testing.assert_allclose(counts[0], weights, atol=1e-3)
+        np.testing.assert_allclose(means[0], singles / weights[:, None], atol=1e-3)
 
 
 def test_two_fibres_never_share_one_partner():
@@ -114,7 +115,7 @@ def test_nothing_passes_a_gap(between):
     axes = np.where(places[:, :1] == 2, between or 0, [1.0, 0, 0])[:, None]
     places, axes = (table[axes.any(axis=(1, 2))] for table in (places, axes))
     beyond = (places[:, :1] > 2).astype(float)
-    means, _ = neighbours_mean(beyond, make_lattice(axes, places, SIZE, 12, ANGLE))
+    means, _ = around_heaviest(beyond, make_lattice(axes, places, SIZE, 12, ANGLE))
     np.testing.assert_allclose(means, beyond, atol=1e-6)
 
 

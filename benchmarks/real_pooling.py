@@ -41,7 +41,7 @@ def limits(parsed: argparse.Namespace) -> None:
     print_header("Scan", *titles, "`faxon`: `sm`", "`pooled`")
     for name, options in SCANS.items():
         with tempfile.TemporaryDirectory() as work:
-            words = parsed.data / name, "out", "participant", "--no-reports", "--n-bootstraps", "24"
+            words = parsed.data / name, "out", "participant", "--no-reports", "--n-bootstraps", "8"
             command = [sys.executable, "-m", "bids_mcdpc", *words, *options]
             subprocess.run(command, cwd=work, check=True, capture_output=True)
 

@@ -11,6 +11,7 @@ import pytest
 
 import bids_mcdpc
 from bids_mcdpc.cli.arguments import parse_options
+from bids_mcdpc.io.derivatives.column_caveats import BIASED
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from tests.release import surface
 from tests.release.capture import run, run_study
@@ -153,7 +154,24 @@ def test_reports_and_the_group_level_read_the_old_folder(old, capfd):
     assert stored(out) == before and "earlier maps" not in capfd.readouterr().err
     assert all((out / f"{name}.html").stat().st_size for name in ("sub-01", "sub-02", "group"))
     for then, now in zip(rows, table(out / "group.tsv"), strict=True):
-        assert_same_row(then, now)
+        biased = (
+            out / "{0}/dwi/{0}_model-pooled_fibres.npz".format(then["participant_id"])
+        ).exists()
+        assert_same_row(then | {"warnings": str(int(then["warnings"]) + biased)}, now)
+
+
+def test_the_pooled_values_of_0_3_0_are_measured_with_a_warning(tmp_path, capfd):
+    old = unpacked(RELEASES[2], tmp_path)
+    run(
+        "bids-mcdpc-bundles",
+        old / "out",
+        f"again={old}/along-x-01.tck",
+        "--participant-label",
+        "01",
+    )
+    assert BIASED in capfd.readouterr().err
+    columns = json.loads((old / "out/sub-01/dwi/sub-01_bundles/bundles.json").read_text())
+    assert BIASED in columns["faxon_mean"]["Caveats"]
 
 
 def assert_same_row(then, now, measured_again=False):

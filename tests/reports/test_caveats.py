@@ -131,7 +131,7 @@ def test_pooled_values_of_0_3_0_are_measured_with_a_warning(copy, tmp_path, capf
     assert BIASED not in capfd.readouterr().err
     stored_by_0_3_0(copy)
     measure(copy, tmp_path)
-    assert capfd.readouterr().err.count(f"WARNING: {BIASED}") == 2
+    assert capfd.readouterr().err.count(f"WARNING: {BIASED}") == 1
     for name in ("bundles", "profiles", "regions"):
         entries = described(copy, name)
         biased = {title for title, entry in entries.items() if BIASED in entry.get("Caveats", [])}

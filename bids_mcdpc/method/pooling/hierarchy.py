@@ -35,7 +35,7 @@ from bids_mcdpc.method.tissue.parts import (
 from bids_mcdpc.method.tissue.priors import GREY_CHANCE, Prior, make_prior
 
 SCATTER = {
-    LOGIT: 0.7,
+    LOGIT: 0.55,
     INNER + LOG_DISO: 0.05, INNER + DDELTA: 0.02, INNER + LOG_R2: 0.05, INNER + LOG_R1: 0.05,
     OUTER + LOG_DISO: 0.15, OUTER + DDELTA: 0.1, OUTER + LOG_R2: 0.2, OUTER + LOG_R1: 0.2,
     LOG_SPREAD: 0.3,

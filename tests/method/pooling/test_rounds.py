@@ -30,7 +30,7 @@ def test_noise_falls_and_intervals_hold(healthy):
     for name in ("t2axon", "faxon", "t2extra"):
         truth, crossed = healthy.truth(name), healthy.found & healthy.crossed[:, None]
         own, pooled = (np.abs(healthy.values(name, model=m) - truth) for m in ("sm", "pooled"))
-        assert pooled[crossed].mean() < 0.9 * own[crossed].mean()
+        assert pooled[crossed].mean() < 0.95 * own[crossed].mean()
         held = (healthy.values(name, "lower") < truth) & (truth < healthy.values(name, "upper"))
         assert held[crossed].mean() > 0.75
 

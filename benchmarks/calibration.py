@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.crossing_bundles import A, Crossing, Scan
 from benchmarks.departures import DEPARTURES
-from benchmarks.tables import percent, print_header, print_row
+from benchmarks.tables import percent, print_chosen, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.simulate.protocols import linear_shells, protocol
@@ -122,13 +122,9 @@ def noise(parsed: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (reference, noise, drawn)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--draws", type=int, default=12)
-    parsed = parser.parse_args()
-    for name in parsed.tables:
-        tables[name](parsed)
+    print_chosen(parser, reference, noise, drawn)
 
 
 if __name__ == "__main__":

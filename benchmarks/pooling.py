@@ -1,6 +1,6 @@
 """What pooling makes of bundles that cross: changes, intervals, grey matter and lesions.
 
-    python -m benchmarks.pooling [--tables NAME ...] [--tissues 20]
+    python -m benchmarks.pooling [--tables NAME ...] [--tissues 18]
 
 Simulations are under the designed protocol at SNR 100, as measured and after denoising ("raw").
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.crossing_bundles import GREY, A, B, Crossing, Scan, scaled
 from benchmarks.departures import DEPARTURES, NEURITES, grey_matter
-from benchmarks.tables import percent, print_header, print_row
+from benchmarks.tables import percent, print_chosen, print_header, print_row
 from bids_mcdpc.simulate.white_matter import draw_bundle
 
 CHANGES = {"t2axon": 1.1, "faxon": 0.7, "t2extra": 1.3, "odi": 1.5, "t1axon": 1.1}
@@ -138,14 +138,9 @@ def _away(places: np.ndarray, x: int) -> np.ndarray:
 
 
 def main() -> None:
-    every = changes, intervals, grey, repeats, lesions
-    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parser.add_argument("--tissues", type=int, default=24)
-    parsed = parser.parse_args()
-    for name in parsed.tables:
-        tables[name](parsed)
+    parser.add_argument("--tissues", type=int, default=18)
+    print_chosen(parser, changes, intervals, grey, repeats, lesions)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,6 @@ from bids_mcdpc.method.results import Voxels
 
 VOXEL = ("s0", "diso", "r2", "ddelta2", "fthin")
 FIBRE = [("mcdpc", "t2"), ("sm", "t2axon"), ("sm", "t2extra"), ("sm", "faxon"), ("sm", "odi")]
-POOLED = [("pooled", "t2"), ("pooled", "t2axon")]
 CHANGE = 3.0  # of R2, in 1/s
 SHOWN = np.s_[22:54, 36:76, 1]
 
@@ -60,7 +59,7 @@ def halves(brain: Brain, _: argparse.Namespace) -> None:
     seeds = [fit(brain.data, brain.acquisition, mask, random_seed=seed) for seed in (0, 1)]
     titles = "Halves differ by, %", "Correlation", "Within their intervals, %", "Seeds differ by, %"
     print_header(f"{mask.sum()} voxels", *titles)
-    for key in FIBRE + POOLED:
+    for key in FIBRE:
         difference, correlation, agreeing = agreement(*both, *key)
         cells = percent(difference), f"{correlation:.2f}", percent(agreeing, 0)
         print_row(["`{}` `{}`".format(*key), *cells, percent(agreement(*seeds, *key)[0], 2)])

@@ -18,7 +18,7 @@ from scipy import ndimage, optimize
 
 from benchmarks.crossing_bundles import SETTINGS
 from benchmarks.real_data import Brain, agreement, fit_halves, matched
-from benchmarks.tables import percent, print_header, print_row
+from benchmarks.tables import percent, print_chosen, print_header, print_row
 from bids_mcdpc import Acquisition, Fit, fit
 from bids_mcdpc.method.numerics.sphere import angle_between, sh_basis
 
@@ -210,14 +210,10 @@ def _crossed(found: list[tuple[np.ndarray, np.ndarray]], acquisition: Acquisitio
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (limits, halves, changes, patches, alignment)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda name: Path(name).resolve())
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parsed = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in parsed.tables:
-        tables[name](parsed)
+    print_chosen(parser, limits, halves, changes, patches, alignment)
 
 
 if __name__ == "__main__":

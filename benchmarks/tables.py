@@ -1,6 +1,7 @@
 """Markdown tables for the benchmarks."""
 
-from collections.abc import Iterable
+import argparse
+from collections.abc import Callable, Iterable
 
 
 def print_header(*cells: str) -> None:
@@ -15,3 +16,12 @@ def print_row(cells: Iterable[object]) -> None:
 
 def percent(fraction: float, digits: int = 1, sign: str = "") -> str:
     return "" if fraction != fraction else f"{100 * fraction:{sign}.{digits}f}"
+
+
+def print_chosen(parser: argparse.ArgumentParser, *tables: Callable) -> None:
+    """Those that ``--tables`` names, or all. Each gets the parsed arguments."""
+    named = {table.__name__: table for table in tables}
+    parser.add_argument("--tables", nargs="+", choices=named, default=named)
+    parsed = parser.parse_args()
+    for name in parsed.tables:
+        named[name](parsed)

@@ -208,6 +208,9 @@ class Sections:
         if left:
             rows = [[SHOWN[name].name, " ".join(texts)] for name, texts in left.items()]
             yield Block("What the protocol leaves to the prior", table=[["Value", "Caveat"], *rows])
+        if scan.record.grey_matter:
+            yield self._pooled_values()
+            left = {n: list(c) for n in names if (c := set(scan.caveats("pooled", n)) - said)}
         block = Block("Axons and their fans", "Sticks are drawn as in the fibre maps.")
         sticks, main = fibre_glyphs(scan), main_tissue_measures(names)
         for view in choose_views(scan.mask, scan.header.affine, axial=1):
@@ -218,6 +221,26 @@ class Sections:
         for row in (main, [name for name in names if name not in main]):
             block.draw("", charts.fibre_histograms, scan, row)
         yield block
+
+    def _pooled_values(self) -> Block:
+        scan, grey = self.scan, self.scan.record.grey_matter
+        block = Block(
+            "How much of each pooled value is data",
+            "Medians over all fibres. The data's share is that of a change in the value which "
+            "would show; the prior gives the rest. The signal of grey matter is taken from the "
+            f"{grey['source']}. The mask holds {grey['voxels']} voxels of it.",
+            table=[["Value", "Median", "90% interval, from", "To", "Data (%)", "Caveats"]],
+        )
+        for name in (*scan.tissue_measures, "fgrey"):
+            *values, data = (
+                float(np.median(scan.volumes("pooled", name, desc)[scan.present]))
+                for desc in ("median", "lower", "upper", "data")
+            )
+            shown, caveats = SHOWN[name], " ".join(scan.caveats("pooled", name))
+            block.table.append(
+                [shown.label, *(shown.factor * v for v in values), 100 * data, caveats]
+            )
+        return block
 
     def voxels(self) -> Iterator[Block]:
         block = Block(

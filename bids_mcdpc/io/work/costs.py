@@ -39,8 +39,8 @@ def largest_chunk(settings: Settings, n_volumes: int) -> int:
 
 
 def pooling_gb(n_voxels: int, threads: int) -> float:
-    """Pooling holds some 2.5 kB of each voxel, and each thread a block's fits."""
-    return PROCESS_GB + 2500 * n_voxels / GB + 0.04 * threads
+    """Pooling holds some 5.5 kB of each voxel with a crossing, and each thread a block's fits."""
+    return PROCESS_GB + 5500 * n_voxels / GB + 0.04 * threads
 
 
 def chunk_gb(settings: Settings, chunk_size: int) -> float:

@@ -77,6 +77,7 @@ SHOWN = {
     "t1extra": Shown("Extra-axonal T1", "ms", 1000, _RAINBOW),
     "daxon": Shown("Axonal diffusivity", "µm²/ms"),
     "faxon": Shown("Axonal fraction", colours=_RAINBOW),
+    "fgrey": Shown("Share of grey matter"),
     "odi": Shown("ODI", colours=_RAINBOW),
     "b0angle": Shown("Angle to B0", "°", colours="cool"),
 }

@@ -186,8 +186,8 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
 
 
 def _report(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
-    from bids_mcdpc.io.metadata.caveats import protocol_caveats
     from bids_mcdpc.method.checks.caveats import b1_caveats, prior_caveats
+    from bids_mcdpc.method.checks.protocol import protocol_caveats
     from bids_mcdpc.method.encoding.dimensions import choose_dimensions
     from bids_mcdpc.method.encoding.protocol import Protocol
     from bids_mcdpc.simulate.planning import LEGEND, expected_errors, white_matter_errors

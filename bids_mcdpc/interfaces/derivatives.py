@@ -22,7 +22,6 @@ from bids_mcdpc.io.files.errors import InputError
 from bids_mcdpc.io.metadata.caveats import (
     frequency_caveats,
     main_field_caveats,
-    protocol_caveats,
 )
 from bids_mcdpc.io.metadata.spelling import SATURATION
 from bids_mcdpc.io.work.chunks import ChunkStore
@@ -35,6 +34,7 @@ from bids_mcdpc.method.checks.caveats import (
     prior_caveats,
 )
 from bids_mcdpc.method.checks.denoising import DENOISED
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.encoding.protocol import Protocol
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.method.settings import Settings

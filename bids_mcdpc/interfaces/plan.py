@@ -18,12 +18,12 @@ from bids_mcdpc.io.metadata.caveats import (
     describe_shells,
     frequency_caveats,
     main_field_caveats,
-    protocol_caveats,
 )
 from bids_mcdpc.io.metadata.sequence import joined_fields, saturation_recovery
 from bids_mcdpc.io.work import costs
 from bids_mcdpc.method.checks.caveats import b1_caveats
 from bids_mcdpc.method.checks.denoising import DENOISED
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
 from bids_mcdpc.method.encoding.protocol import Protocol
 from bids_mcdpc.method.encoding.pulses import can_be_spin_echo

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bids_mcdpc.method.checks.blank import blank_volumes, can_do_without, numbered
-from bids_mcdpc.method.checks.caveats import b1_caveats, confound_caveats, unfitted_rate_caveats
+from bids_mcdpc.method.checks.caveats import b1_caveats
 from bids_mcdpc.method.checks.denoising import DENOISED, looks_denoised
 from bids_mcdpc.method.checks.edges import edge_warning, with_open_ends
 from bids_mcdpc.method.checks.played import played_from_arrays
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.checks.residuals import misfit_warnings
 from bids_mcdpc.method.checks.review import Evidence, gather_evidence, review, sampled
 from bids_mcdpc.method.encoding.acquisition import Acquisition
@@ -26,13 +27,14 @@ from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.floor import with_floor
 from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.numerics.workers import spread, usable_cores
+from bids_mcdpc.method.numerics.workers import at_work, spread, usable_cores
 from bids_mcdpc.method.odf.watson_odf import odf_maps
 from bids_mcdpc.method.pooling.kept import KEPT, needed
 from bids_mcdpc.method.pooling.scan import pooled_maps
 from bids_mcdpc.method.results import MapKey, Maps, Solutions, Voxels, joined
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.signal.neighbours import read_neighbours
+from bids_mcdpc.method.tissue.values import SM_NAMES
 from bids_mcdpc.method.warm_up import compile_kernels
 
 _BATCH = 16
@@ -50,7 +52,7 @@ class Fit:
 
     @property
     def names(self) -> list[tuple[str, str, str | None]]:
-        """The (model, param, desc) of every map, as in the names of the command's files."""
+        """The (model, param, desc) of every map. The command writes most of them as files."""
         return [(model, param, desc) for model, param, desc in self._maps]
 
     def map(self, model: str, param: str, desc: str | None = None) -> np.ndarray:
@@ -80,10 +82,14 @@ class Fit:
         return self.map("mcdpc", "direction").reshape(*self._mask.shape, -1, 3)
 
     def fibres(self, param: str, desc: str | None = None) -> np.ndarray:
-        """A value per fibre (..., fibres), as in ``fibres("t2")`` or ``fibres("t2", "lower")``."""
-        return self.map("mcdpc", param, desc)
+        """Each fibre's own value (..., fibres), as in ``fibres("t2axon")``.
+
+        It is that of ``mcdpc`` or of ``sm``, whichever has it. ``map`` gives the ``pooled`` ones.
+        """
+        return self.map("sm" if param in SM_NAMES else "mcdpc", param, desc)
 
 
+@at_work()
 def fit(
     data: ArrayLike,
     acquisition: Acquisition,
@@ -104,7 +110,7 @@ def fit(
     Data with three spatial axes also get ``pooled`` maps, for voxels of ``voxel_size`` mm.
     ``noise_map`` (...) is the noise SD before other software denoised the data, ``b1`` (...) the
     transmit field with 1 as nominal, and ``grad_dev`` (..., 3, 3) the gradients' deviation L in the
-    frame of the b-tensors. Warns of faults in the data, and of T2 or T1 that they cannot give.
+    frame of the b-tensors. Warns of faults in the data, and of maps that they cannot give.
     """
     settings = replace(settings or Settings(), **changes)
     if hasattr(data, "get_fdata") or hasattr(mask, "get_fdata"):
@@ -155,7 +161,7 @@ def _protocol_warnings(acquisition: Acquisition, played: Played, settings: Setti
     nominal = Protocol.nominal(
         acquisition, choose_dimensions(acquisition, settings.dimensions)[0], real
     )
-    caveats = confound_caveats(nominal) + unfitted_rate_caveats(acquisition, nominal.dimensions)
+    caveats = protocol_caveats(acquisition, nominal.dimensions)
     caveats += b1_caveats(nominal, "b1") if played.b1 is None else []
     idle = played.b1 is not None and nominal.dimensions.r1 and not real
     return [caveat.text for caveat in caveats] + ["b1 has no effect with ideal pulses."] * idle

@@ -1,4 +1,4 @@
-"""Every constant of the method, in one frozen object. Imports nothing heavy."""
+"""The method's constants that users may change, in one frozen object. Imports nothing heavy."""
 
 import math
 from dataclasses import dataclass, field, fields

@@ -15,12 +15,14 @@ from bids_mcdpc.method.checks.played import played_from_arrays
 from bids_mcdpc.method.encoding.acquisition import Acquisition
 from bids_mcdpc.method.floor import with_floor
 from bids_mcdpc.method.model import with_neighbours
+from bids_mcdpc.method.numerics.workers import at_work
 from bids_mcdpc.method.results import Voxels
 from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.reports.refit import Explained, Refit, explain
 from bids_mcdpc.reports.voxel_figure import voxel_figure
 
 
+@at_work()
 def plot_voxel(
     source: str | os.PathLike | ArrayLike,
     voxel: Sequence[int] = (),

@@ -30,7 +30,9 @@ def sidecar(path):
 
 def test_every_map_is_finite_on_the_grid_and_described(clean):
     settings = json.loads(json.dumps(asdict(Settings(n_bootstraps=8))))
-    for path in clean.out.rglob("*_dwimap.nii.gz"):
+    paths = list(clean.out.rglob("*_dwimap.nii.gz"))
+    assert len(paths) > 100
+    for path in paths:
         image, described = nib.load(path), sidecar(path)
         assert NAME.fullmatch(path.name)
         assert image.shape[:3] == SHAPE and np.isfinite(image.get_fdata()).all()

@@ -3,13 +3,14 @@
 import multiprocessing
 import os
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from bids_mcdpc import fit
-from bids_mcdpc.method.numerics.workers import spread
+from bids_mcdpc.method.numerics.workers import at_work, spread
 from tests.command import signals, two_echoes
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")
@@ -27,6 +28,22 @@ def test_only_much_work_from_the_main_thread_is_forked():
     assert forks() and not forks(3)
     with ThreadPoolExecutor(1) as other:
         assert not other.submit(forks).result()
+
+
+def test_nothing_is_forked_while_another_thread_is_at_work():
+    turns = threading.Barrier(2, timeout=60)
+
+    @at_work()
+    def work():
+        turns.wait()
+        turns.wait()
+
+    with ThreadPoolExecutor(1) as other:
+        other.submit(work)
+        turns.wait()
+        forked = forks()
+        turns.wait()
+    assert not forked and forks()
 
 
 def test_a_worker_of_the_user_s_own_pool_takes_threads():

@@ -9,7 +9,8 @@ from bids_mcdpc import Acquisition
 from bids_mcdpc.cli.simulate import main
 from bids_mcdpc.io.convert.protocol_table import write_protocol_table
 from bids_mcdpc.io.foreign.protocols import read_protocol
-from bids_mcdpc.io.metadata.caveats import describe_shells, protocol_caveats
+from bids_mcdpc.io.metadata.caveats import describe_shells
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.encoding.dimensions import choose_dimensions
 from bids_mcdpc.simulate.bounds import bundle_error_bounds
 from bids_mcdpc.simulate.design import design_protocol

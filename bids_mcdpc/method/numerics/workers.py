@@ -9,15 +9,17 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FEW = 4  # the calls that are worth a process
-_at_work: list[Executor] = []
+_at_work: list[threading.Thread] = []
+_GATE = threading.RLock()  # no thread starts to work while another forks
 _adopted: list[Callable[[Any], Any]] = []
 
 
@@ -26,6 +28,18 @@ def usable_cores() -> int:
     return cores or 1
 
 
+@contextmanager
+def at_work() -> Iterator[None]:
+    """Marks a thread that may hold locks, such as the compiler's, which a fork would inherit."""
+    with _GATE:
+        _at_work.append(thread := threading.current_thread())
+    try:
+        yield
+    finally:
+        _at_work.remove(thread)
+
+
+@at_work()
 def spread(
     function: Callable[[Item], Result],
     items: Sequence[Item],
@@ -33,24 +47,25 @@ def spread(
     prepare: Callable[[], None],
 ) -> list[Result]:
     """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat."""
-    workers: Executor
-    if (count := min(cores, len(items) // _FEW)) > 1 and _can_fork():
-        prepare()
-        context = multiprocessing.get_context("fork")
-        workers, function = ProcessPoolExecutor(count, context, _adopt, (function,)), _call
-    else:
-        workers = ThreadPoolExecutor(cores)
-    _at_work.append(workers)
-    try:
-        return list(workers.map(function, items))
-    finally:
-        workers.shutdown(cancel_futures=True)
-        _at_work.remove(workers)
+    with ExitStack() as stack:
+        if (count := min(cores, len(items) // _FEW)) > 1 and _can_fork():
+            prepare()
+        with _GATE:
+            if count > 1 and _can_fork():
+                context = multiprocessing.get_context("fork")
+                processes = ProcessPoolExecutor(count, context, _adopt, (function,))
+                stack.callback(processes.shutdown, cancel_futures=True)
+                results = processes.map(_call, items)
+            else:
+                threads = ThreadPoolExecutor(cores)
+                stack.callback(threads.shutdown, cancel_futures=True)
+                results = threads.map(function, items)
+        return list(results)
 
 
 def _can_fork() -> bool:
-    """A fork is safe on Linux alone, if no other fit holds a lock that it would inherit."""
-    alone = not _at_work and threading.current_thread() is threading.main_thread()
+    """A fork is safe on Linux alone, from the main thread while no other is at work."""
+    alone = set(_at_work) == {threading.main_thread()}
     return sys.platform == "linux" and alone and not multiprocessing.current_process().daemon
 
 

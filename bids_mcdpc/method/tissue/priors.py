@@ -1,6 +1,6 @@
 """The prior of the tissue model: Gaussian in the fields of ``parts``, and cut at physical limits.
 
-docs/method.md gives each number's source. Diffusivities and rates vary together far more than
+docs/tissue-model.md gives each number's source. Diffusivities and rates vary together far more than
 apart, from a newborn to a fixed brain, so each kind has a factor that all the tissue of a voxel
 shares. The data fix those factors, and the prior mostly speaks of ratios.
 """

@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.metadata.caveats import describe_shells, protocol_caveats
+from bids_mcdpc.io.metadata.caveats import describe_shells
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.encoding.dimensions import choose_dimensions
 from bids_mcdpc.method.results import MapKey
 from bids_mcdpc.simulate.protocols import protocol

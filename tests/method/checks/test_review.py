@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 from bids_mcdpc import Settings, fit
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.checks.residuals import noise_warnings
 from bids_mcdpc.method.checks.review import gather_evidence, review
 from bids_mcdpc.method.encoding.acquisition import Acquisition
+from bids_mcdpc.method.encoding.dimensions import choose_dimensions
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.results import MapKey, Voxels
-from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxels
 from bids_mcdpc.simulate.white_matter import white_matter
 
@@ -42,7 +44,8 @@ def fitted(data, acquisition=THREE, **changes):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = fit(data, acquisition, n_bootstraps=6, n_threads=1, **changes)
-    return result, " ".join(str(warning.message) for warning in caught)
+    of_protocol = {c.text for c in protocol_caveats(acquisition, choose_dimensions(acquisition)[0])}
+    return result, " ".join(text for w in caught if (text := str(w.message)) not in of_protocol)
 
 
 def advised(text):
@@ -66,6 +69,15 @@ def test_blank_volumes_are_left_out(value):
     result, said = fitted(data)
     assert f"in volumes {2 * N + 8}–{2 * N + 59}," in said and "residuals" not in said
     assert np.median(result.fibres("t2")[:, 0]) == pytest.approx(0.07, abs=0.004)
+
+
+def test_python_warns_of_a_poor_protocol_as_the_command_does():
+    acquisition = one_shell(40, 2000)
+    with pytest.warns(UserWarning) as caught:
+        result = fit(signals(fibre(), acquisition, count=1), acquisition, n_bootstraps=4)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "only one shell" in said and "only linear encoding" in said
+    assert result.fibres("daxon")[0, 0] == result.map("sm", "daxon")[0, 0] > 0
 
 
 def test_a_blank_echo_of_two_is_refused():

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.moments import TISSUES, USUAL, by_qti, errors, ours, truth
 from bids_mcdpc import Acquisition, fit
-from bids_mcdpc.io.metadata.caveats import protocol_caveats
+from bids_mcdpc.method.checks.protocol import protocol_caveats
 from bids_mcdpc.method.encoding.components import WEIGHT, ddelta, diso
 from bids_mcdpc.method.encoding.dimensions import Dimensions
 from bids_mcdpc.method.encoding.played import Played

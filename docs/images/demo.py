@@ -41,9 +41,9 @@ def main(folder: Path) -> None:
             if model:
                 colours = scale(1000 * image(root, model, "t2axon").get_fdata())
             left = 0.1 + 3.4 * place
-            panel = figure.panel(left, 0.08, WIDTH, HEIGHT)
-            draw_fibres(panel, view, Glyphs(under, axes, lengths), view.cut(colours), 1.7)
-            panel.set_title(title)
+            corner = figure.place(left, 0.08, min(np.array([WIDTH, HEIGHT]) / view.size))
+            draw_fibres(figure, corner, view, Glyphs(under, axes, lengths), view.cut(colours), 1.7)
+            figure.text(0, 0, title, size=10, weight="bold", transform=figure.place(left, 3.4))
             draw_key(figure, scale if model else DIRECTIONS, left + WIDTH + 0.05, 0.7, 1.9)
     Path(__file__).with_suffix(".png").write_bytes(figure.encoded())
 

@@ -33,13 +33,13 @@ def draw_maps(out: Path) -> None:
     )
     with plotting(11.4, 2.9, 110, dark=True) as figure:
         for place, (title, colours, key) in enumerate(panels):
-            panel = figure.panel(left := 0.1 + 2.82 * place, 0.08, 2.15, 2.5)
+            left = 0.1 + 2.82 * place
+            corner = figure.place(left, 0.08, min(np.array([2.15, 2.5]) / view.size))
             if key is grey:
-                draw_slice(panel, view, view.cut(colours))
+                draw_slice(figure, corner, view, view.cut(colours))
             else:
-                draw_fibres(panel, view, sticks, view.cut(colours), 1.7)
-            panel.set_axis_off()
-            panel.set_title(title)
+                draw_fibres(figure, corner, view, sticks, view.cut(colours), 1.7)
+            figure.text(0, 0, title, size=10, weight="bold", transform=figure.place(left, 2.66))
             draw_key(figure, key, left + 2.2, 0.5, 1.6)
     (HERE / "tutorial-maps.png").write_bytes(figure.encoded())
 

@@ -5,14 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from bids_mcdpc.tracts.error_bars import (
-    block_numbers,
-    fibres_standard_error,
-    mean_interval,
-    standard_error,
-)
+from bids_mcdpc.tracts.error_bars import block_numbers, standard_error
 from bids_mcdpc.tracts.field import FibreField
-from bids_mcdpc.tracts.tractometry import share, weighted_mean
+from bids_mcdpc.tracts.tractometry import mean_columns, share, weighted_mean
 
 
 def labels_on_grid(labels: np.ndarray, affine: np.ndarray, field: FibreField) -> np.ndarray:
@@ -27,7 +22,7 @@ def measure_regions(
     labels: np.ndarray, field: FibreField, listed: Iterable[int] = ()
 ) -> dict[int, dict[str, float]]:
     """A row for each label above 0 and any ``listed``. Fibres count by weight, and voxels alike."""
-    values, blocks, counts = field.values, field.blocks, field.counts
+    values, counts = field.values, field.counts
     owners, rows = labels[field.places[:3]], {}
     found = ndimage.value_indices(labels, ignore_value=0)
     for label in sorted({*map(int, found), *listed}):
@@ -38,15 +33,8 @@ def measure_regions(
         row["crossing"] = weighted_mean(counts[voxels] > 1, ones)
         weights = values["weight"][used]
         row["b0sin4"] = weighted_mean(field.b0sin4[used], weights)
-        for name, column in values.items():
-            row[f"{name}_mean"] = mean = weighted_mean(column[used], weights)
-            ends = mean_interval(name, mean, field.errors[name], used, weights)
-            row[f"{name}_lower"], row[f"{name}_upper"] = ends
-            row[f"{name}_se"] = fibres_standard_error(
-                column, field.errors[name], used, weights, blocks[used]
-            )
-            if (data := field.errors[name].data) is not None:
-                row[f"{name}_data"] = weighted_mean(data[used], weights)
+        for name in values:
+            row |= mean_columns(field, name, used, weights)
         for name, volume in field.per_voxel.items():
             own = volume[voxels].astype(float)
             row[f"{name}_voxel"] = weighted_mean(own, ones)

@@ -38,13 +38,8 @@ def _summary(
     row = {"coverage": share(mm.sum(), fitted), "crossing": weighted_mean(crossed, mm)}
     row["b0sin4"] = weighted_mean(field.b0sin4[used], mm)
     for name, column in field.values.items():
-        own = column[used]
-        row[f"{name}_mean"] = mean = weighted_mean(own, mm)
-        ends = mean_interval(name, mean, field.errors[name], used, mm)
-        row[f"{name}_lower"], row[f"{name}_upper"] = ends
-        row[f"{name}_se"] = fibres_standard_error(column, field.errors[name], used, mm, blocks)
-        if (data := field.errors[name].data) is not None:
-            row[f"{name}_data"] = weighted_mean(data[used], mm)
+        row |= mean_columns(field, name, used, mm)
+        own, mean = column[used], row[f"{name}_mean"]
         row[f"{name}_sd"] = weighted_mean((own - mean) ** 2, mm) ** 0.5
         row[f"{name}_median"] = weighted_median(own, mm)
         row[f"{name}_crossing"] = weighted_mean(own, mm * crossed)
@@ -53,6 +48,20 @@ def _summary(
             row[f"{name}_voxel"] = weighted_mean(own, mm)
             row[f"{name}_voxelse"] = standard_error(own, mm, blocks)
     return row
+
+
+def mean_columns(
+    field: FibreField, name: str, used: np.ndarray, weights: np.ndarray
+) -> dict[str, float]:
+    """A quantity's weighted mean over the fibres ``used``, its errors, and the data's share."""
+    values, errors = field.values[name], field.errors[name]
+    mean = weighted_mean(values[used], weights)
+    lower, upper = mean_interval(name, mean, errors, used, weights)
+    se = fibres_standard_error(values, errors, used, weights, field.blocks[used])
+    found = {"mean": mean, "lower": lower, "upper": upper, "se": se}
+    if errors.data is not None:
+        found["data"] = weighted_mean(errors.data[used], weights)
+    return {f"{name}_{statistic}": value for statistic, value in found.items()}
 
 
 def share(part: float, whole: float) -> float:

@@ -23,12 +23,13 @@ Caveats = dict[str, tuple[str, ...]]
 
 
 def bias_warning(scan: Finished) -> list[str]:
-    return [BIASED] if _pooled(scan)[0] == BIASED_VERSION else []
+    return _bias_of(_pooled(scan)[0])
 
 
 def column_caveats(scan: Finished, titles: Iterable[str]) -> Caveats:
     """By title, which is ``<quantity>_<statistic>`` for a value."""
-    pooled, bias, found = _pooled(scan)[1], bias_warning(scan), {}
+    version, pooled = _pooled(scan)
+    bias, found = _bias_of(version), {}
     for title in titles:
         name, _, statistic = title.partition("_")
         if not statistic:
@@ -52,6 +53,10 @@ def quantity_of(title: str) -> str:
 def with_caveats(entry: Mapping[str, Any], caveats: Sequence[str]) -> dict[str, Any]:
     """A column's entry in its table's dictionary."""
     return {**entry, **({"Caveats": list(caveats)} if caveats else {})}
+
+
+def _bias_of(version: int | None) -> list[str]:
+    return [BIASED] if version == BIASED_VERSION else []
 
 
 def _pooled(scan: Finished) -> tuple[int | None, list[str]]:

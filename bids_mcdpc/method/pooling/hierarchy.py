@@ -161,8 +161,6 @@ def _restricted(prior: Prior, kept: np.ndarray, covariance: np.ndarray) -> Prior
     """A prior of this covariance over some of the free values. A fit leaves the others alone."""
     rows = np.full(prior.rows.shape, -1)
     rows.flat[prior.free[kept]] = np.arange(kept.sum())
-    vectors = {
-        name: getattr(prior, name)[kept] for name in ("free", "mean", "low", "high", "moves")
-    }
+    vectors = {name: getattr(prior, name)[kept] for name in ("free", "mean", "low", "high")}
     precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
     return prior._replace(rows=rows, precision=precision, **vectors)

@@ -46,7 +46,7 @@ class Sharing(NamedTuple):
 
     voxels: np.ndarray  # N, the sum of the neighbours' weights
     size: np.ndarray  # τ of the shared error
-    noise: np.ndarray  # (voxels, 1): how many voxels denoising has made to share their noise
+    noise: np.ndarray  # (voxels, 1): how many voxels share their noise
 
 
 class Linear(NamedTuple):

@@ -151,7 +151,7 @@ def _find_step(parts: Parts, prior: Prior, scratch: Scratch, damping: float) -> 
     """As ``_solve``, holding each value that lies at a limit and would leave it outwards."""
     promise = 0.0
     for i in range(len(prior.free)):
-        scratch.moving[i], scratch.step[i] = prior.moves[i], scratch.gradient[i]
+        scratch.moving[i], scratch.step[i] = True, scratch.gradient[i]
     for attempt in range(3):
         held = False
         for i in range(len(prior.free)):

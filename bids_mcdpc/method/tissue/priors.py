@@ -116,7 +116,6 @@ class Prior(NamedTuple):
     precision: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    moves: np.ndarray  # which a fit may move; the others just enter its gradient and Hessian
     of_shape: np.ndarray  # the rows that are a bundle's axis or spread
     log_density: float  # at the mean, times the variant's odds, up to a constant
 
@@ -165,7 +164,7 @@ def make_prior(
     log_odds = np.log(CHANCES[variant[:2]] * (GREY_CHANCE if variant.grey else 1 - GREY_CHANCE))
     log_density = log_odds - np.linalg.slogdet(covariance)[1] / 2 - np.log(mass).sum()
     free, precision = part * N_VALUES + value, np.linalg.inv(covariance)
-    chosen = np.ones(len(free), bool), np.flatnonzero(value >= LOG_SPREAD)
+    of_shape = np.flatnonzero(value >= LOG_SPREAD)
     return Prior(
-        kinds, tensors, rows, free, mean, precision, low, high, *chosen, float(log_density)
+        kinds, tensors, rows, free, mean, precision, low, high, of_shape, float(log_density)
     )

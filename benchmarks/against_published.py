@@ -14,14 +14,13 @@ import argparse
 import numpy as np
 
 from benchmarks.tables import percent, print_header, print_row
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.simulate.cases import CASES
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.simulate.phantoms import CASES
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.sequence import PAPER
-from bids_mcdpc.simulate.tissue import noisy_voxels
+from bids_mcdpc.simulate.tissue import PAPER, noisy_voxels
 
 GRID = {
     "paper": ("one", "round-fan", "two-45", "two-90", "three", "compartments", "grey", "water"),

@@ -21,22 +21,18 @@ import numpy as np
 from scipy import ndimage
 from tables import percent, print_header, print_row
 
-from bids_mcdpc.io.convert.simulated_brain import write_brain
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.simulated import write_brain
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.results import MapKey, Voxels
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.neighbours import CENTRE, read_neighbours
+from bids_mcdpc.method.voxels import CENTRE, MapKey, Voxels, read_neighbours
+from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.preproc.noise.denoise import denoise
-from bids_mcdpc.preproc.ringing.reconstruction import PROBED_SLICES, examine
-from bids_mcdpc.preproc.ringing.unring import unring
-from bids_mcdpc.simulate.brain.anatomy import TRACTS, Brain
-from bids_mcdpc.simulate.brain.scanner import REALISTIC, Scanner
+from bids_mcdpc.preproc.ringing import PROBED_SLICES, examine, unring
+from bids_mcdpc.simulate.brain import REALISTIC, TRACTS, Brain, Scanner
 from bids_mcdpc.simulate.phantoms import smooth
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol, time_sets
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.tissue import add_noise
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import add_noise, white_matter
 
 RINGING = Scanner(truncated=True, partial_fourier=0.75)
 CASES: dict[str, tuple[Scanner, list[str]]] = {

@@ -20,8 +20,8 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.tables import print_header, print_row
-from bids_mcdpc.io.derivatives.finished_scan import Finished, choose_scan
-from bids_mcdpc.io.files.tables import number, read_tsv
+from bids_mcdpc.derivatives.result import SavedFit, choose_scan
+from bids_mcdpc.io.text import number, read_tsv
 
 TRACKED = 20_000
 
@@ -42,7 +42,7 @@ def fitted_head(root: Path) -> None:
     run("bids-mcdpc", root / "bids", root / "out", "participant", *options)
 
 
-def track(scan: Finished, path: Path) -> np.ndarray:
+def track(scan: SavedFit, path: Path) -> np.ndarray:
     """The rows of a .tck file, with a row of NaN after each streamline."""
     seeds = "-seed_image", scan.map_path("mcdpc", "count"), "-select", TRACKED
     run("tckgen", scan.map_path("odf", "sh"), path, *seeds, "-cutoff", 0.02, "-quiet")
@@ -59,7 +59,7 @@ def write_repeats(path: Path, rows: np.ndarray, repeats: int) -> None:
         file.write(np.full(3, np.inf, "<f4").tobytes())
 
 
-def values(scan: Finished) -> dict[tuple[str, str], np.ndarray]:
+def values(scan: SavedFit) -> dict[tuple[str, str], np.ndarray]:
     found = {}
     for name in ("bundles", "profiles"):
         rows = read_tsv(scan.path("bundles") / f"{name}.tsv")

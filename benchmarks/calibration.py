@@ -15,9 +15,9 @@ from benchmarks.crossing_bundles import A, Crossing, Scan
 from benchmarks.departures import DEPARTURES
 from benchmarks.tables import percent, print_chosen, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.method.voxels import MapKey
 from bids_mcdpc.simulate.protocols import linear_shells, protocol
-from bids_mcdpc.simulate.white_matter import Bundle, draw_bundle
+from bids_mcdpc.simulate.tissue import Bundle, draw_bundle
 
 LINEAR = {
     "One shell, b = 1000": linear_shells({0: 1, 1000: 20}),

@@ -8,15 +8,14 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.denoised import denoised_voxels
 from bids_mcdpc import Acquisition, Settings
-from bids_mcdpc.method.encoding.components import WEIGHT
 from bids_mcdpc.method.model import fit_voxels, pool
-from bids_mcdpc.method.pooling.pooled_values import PARTS
-from bids_mcdpc.method.results import MapKey, Voxels
+from bids_mcdpc.method.pooling.rounds import PARTS
+from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.physics.components import WEIGHT
 from bids_mcdpc.simulate.phantoms import Phantom
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.tissue import Tissue, component, free_water
-from bids_mcdpc.simulate.white_matter import Bundle, voxel_of
-from bids_mcdpc.tracts.error_bars import (
+from bids_mcdpc.simulate.tissue import Bundle, Tissue, component, free_water, voxel_of
+from bids_mcdpc.tracts.tractometry import (
     FibreErrors,
     block_numbers,
     fibres_standard_error,

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.method.signal.neighbours import CENTRE, read_neighbours
-from bids_mcdpc.preproc.noise.denoise import denoise
+from bids_mcdpc.method.voxels import CENTRE, Voxels, read_neighbours
+from bids_mcdpc.preproc.denoise import denoise
 
 
 def denoised_voxels(phantom, acquisition, snr, count, seed):

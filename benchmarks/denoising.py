@@ -19,15 +19,15 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
-from bids_mcdpc.method.encoding.components import R2
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.io.importing import write_description, write_raw_scan
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.physics.components import R2
+from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.preproc.noise.denoise import denoise
 from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import Phantom, smooth
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
 from bids_mcdpc.simulate.tissue import Tissue, component, free_water
 
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])

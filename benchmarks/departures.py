@@ -6,10 +6,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.crossing_bundles import GREY, weighted
-from bids_mcdpc.method.encoding.components import AXIS, RADIAL, WEIGHT
-from bids_mcdpc.method.tissue.parts import frame_of
-from bids_mcdpc.simulate.tissue import Tissue, component
-from bids_mcdpc.simulate.white_matter import Bundle, bingham_axes, with_glia
+from bids_mcdpc.method.tissue.compartments import frame_of
+from bids_mcdpc.physics.components import AXIS, RADIAL, WEIGHT
+from bids_mcdpc.simulate.tissue import Bundle, Tissue, bingham_axes, component, with_glia
 
 NEURITES = np.vstack([
     Bundle(1, 2.0, t2axon=0.075, t1axon=1.2, odi=0.99, uneven=1).components(0.35, np.eye(3)),

@@ -15,7 +15,7 @@ from bids_mcdpc import Settings
 from bids_mcdpc.simulate.design import design_protocol
 from bids_mcdpc.simulate.planning import score_tissue
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import white_matter
 
 VALUES = ("t2axon", "t2extra", "daxon", "faxon", "odi")
 DRAWS = 3  # of the volumes

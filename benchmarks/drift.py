@@ -15,11 +15,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from benchmarks.tables import percent, print_header, print_row
-from bids_mcdpc.io.metadata.volume_order import read_schedule
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.preproc.drift.gain import LEAST_DRIFT, estimate_drift, mimics_relaxation
+from bids_mcdpc.io.bids.timeline import read_schedule
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.drift import LEAST_DRIFT, estimate_drift, mimics_relaxation
 from bids_mcdpc.simulate.protocols import protocol, scan_order
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import white_matter
 
 SIEMENS = {"Manufacturer": "Siemens"}
 OLD_PHILIPS = {"Manufacturer": "Philips", "SoftwareVersions": "5.4.1"}
@@ -40,7 +40,7 @@ class Case:
     uneven: bool = False
     pause: tuple[float, float] = (0.01, 0.1)
     gain: str = "clock"
-    played: str = "shuffled"
+    calibration: str = "shuffled"
     stored: str = "played"
     echoes: bool = False
     merged: bool | None = None
@@ -52,10 +52,10 @@ CLOCK = "AcquisitionTime"
 CASES = {
     "One series after another": Case(),
     "The same, by `SeriesNumber` alone": Case(stated=("SeriesNumber",)),
-    "The same, shell after shell, from Siemens": Case(played="by b", fields=SIEMENS),
-    "The same, shell after shell, from an unknown scanner": Case(played="by b"),
-    "Echo times in four passes": Case(played="passes"),
-    "The same, as one file": Case(played="passes", merged=False, stated=()),
+    "The same, shell after shell, from Siemens": Case(calibration="by b", fields=SIEMENS),
+    "The same, shell after shell, from an unknown scanner": Case(calibration="by b"),
+    "Echo times in four passes": Case(calibration="passes"),
+    "The same, as one file": Case(calibration="passes", merged=False, stated=()),
     "Pauses of up to half a series": Case(pause=(0.1, 0.5)),
     "Long pauses, through which the gain drifts": Case(pause=(1, 3)),
     "Long pauses, in which it rests": Case(pause=(1, 3), gain="busy"),
@@ -73,11 +73,11 @@ CASES = {
     "The same, without a clock": Case(echoes=True, stated=("SeriesNumber", "EchoNumber")),
     "Merged in any order, with `s_ind`": Case(merged=True, stated=()),
     "The same, unmarked": Case(merged=False, stated=(CLOCK,)),
-    "Four passes, merged in any order": Case(played="passes", merged=True, stated=()),
+    "Four passes, merged in any order": Case(calibration="passes", merged=True, stated=()),
     "Restored with each `ImagingFrequency`": Case(
         gain="restored", stated=(CLOCK, "ImagingFrequency")
     ),
-    "Restored in four passes, unstated": Case(gain="restored", played="passes"),
+    "Restored in four passes, unstated": Case(gain="restored", calibration="passes"),
     "Restored with each echo time, unstated": Case(gain="restored"),
 }
 
@@ -109,14 +109,14 @@ def _series(case: Case, rng: np.random.Generator) -> list[Acquisition]:
         whole = Acquisition(
             np.tile(short.btensors, (len(echoes), 1, 1)), np.repeat(echoes, len(short)), 4.0
         )
-    if case.played == "passes":
+    if case.calibration == "passes":
         whole = whole.select(scan_order(whole))
         ends = np.flatnonzero(np.diff(whole.te)) + 1
         return [whole.select(own) for own in np.split(np.arange(len(whole)), ends)]
     echoes = np.unique(whole.te) if case.echoes else rng.permutation(np.unique(whole.te))
     series, seed = [whole.select(whole.te == te) for te in echoes], rng.integers(2**32)
     rngs = [np.random.default_rng(seed) if case.echoes else rng for _ in series]
-    return [s.select(_ordered(case.played, s.b, r)) for s, r in zip(series, rngs, strict=True)]
+    return [s.select(_ordered(case.calibration, s.b, r)) for s, r in zip(series, rngs, strict=True)]
 
 
 def play(case: Case, rng: np.random.Generator, drift: float) -> Played:
@@ -147,28 +147,32 @@ def play(case: Case, rng: np.random.Generator, drift: float) -> Played:
         order = _ordered(case.stored, own.b, rng)
         gains = 1 - drift * np.expm1(-bend * age / oldest) / np.expm1(-bend)
         files.append((own.select(order), gains[order], sidecar))
-    if case.merged is not False or case.played != "passes":
+    if case.merged is not False or case.calibration != "passes":
         files = [files[index] for index in rng.permutation(len(files))]
     parts, gains, sidecars = zip(*files, strict=True)
     stored = Acquisition(
         np.concatenate([p.btensors for p in parts]), np.concatenate([p.te for p in parts]), 4.0
     )
-    played = Played(stored, np.concatenate(gains), [len(part) for part in parts], list(sidecars))
+    calibration = Played(
+        stored, np.concatenate(gains), [len(part) for part in parts], list(sidecars)
+    )
     if case.merged is None:
-        return played
+        return calibration
     sidecar = sidecars[0] | {"EchoTime": stored.te.tolist()}
     if case.merged:
-        sidecar["SourceSeries"] = np.repeat(np.arange(len(parts)), played.counts).tolist()
-    return replace(played, counts=[len(stored)], sidecars=[sidecar])
+        sidecar["SourceSeries"] = np.repeat(np.arange(len(parts)), calibration.counts).tolist()
+    return replace(calibration, counts=[len(stored)], sidecars=[sidecar])
 
 
-def step(played: Played, means: np.ndarray) -> tuple[np.ndarray, bool]:
+def step(calibration: Played, means: np.ndarray) -> tuple[np.ndarray, bool]:
     """The gains that the step applies, and whether it warns."""
-    schedule = read_schedule(played.sidecars, played.counts, played.acquisition)
+    schedule = read_schedule(calibration.sidecars, calibration.counts, calibration.acquisition)
     if schedule is None:
         return np.ones(len(means)), True
-    drift = estimate_drift(means, played.acquisition, schedule)
-    blind = drift.outcome == "undetermined" and mimics_relaxation(played.acquisition, drift.times)
+    drift = estimate_drift(means, calibration.acquisition, schedule)
+    blind = drift.outcome == "undetermined" and mimics_relaxation(
+        calibration.acquisition, drift.times
+    )
     return drift.gains, blind or drift.left > LEAST_DRIFT
 
 
@@ -186,13 +190,13 @@ def trial(
 ) -> tuple[float, float, bool]:
     """The error of T2 without and with the step, and whether it warned. A fifth have no drift."""
     rng = np.random.default_rng(seed)
-    played = play(case, rng, rng.choice([0, 1, 1, 1, -0.5]) * rng.uniform(0.01, 0.1))
-    acquisition = played.acquisition
+    calibration = play(case, rng, rng.choice([0, 1, 1, 1, -0.5]) * rng.uniform(0.01, 0.1))
+    acquisition = calibration.acquisition
     voxels = [white_matter(rng, rng.integers(1, 4)).signal(acquisition) for _ in range(7)]
-    means = np.mean(voxels[1 : rng.choice([2, 7])], axis=0) * played.gains
+    means = np.mean(voxels[1 : rng.choice([2, 7])], axis=0) * calibration.gains
     means *= rng.normal(1, np.exp(rng.uniform(np.log(3e-4), np.log(5e-3))), len(means))
-    gains, warned = correct(played, means)
-    before, after = (t2_error(voxels[0], acquisition, played.gains / g) for g in (1, gains))
+    gains, warned = correct(calibration, means)
+    before, after = (t2_error(voxels[0], acquisition, calibration.gains / g) for g in (1, gains))
     return before, after, warned
 
 

@@ -15,14 +15,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tables import print_header, print_row
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.kernel import make_design
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.candidates import fill_slots, make_ranges
-from bids_mcdpc.method.inversion.guided import CANDIDATES, guided_round
+from bids_mcdpc.method.inversion.default_search import CANDIDATES, guided_round
 from bids_mcdpc.method.inversion.nnls import new_problem, open_round
 from bids_mcdpc.method.inversion.quick_nnls import update_residual
-from bids_mcdpc.method.numerics.simd import fill_products
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.numerics.simd import fill_products
+from bids_mcdpc.physics.kernel import make_design
+from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import noisy_voxels, paper_crossing
 

@@ -21,16 +21,15 @@ from dipy.reconst import qti
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R2, RADIAL, WEIGHT
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
+from bids_mcdpc.io.bids.scan import iter_joined
+from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.moments.definitions import NAMES
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.simulate.cases import along
+from bids_mcdpc.method.moments import NAMES
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.physics.components import AXIAL, AXIS, R2, RADIAL, WEIGHT
+from bids_mcdpc.simulate.phantoms import along
 from bids_mcdpc.simulate.protocols import protocol, spread_axes, spread_shells
-from bids_mcdpc.simulate.tissue import Tissue, component, noisy_voxels
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import Tissue, component, noisy_voxels, white_matter
 
 TITLES = ("FA", "µFA", "MKi", "MKa")
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.preproc.noise.rician import amplitude
+from bids_mcdpc.physics.noise_floor import amplitude
 from bids_mcdpc.simulate.phantoms import Phantom
-from bids_mcdpc.simulate.white_matter import ADULT, crossing_frames, draw_bundle, voxel_of
+from bids_mcdpc.simulate.tissue import ADULT, crossing_frames, draw_bundle, voxel_of
 
 
 def slab(shape, bundles, seed, texture=0.0):

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.crossing_bundles import GREY, A, B, Crossing, Scan, scaled
 from benchmarks.departures import DEPARTURES, NEURITES, grey_matter
 from benchmarks.tables import percent, print_chosen, print_header, print_row
-from bids_mcdpc.simulate.white_matter import draw_bundle
+from bids_mcdpc.simulate.tissue import draw_bundle
 
 CHANGES = {"t2axon": 1.1, "faxon": 0.7, "t2extra": 1.3, "odi": 1.5, "t1axon": 1.1}
 NAMES = ("t2axon", "faxon", "t2extra")

@@ -12,11 +12,11 @@ import numpy as np
 
 from benchmarks.calibration import LINEAR, REFERENCE, SETTINGS, scan_of
 from benchmarks.tables import print_header, print_row
-from bids_mcdpc.method.pooling import linearised
-from bids_mcdpc.method.tissue.parts import AMPLITUDE, LOG_SPREAD
+from bids_mcdpc.method.pooling import evidence
+from bids_mcdpc.method.tissue.compartments import AMPLITUDE, LOG_SPREAD
 
 SNRS, NAMES = (200, 30), ("daxon", "faxon")
-VOXELS = linearised._voxels
+VOXELS = evidence._voxels
 
 
 def without(own_priors: bool, own_slopes: bool):
@@ -40,7 +40,7 @@ def main() -> None:
     titles = (f"`{name}`, SNR {snr}" for name, snr in product(NAMES, SNRS))
     print_header("Priors count", "Slopes of", *titles)
     for own_priors, own_slopes in product((True, False), repeat=2):
-        with mock.patch.object(linearised, "_voxels", without(own_priors, own_slopes)):
+        with mock.patch.object(evidence, "_voxels", without(own_priors, own_slopes)):
             for scan in scans:
                 scan.pool(SETTINGS, threads=1)
         errors = (100 * scan.errors(name)[:2, 0] for name, scan in product(NAMES, scans))

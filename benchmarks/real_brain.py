@@ -20,10 +20,10 @@ from matplotlib.figure import Figure
 from benchmarks.real_data import Brain, agreement, fit_halves, matched, read_voxel_table, sample
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Fit, Settings, fit
-from bids_mcdpc.method.encoding.forward import predict
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.numerics.sphere import angle_between
-from bids_mcdpc.method.results import Voxels
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.numerics.sphere import angle_between
+from bids_mcdpc.physics.components import predict
 
 VOXEL = ("s0", "diso", "r2", "ddelta2", "fthin")
 FIBRE = [("mcdpc", "t2"), ("sm", "t2axon"), ("sm", "t2extra"), ("sm", "faxon"), ("sm", "odi")]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mcdpc import Acquisition, Fit, Settings, fit
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.intensities import iter_joined
+from bids_mcdpc.io.bids.scan import iter_joined
 
 MATCH_ANGLE = 20
 

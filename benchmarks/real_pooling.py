@@ -20,7 +20,7 @@ from benchmarks.crossing_bundles import SETTINGS
 from benchmarks.real_data import Brain, agreement, fit_halves, matched
 from benchmarks.tables import percent, print_chosen, print_header, print_row
 from bids_mcdpc import Acquisition, Fit, fit
-from bids_mcdpc.method.numerics.sphere import angle_between, sh_basis
+from bids_mcdpc.numerics.sphere import angle_between, sh_basis
 
 NAMES = ("t2axon", "faxon", "t2extra")
 RISE = 3.0  # of R2, in 1/s

@@ -19,14 +19,12 @@ from benchmarks.other_pipelines import dwidenoise, moved, slab, upsampled, witho
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Settings, fit
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.io.foreign.protocols import read_protocol
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.io.bids.scan import iter_joined
+from bids_mcdpc.io.protocols import read_protocol
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.sequence import SPIN_ECHO, PulseSequence
-from bids_mcdpc.simulate.tissue import add_noise
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import SPIN_ECHO, PulseSequence, add_noise, white_matter
 
 SETTINGS = Settings(n_bootstraps=24)
 SLABS, SLAB_SHAPE = 8, (9, 9, 7)
@@ -175,8 +173,8 @@ def gradients(count, shared):
         "Deviating, with `grad_dev`": (deviations, deviations),
     }
     for bundles in (1, 2):
-        for name, (played, given) in cases.items():
-            data, tissues = scanned(acquisition, bundles, count, 200, deviations=played)
+        for name, (calibration, given) in cases.items():
+            data, tissues = scanned(acquisition, bundles, count, 200, deviations=calibration)
             score = Score(fitted(data, acquisition, grad_dev=given)[0], tissues)
             values = [cell(score, value) for value in ("diso", "daxon", "t2axon")]
             print_row(

@@ -26,17 +26,17 @@ from threadpoolctl import threadpool_limits
 from benchmarks import plain_inversion
 from benchmarks.tables import print_header, print_row
 from benchmarks.whole_brain import children_cpu
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.io.importing import write_description, write_raw_scan
+from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.method.warm_up import compile_kernels
 from bids_mcdpc.simulate.phantoms import Phantom, crossings
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import white_matter
 
 
 def realistic(shape: tuple[int, int, int]) -> Phantom:

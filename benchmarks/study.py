@@ -19,11 +19,8 @@ from scipy.stats import ttest_ind
 
 from benchmarks.tables import print_header, print_row
 from bids_mcdpc.cli import bundles, run
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
-from bids_mcdpc.simulate.brain.anatomy import TRACTS, turn
-from bids_mcdpc.simulate.brain.cohort import Subject
-from bids_mcdpc.simulate.brain.scanner import Scanner
-from bids_mcdpc.simulate.brain.tracking import true_streamlines
+from bids_mcdpc.io.importing import write_description, write_raw_scan
+from bids_mcdpc.simulate.brain import TRACTS, Scanner, Subject, true_streamlines, turn
 from bids_mcdpc.simulate.protocols import protocol
 
 SHAPE, BUNDLES = (28, 32, 6), TRACTS[:4]
@@ -78,8 +75,8 @@ def scan_and_fit(folder: Path, group: str, number: int, nprocs: int) -> None:
     if not (bids / f"sub-{label}").exists():
         data = 1000 * scanner.scan(head, acquisition, 100 * list(GROUPS).index(group) + number)
         placed = np.vstack([head.pose @ head.affine[:3], head.affine[3]])
-        played, metadata = acquisition.rotated(head.pose), {"PhaseEncodingDirection": "j"}
-        write_raw_scan(bids, f"sub-{label}", data, placed, played, metadata)
+        calibration, metadata = acquisition.rotated(head.pose), {"PhaseEncodingDirection": "j"}
+        write_raw_scan(bids, f"sub-{label}", data, placed, calibration, metadata)
     paths = [str(folder / f"sub-{label}_{tract}.tck") for tract in BUNDLES]
     for tract, path in zip(BUNDLES, paths, strict=True):
         lines = [line @ head.pose.T for line in true_streamlines(head, tract)]

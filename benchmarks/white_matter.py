@@ -16,14 +16,11 @@ from benchmarks.denoised import denoised_voxels
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.results import MapKey, Voxels
-from bids_mcdpc.simulate.bounds import bundle_error_bounds
-from bids_mcdpc.simulate.cases import CASES, tangle
-from bids_mcdpc.simulate.phantoms import smooth
-from bids_mcdpc.simulate.planning import score_tissue
+from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.simulate.phantoms import CASES, smooth, tangle
+from bids_mcdpc.simulate.planning import Score, bundle_error_bounds, score_tissue
 from bids_mcdpc.simulate.protocols import one_shell, protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.white_matter import OUTSIDE, equal_but_for_shape, white_matter
+from bids_mcdpc.simulate.tissue import OUTSIDE, equal_but_for_shape, white_matter
 
 SETTINGS = Settings(random_seed=4051)
 VALUES = ("t2", "diso", "weight", "t2axon", "t2extra", "daxon", "faxon", "odi")

@@ -33,11 +33,10 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.tables import print_header, print_row
 from bids_mcdpc import Acquisition
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
+from bids_mcdpc.io.importing import write_description, write_raw_scan
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.tissue import add_noise
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import add_noise, white_matter
 
 HEAD_VOXELS = 35_000
 TILE = (12, 12, 6)

@@ -18,16 +18,15 @@ import numpy as np
 from scipy import ndimage
 from tables import percent, print_header, print_row
 
-from bids_mcdpc.io.convert.raw import write_description, write_raw_series
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.preproc.noise.zero_filling import find_sampling
-from bids_mcdpc.simulate.brain.anatomy import Brain
-from bids_mcdpc.simulate.brain.scanner import Scanner
-from bids_mcdpc.simulate.kspace import WINDOWS, Reconstructor
+from benchmarks.objects import WINDOWS, Reconstructor
+from bids_mcdpc.io.importing import write_description, write_raw_series
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.preproc.zero_filling import find_sampling
+from bids_mcdpc.simulate.brain import Brain, Scanner
 from bids_mcdpc.simulate.phantoms import smooth
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import white_matter
 
 SHAPE, SNR = (18, 21, 6), 35
 CASES = {

@@ -40,7 +40,7 @@ config: Any = numba.config
 _njit: Any = numba.njit
 _CONFIGURING = threading.Lock()
 choose_level()
-_IMPORT = re.compile(r"^from bids_mcdpc\.([\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from bids_mcdpc\.([\w.]+) import (.*)", re.MULTILINE)
 
 
 @cache
@@ -49,7 +49,9 @@ def _sources(path: Path) -> frozenset[bytes]:
     if not path.is_file():
         return frozenset()
     text = path.read_bytes()
-    names = _IMPORT.findall(text.decode()) if path != Path(__file__) else []
+    imports = _IMPORT.findall(text.decode()) if path != Path(__file__) else []
+    names = [name for name, _ in imports]
+    names += [f"{name}.{item}" for name, items in imports for item in re.findall(r"\w+", items)]
     paths = [Path(__file__).parent.joinpath(*name.split(".")).with_suffix(".py") for name in names]
     return frozenset({text}).union(*map(_sources, paths))
 

@@ -1,6 +1,6 @@
 """Fills numba's cache, so that parallel tests do not each compile the fit."""
 
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.warm_up import compile_kernels
 
 for method in ("default", "published"):

@@ -22,14 +22,14 @@ from bids_mcdpc._prebuilt import FOLDER, LEVELS
 
 def learn_types(file: Path) -> None:
     from bids_mcdpc._jit import EVERY_KERNEL
+    from bids_mcdpc.core.settings import Settings
     from bids_mcdpc.method.model import fit
-    from bids_mcdpc.method.settings import Settings
     from bids_mcdpc.method.warm_up import compile_kernels
-    from bids_mcdpc.preproc.registration.splines import Spline
-    from bids_mcdpc.preproc.ringing.unring import unring
+    from bids_mcdpc.preproc.resampling import Spline
+    from bids_mcdpc.preproc.ringing import unring
     from bids_mcdpc.simulate.protocols import protocol
     from bids_mcdpc.simulate.tissue import paper_crossing
-    from bids_mcdpc.tracts.membership import compile_walk
+    from bids_mcdpc.tracts.tractometry import compile_walk
 
     for method in ("default", "published"):
         compile_kernels(Settings(method=method))

@@ -12,10 +12,10 @@ import nibabel as nib
 import numpy as np
 
 from bids_mcdpc.cli.run import main
+from bids_mcdpc.derivatives.record import read_records
 from bids_mcdpc.io.bids.scan import join_acquisitions
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
-from bids_mcdpc.io.derivatives.record import read_records
-from bids_mcdpc.method.encoding.acquisition import Acquisition
+from bids_mcdpc.io.importing import write_description, write_raw_scan
+from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.simulate.phantoms import bundles
 from bids_mcdpc.simulate.protocols import protocol
 

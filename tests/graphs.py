@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcdpc.io.files.nifti import write_nifti
-from bids_mcdpc.io.metadata.gradients import gradient_files
+from bids_mcdpc.io.bids.encoding import gradient_files
+from bids_mcdpc.io.images import write_nifti
 from tests.command import AFFINE, SHAPE, signals, two_echoes
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_mcdpc.app.ledger import CHECK_SPACE, LEAST_SHARE, Ledger, name_of
-from bids_mcdpc.execution.progress import Progress
-from bids_mcdpc.io.derivatives.bundles import (
+from bids_mcdpc.derivatives.outputs import BUNDLES
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import (
     PLOT,
     fibre_field,
     plain_name,
@@ -18,15 +19,12 @@ from bids_mcdpc.io.derivatives.bundles import (
     write_bundles,
     write_streamlines,
 )
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.outputs import BUNDLES
-from bids_mcdpc.io.files.atomic import locked, replacing
-from bids_mcdpc.io.foreign.tractograms import Tractogram, open_tractogram, tractogram_stem
-from bids_mcdpc.reports.figures.charts import profile_chart
-from bids_mcdpc.tracts.field import FibreField
-from bids_mcdpc.tracts.membership import Follower
+from bids_mcdpc.execution.progress import Progress
+from bids_mcdpc.io.atomic import locked, replacing
+from bids_mcdpc.io.tractograms import Tractogram, open_tractogram, tractogram_stem
+from bids_mcdpc.reports.charts import profile_chart
 from bids_mcdpc.tracts.streamlines import Streamlines, batches, centre_line, model_lines
-from bids_mcdpc.tracts.tractometry import Tract, average
+from bids_mcdpc.tracts.tractometry import FibreField, Follower, Tract, average
 
 LOG = logging.getLogger("bids_mcdpc")
 _MANY = 100_000  # streamlines, from which progress is shown
@@ -35,7 +33,7 @@ _SETTLING = 20  # batches, before which the loading of code would distort the ti
 
 
 def measure_bundles(
-    scan: Finished, files: Sequence[tuple[str | None, Path]], nodes: int, max_angle: float
+    scan: SavedFit, files: Sequence[tuple[str | None, Path]], nodes: int, max_angle: float
 ) -> tuple[Path, list[str]]:
     """Returns the folder and any warnings. Nothing is written if a file cannot be read."""
     field, ledger = fibre_field(scan), Ledger(scan, read_bundles(scan).sources)

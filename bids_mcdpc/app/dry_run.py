@@ -8,18 +8,18 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from bids_mcdpc.app.preview import image_warnings
+from bids_mcdpc.checks.stored_values import numbered
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.execution.engine import nodes_of
 from bids_mcdpc.execution.heartbeat import doing
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.progress import duration
 from bids_mcdpc.interfaces.plan import Plan
-from bids_mcdpc.io.bids.played_files import option
-from bids_mcdpc.io.derivatives.solutions import SavedSolutions
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.images import iter_volumes, read_mask
+from bids_mcdpc.io.bids.companions import option
+from bids_mcdpc.io.images import iter_volumes, read_mask
 from bids_mcdpc.io.metadata.caveats import outline_shells
 from bids_mcdpc.io.work import costs
-from bids_mcdpc.method.checks.blank import numbered
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.workflows.prepare import estimated_seconds, init_prepare_wf, planned_steps
 

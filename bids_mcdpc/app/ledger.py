@@ -6,11 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bids_mcdpc.io.derivatives.bundles import plain_name
-from bids_mcdpc.io.derivatives.column_caveats import bias_warning
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.files.errors import InputError, Problems
-from bids_mcdpc.io.files.grids import describe_grid
+from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import bias_warning, plain_name
+from bids_mcdpc.io.images import describe_grid
 
 LEAST_SHARE = 0.5
 """Of a bundle or an atlas that lies in fitted voxels, below which its space is doubted."""
@@ -28,7 +27,7 @@ class Ledger(Problems):
     ``sources`` holds each item's file and options, and the warnings that stay with its values.
     """
 
-    def __init__(self, scan: Finished, stored: dict[str, Any]) -> None:
+    def __init__(self, scan: SavedFit, stored: dict[str, Any]) -> None:
         super().__init__()
         self._scan, self._stored = scan, stored
         self.sources: dict[str, dict[str, Any]] = {}

@@ -6,18 +6,16 @@ from dataclasses import dataclass
 
 from bids_mcdpc.app.reporting import report_subject
 from bids_mcdpc.app.scan_run import run_scan
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.outputs import BIDSIGNORE
+from bids_mcdpc.derivatives.record import Record, describe_dataset, note_failure, subject_record
 from bids_mcdpc.execution.failure import explain
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.interfaces.plan import Plan, make_plan
+from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import PlayedFiles, Scan
-from bids_mcdpc.io.derivatives.description import describe_dataset
-from bids_mcdpc.io.derivatives.outputs import BIDSIGNORE
-from bids_mcdpc.io.derivatives.publish import note_failure, subject_record
-from bids_mcdpc.io.derivatives.record import Record
-from bids_mcdpc.io.files.atomic import remove
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.foreign.mddmri import is_mddmri_folder
+from bids_mcdpc.io.mddmri import is_mddmri_folder
 
 LOG = logging.getLogger("bids_mcdpc")
 
@@ -82,7 +80,7 @@ def _plan(scan: Scan, options: Options) -> Plan:
         options.settings,
         solutions=options.solutions,
         ignore=options.ignore,
-        played=PlayedFiles.among(vars(options)),
+        calibration=PlayedFiles.among(vars(options)),
         datasets=[*options.derivatives, options.bids_dir],
         bids_dir=options.bids_dir,
         command=options.command,

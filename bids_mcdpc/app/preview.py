@@ -8,7 +8,7 @@ from bids_mcdpc._cache import cache_root
 from bids_mcdpc.interfaces.inputs import JoinSeries, SelectVoxels
 from bids_mcdpc.interfaces.inspection import inspected
 from bids_mcdpc.interfaces.plan import Plan
-from bids_mcdpc.io.files.grids import same_grid_in_any_unit
+from bids_mcdpc.io.images import same_grid_in_any_unit
 from bids_mcdpc.io.work.voxels import read_selection
 
 
@@ -26,7 +26,7 @@ def image_warnings(plan: Plan) -> Iterator[str]:
         scan_file.write_text(scan.to_json())
         places = {"scan_file": str(scan_file), "prepared_dir": str(Path(folder, "prepared"))}
         # A raw scan's floor is measured later, and that of a denoised one takes a fit.
-        floored = scan.preprocessed and not scan.played.noise_map
+        floored = scan.preprocessed and not scan.calibration.noise_map
         JoinSeries(**places).run(cwd=folder)
         SelectVoxels(
             **places,

@@ -7,18 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from bids_mcdpc.app.ledger import CHECK_SPACE, LEAST_SHARE, Ledger, name_of
-from bids_mcdpc.io.derivatives.bundles import Rows, fibre_field
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.outputs import REGIONS
-from bids_mcdpc.io.derivatives.regions import read_regions, write_regions
-from bids_mcdpc.io.files.atomic import locked
-from bids_mcdpc.io.foreign.labels import Labels, image_stem, read_labels
-from bids_mcdpc.tracts.field import FibreField
-from bids_mcdpc.tracts.regions import labels_on_grid, measure_regions
+from bids_mcdpc.derivatives.outputs import REGIONS
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import Rows, fibre_field, read_regions, write_regions
+from bids_mcdpc.io.atomic import locked
+from bids_mcdpc.io.labels import Labels, image_stem, read_labels
+from bids_mcdpc.tracts.tractometry import FibreField, labels_on_grid, measure_regions
 
 
 def measure_atlases(
-    scan: Finished, files: Sequence[tuple[str | None, Path]], tables: Sequence[Path]
+    scan: SavedFit, files: Sequence[tuple[str | None, Path]], tables: Sequence[Path]
 ) -> tuple[Path, list[str]]:
     """Returns the folder and any warnings. Nothing is written if a file cannot be read."""
     field, ledger = fibre_field(scan), Ledger(scan, read_regions(scan).sources)

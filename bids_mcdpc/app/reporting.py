@@ -7,18 +7,22 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.outputs import BIDSIGNORE, RECORD, report_name
+from bids_mcdpc.derivatives.record import (
+    Record,
+    describe_dataset,
+    read_record,
+    read_records,
+    subject_record,
+)
 from bids_mcdpc.execution.failure import explain
 from bids_mcdpc.execution.heartbeat import doing
 from bids_mcdpc.execution.options import Options
+from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.dataset import Found, find_scans
 from bids_mcdpc.io.bids.layout import choose_labels, labels_in
-from bids_mcdpc.io.derivatives.description import describe_dataset
-from bids_mcdpc.io.derivatives.outputs import BIDSIGNORE, RECORD, report_name
-from bids_mcdpc.io.derivatives.participants import Participants, read_participants
-from bids_mcdpc.io.derivatives.publish import subject_record
-from bids_mcdpc.io.derivatives.record import Record, read_record, read_records
-from bids_mcdpc.io.files.atomic import remove
-from bids_mcdpc.io.files.errors import InputError
+from bids_mcdpc.io.bids.participants import Participants, read_participants
 
 LOG = logging.getLogger("bids_mcdpc")
 

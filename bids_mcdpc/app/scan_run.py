@@ -9,6 +9,8 @@ from nipype import Node, Workflow
 from nipype.utils.filemanip import loadpkl
 
 from bids_mcdpc._jit import start_compiler
+from bids_mcdpc.derivatives.outputs import SOLUTIONS
+from bids_mcdpc.derivatives.record import Record, add_twins, publish, read_record
 from bids_mcdpc.execution.engine import nodes_of, run_workflow
 from bids_mcdpc.execution.heartbeat import doing, telling
 from bids_mcdpc.execution.options import Options
@@ -20,16 +22,12 @@ from bids_mcdpc.interfaces.inspection import inspected
 from bids_mcdpc.interfaces.kernels import load_kernels
 from bids_mcdpc.interfaces.plan import Plan, after_preparing
 from bids_mcdpc.interfaces.pooling import read_grey_matter
-from bids_mcdpc.io.derivatives.outputs import SOLUTIONS
-from bids_mcdpc.io.derivatives.publish import publish
-from bids_mcdpc.io.derivatives.record import Record, read_record
-from bids_mcdpc.io.derivatives.twins import add_twins
-from bids_mcdpc.io.files.atomic import is_whole, locked, remove, write_text
+from bids_mcdpc.io.atomic import is_whole, locked, remove, write_text
 from bids_mcdpc.io.work import costs
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import Selection, read_selection
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.moments.estimator import estimator_for
+from bids_mcdpc.method.moments import estimator_for
+from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.workflows.fit import (
     init_fit_wf,
     init_select_wf,

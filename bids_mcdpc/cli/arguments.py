@@ -9,9 +9,9 @@ from bids_mcdpc.cli.folders import check_folders, default_work_dir
 from bids_mcdpc.cli.parser import build_parser, with_dashes
 from bids_mcdpc.cli.plugin import LOCAL, read_plugin
 from bids_mcdpc.cli.resources import available_bytes, available_cpus
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.method.settings import Settings
 
 _MEMORY_SHARE = 0.9
 _JOB_THREADS = 4  # the submitting machine may have more cores than any node

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 from bids_mcdpc.cli.logs import logging_run
 from bids_mcdpc.cli.output_commands import run_on_scan, scan_parser
 from bids_mcdpc.cli.parser import existing_path
-from bids_mcdpc.io.files.errors import Problems
+from bids_mcdpc.core.findings import Problems
 
 if TYPE_CHECKING:
-    from bids_mcdpc.io.derivatives.finished_scan import Finished
+    from bids_mcdpc.derivatives.result import SavedFit
 
 _MOST_NODES = 1000
 
@@ -49,7 +49,7 @@ def _named_file(text: str) -> tuple[str | None, Path]:
     return (named[1], existing_path(named[2])) if named else (None, existing_path(text))
 
 
-def _measure(scan: "Finished", parsed: argparse.Namespace) -> None:
+def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     from bids_mcdpc.app.bundles import measure_bundles
     from bids_mcdpc.app.regions import measure_atlases
 

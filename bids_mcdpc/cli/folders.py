@@ -5,9 +5,9 @@ import re
 import tempfile
 from pathlib import Path
 
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.record import is_foreign
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.io.derivatives.description import is_foreign
-from bids_mcdpc.io.files.errors import InputError
 
 
 def default_work_dir(bids_dir: Path, output_dir: Path) -> Path:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
 from bids_mcdpc.cli.parser import with_dashes
-from bids_mcdpc.io.files.errors import InputError
+from bids_mcdpc.core.findings import InputError
 
 if TYPE_CHECKING:
-    from bids_mcdpc.io.convert.importing import Source
+    from bids_mcdpc.io.importing import Source
 
 _FILES = {
     "xps": "md-dmri's protocol of each image; by default NAME_xps.mat beside it",
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = with_dashes(list(sys.argv[1:] if arguments is None else arguments))
     # argparse would take a list such as -0.5,1 for an option.
     parsed = parser.parse_args([f" {a}" if _NEGATIVE_LIST.fullmatch(a) else a for a in given])
-    from bids_mcdpc.io.convert.importing import import_series
+    from bids_mcdpc.io.importing import import_series
 
     try:
         prefix, sources = _prefix(parsed), _sources(parsed)
@@ -113,7 +113,7 @@ def _prefix(parsed: argparse.Namespace) -> str:
 
 
 def _sources(parsed: argparse.Namespace) -> list["Source"]:
-    from bids_mcdpc.io.convert.importing import Source
+    from bids_mcdpc.io.importing import Source
 
     if parsed.xps and (parsed.bval or parsed.bvec or parsed.bdelta):
         raise InputError("--xps holds the whole encoding. Omit --bval, --bvec and --bdelta.")
@@ -142,7 +142,7 @@ def _per_image(name: str, given: list[Any], n: int) -> list[Any]:
 
 
 def _values(name: str, words: list[str]) -> list[Any]:
-    from bids_mcdpc.io.files.text import parse_number, read_table
+    from bids_mcdpc.io.text import parse_number, read_table
 
     values: list[Any] = []
     for word in words:

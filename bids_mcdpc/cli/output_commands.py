@@ -9,10 +9,10 @@ from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
 from bids_mcdpc.cli.parser import existing_folder, with_dashes
 from bids_mcdpc.cli.run import FAILURE, SUCCESS, set_environment
-from bids_mcdpc.io.files.errors import InputError
+from bids_mcdpc.core.findings import InputError
 
 if TYPE_CHECKING:
-    from bids_mcdpc.io.derivatives.finished_scan import Finished
+    from bids_mcdpc.derivatives.result import SavedFit
 
 
 def scan_parser(name: str, description: str) -> argparse.ArgumentParser:
@@ -29,13 +29,13 @@ def scan_parser(name: str, description: str) -> argparse.ArgumentParser:
 def run_on_scan(
     parser: argparse.ArgumentParser,
     arguments: Sequence[str] | None,
-    work: Callable[["Finished", argparse.Namespace], None],
+    work: Callable[["SavedFit", argparse.Namespace], None],
 ) -> int:
     """Returns the exit status. ``work`` raises ArgumentTypeError for a bad argument."""
     words = with_dashes(list(sys.argv[1:] if arguments is None else arguments))
     parsed = parser.parse_intermixed_args(words)
     set_environment()
-    from bids_mcdpc.io.derivatives.finished_scan import choose_scan
+    from bids_mcdpc.derivatives.result import choose_scan
 
     try:
         scan = choose_scan(parsed.output_dir, parsed.participant, parsed.session, parsed.acq)

@@ -9,8 +9,8 @@ from typing import Any
 
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
+from bids_mcdpc.core.settings import STAGES, Settings
 from bids_mcdpc.interfaces.preprocessing.corrections import CORRECTIONS
-from bids_mcdpc.method.settings import STAGES, Settings
 
 _STAGE_TITLES = ("Inversion", "Voxel maps and ODF", "Fibres", "Pooling")
 _LEAST_MEMORY = 200 * 2**20

@@ -5,7 +5,7 @@ from multiprocessing import get_all_start_methods
 from pathlib import Path
 from typing import Any
 
-from bids_mcdpc.io.files.errors import InputError
+from bids_mcdpc.core.findings import InputError
 
 LOCAL = ("MultiProc", "LegacyMultiProc", "Linear")
 _SUBMITTERS = {

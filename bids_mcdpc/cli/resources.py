@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from bids_mcdpc.method.numerics.workers import usable_cores
+from bids_mcdpc.numerics.parallel import usable_cores
 
 
 def available_cpus(root: Path = Path("/"), environ: Mapping[str, str] = os.environ) -> int:

@@ -13,9 +13,9 @@ from bids_mcdpc._version import __version__
 from bids_mcdpc.cli.arguments import parse_options
 from bids_mcdpc.cli.logs import LOG, Log, logging_run
 from bids_mcdpc.cli.stopping import stopping_on_signals
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.execution.failure import explain
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.io.files.errors import InputError
 
 SUCCESS, FAILURE, BAD_ARGUMENTS = 0, 1, 2
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
 from bids_mcdpc.cli.parser import with_dashes
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.size_limits import MAX_VOLUMES
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.io.text import MAX_VOLUMES
 
 if TYPE_CHECKING:
-    from bids_mcdpc.method.encoding.acquisition import Acquisition
+    from bids_mcdpc.physics.acquisition import Acquisition
 
 _MOST_VOXELS = 500_000
 _HEAD_SHAPE = (34, 40, 8)
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsed.shape = parsed.shape or (_HEAD_SHAPE if parsed.phantom == "head" else (12, 12, 3))
     if fault := _fault(parsed):
         parser.error(fault)
-    from bids_mcdpc.io.foreign.protocols import read_protocol
+    from bids_mcdpc.io.protocols import read_protocol
 
     try:
         notes: list[str] = []
@@ -144,8 +144,8 @@ def _fault(parsed: argparse.Namespace) -> str | None:
 
 
 def _design(parsed: argparse.Namespace, offered: "Acquisition") -> "Acquisition":
-    from bids_mcdpc.io.convert.protocol_table import write_protocol_table
     from bids_mcdpc.io.metadata.caveats import describe_shells
+    from bids_mcdpc.io.protocols import write_protocol_table
     from bids_mcdpc.simulate.design import design_protocol
 
     if os.path.lexists(parsed.design):
@@ -161,11 +161,11 @@ def _design(parsed: argparse.Namespace, offered: "Acquisition") -> "Acquisition"
 
 def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
     from bids_mcdpc.cli.logs import logging_run
+    from bids_mcdpc.derivatives.simulated import write_groups, write_head, write_phantom
     from bids_mcdpc.execution.progress import Progress
-    from bids_mcdpc.io.convert.simulated import write_groups, write_head, write_phantom
-    from bids_mcdpc.simulate.brain.anatomy import Brain
+    from bids_mcdpc.simulate.brain import Brain
     from bids_mcdpc.simulate.phantoms import PHANTOMS
-    from bids_mcdpc.simulate.sequence import PulseSequence
+    from bids_mcdpc.simulate.tissue import PulseSequence
 
     subject, seed, shape = parsed.participant_label, parsed.random_seed, tuple(parsed.shape)
     sequence = PulseSequence(parsed.pulses == "real", parsed.b1, parsed.inversion_efficiency)
@@ -186,10 +186,9 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
 
 
 def _report(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
-    from bids_mcdpc.method.checks.caveats import b1_caveats, prior_caveats
-    from bids_mcdpc.method.checks.protocol import protocol_caveats
-    from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-    from bids_mcdpc.method.encoding.protocol import Protocol
+    from bids_mcdpc.checks.protocol import b1_caveats, prior_caveats, protocol_caveats
+    from bids_mcdpc.physics.protocol import Protocol
+    from bids_mcdpc.physics.relaxation import choose_dimensions
     from bids_mcdpc.simulate.planning import LEGEND, expected_errors, white_matter_errors
 
     dimensions, reason = choose_dimensions(acquisition)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from bids_mcdpc.cli.output_commands import run_on_scan, scan_parser
 
 if TYPE_CHECKING:
-    from bids_mcdpc.io.derivatives.finished_scan import Finished
+    from bids_mcdpc.derivatives.result import SavedFit
 
 _KINDS = (".png", ".pdf", ".svg")
 
@@ -30,10 +30,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return run_on_scan(parser, arguments, _draw)
 
 
-def _draw(scan: "Finished", parsed: argparse.Namespace) -> None:
+def _draw(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     import numpy as np
 
-    from bids_mcdpc.io.files.atomic import replacing
+    from bids_mcdpc.io.atomic import replacing
     from bids_mcdpc.reports.voxel import explain_stored, fitted_index
     from bids_mcdpc.reports.voxel_figure import voxel_figure
 

@@ -7,8 +7,8 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.io.files.errors import InputError
 
 _NO_ROOM = (
     rf"\[Errno ({errno.ENOSPC}|{errno.EDQUOT}|{errno.EFBIG})\] [\w ]+"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.core.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from typing import Any
 from nipype import Node
 from nipype.pipeline.plugins import SLURMPlugin
 
-from bids_mcdpc.io.files.errors import InputError
+from bids_mcdpc.core.findings import InputError
 
 LOG = logging.getLogger("bids_mcdpc")
 _MEMORY_MARGIN = 2  # Slurm kills a job at its limit

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from bids_mcdpc.derivatives.outputs import QC
+from bids_mcdpc.derivatives.qc import beside
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.interfaces.plan import Plan
-from bids_mcdpc.io.derivatives.corrected_input import beside
-from bids_mcdpc.io.derivatives.outputs import QC
-from bids_mcdpc.io.files.atomic import PARTIAL, remove
+from bids_mcdpc.io.atomic import PARTIAL, remove
 from bids_mcdpc.io.work.keys import content_key, key_of, scan_key
 
 
@@ -40,7 +40,7 @@ class Work:
         mask = content_key([scan.mask]) if scan.mask else plan.saved_file and brought
         companions = filter(None, (beside(series.path, QC) for series in scan.series))
         keys = {"prepared": key_of(scan_key(scan, plan.record.ignore), content_key(companions))}
-        maps = {kind: content_key([path]) for kind, path in vars(scan.played).items() if path}
+        maps = {kind: content_key([path]) for kind, path in vars(scan.calibration).items() if path}
         chosen = mask, maps, plan.largest_chunk, plan.assumed_channels
         keys["voxels"] = key_of(keys["prepared"], *chosen)
         keys["solutions"] = key_of(keys["voxels"], brought, settings.up_to("inversion"))

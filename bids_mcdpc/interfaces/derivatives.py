@@ -6,38 +6,33 @@ from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, Str, TraitedSpec, traits
 
-from bids_mcdpc.interfaces.plan import B1_OPTION
-from bids_mcdpc.interfaces.pooling import read_grey_matter
-from bids_mcdpc.interfaces.review import review_fit
-from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.derivatives import maps, outputs
-from bids_mcdpc.io.derivatives.corrected_input import is_done_or_ignored
-from bids_mcdpc.io.derivatives.fixels import write_fixels
-from bids_mcdpc.io.derivatives.pooled import write_pooled
-from bids_mcdpc.io.derivatives.qc import write_qc
-from bids_mcdpc.io.derivatives.record import Record
-from bids_mcdpc.io.derivatives.residuals import write_residuals
-from bids_mcdpc.io.derivatives.solutions import save_solutions
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.metadata.caveats import (
-    frequency_caveats,
-    main_field_caveats,
-)
-from bids_mcdpc.io.metadata.spelling import SATURATION
-from bids_mcdpc.io.work.chunks import ChunkStore
-from bids_mcdpc.io.work.voxels import Selection, read_selection
-from bids_mcdpc.method.checks.caveats import (
+from bids_mcdpc.checks.noise import DENOISED
+from bids_mcdpc.checks.protocol import (
     Caveat,
     b1_caveats,
     ideal_pulse_caveats,
     pooling_caveats,
     prior_caveats,
+    protocol_caveats,
 )
-from bids_mcdpc.method.checks.denoising import DENOISED
-from bids_mcdpc.method.checks.protocol import protocol_caveats
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives import maps, outputs
+from bids_mcdpc.derivatives.maps import write_fixels, write_residuals
+from bids_mcdpc.derivatives.qc import is_done_or_ignored, write_qc
+from bids_mcdpc.derivatives.record import Record
+from bids_mcdpc.derivatives.solutions import save_solutions
+from bids_mcdpc.derivatives.tables import write_pooled
+from bids_mcdpc.interfaces.plan import B1_OPTION
+from bids_mcdpc.interfaces.pooling import read_grey_matter
+from bids_mcdpc.interfaces.review import review_fit
+from bids_mcdpc.io.bids.scan import Scan
+from bids_mcdpc.io.bids.sidecars import SATURATION
+from bids_mcdpc.io.metadata.caveats import frequency_caveats, main_field_caveats
+from bids_mcdpc.io.work.chunks import ChunkStore
+from bids_mcdpc.io.work.voxels import Selection, read_selection
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.physics.protocol import Protocol
 
 
 class _WriterInputs(BaseInterfaceInputSpec):
@@ -61,7 +56,7 @@ class WriteData(SimpleInterface):
         stage, prepared = Path(self.inputs.stage_dir), selection.prepared
         maps.write_mask(stage, selection, record)
         maps.write_preprocessed(stage, prepared, record)
-        write_qc(stage / f"{record.prefix}_{outputs.QC}", prepared, selection.played)
+        write_qc(stage / f"{record.prefix}_{outputs.QC}", prepared, selection.calibration)
         for path in prepared.outputs:
             (stage / f"{record.prefix}_{path.name}").write_bytes(path.read_bytes())
         self._results["stage_dir"] = str(stage)
@@ -110,13 +105,13 @@ def write_fit(
     The last of the ``stores`` is pooling's, if any. Returns counts of voxels, and warnings.
     """
     first = solutions.read_solutions(0)
-    dimensions, played = first.dimensions, first.played
-    nominal = Protocol.nominal(selection.measured, dimensions, played.real_pulses)
+    dimensions, calibration = first.dimensions, first.calibration
+    nominal = Protocol.nominal(selection.measured, dimensions, calibration.real_pulses)
     findings = review_fit(selection, solutions, record)
     limits = protocol_caveats(selection.measured, dimensions)
     caveats = [*limits, *findings.caveats, *main_field_caveats(record.main_field)]
     caveats += frequency_caveats(selection.prepared.acquisition, record.sequence)
-    caveats += b1_caveats(nominal, B1_OPTION) if played.b1 is None else []
+    caveats += b1_caveats(nominal, B1_OPTION) if calibration.b1 is None else []
     if not record.sequence.get(SATURATION):
         caveats += ideal_pulse_caveats(nominal)
     caveats += [Caveat(DENOISED)] * (DENOISED in (*record.warnings, *selection.warnings))

@@ -14,21 +14,21 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from bids_mcdpc.checks.ranges import with_open_ends
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.solutions import open_saved
 from bids_mcdpc.interfaces.kernels import load_kernels
+from bids_mcdpc.io import mddmri
+from bids_mcdpc.io.atomic import replacing
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.derivatives.solutions import open_saved
-from bids_mcdpc.io.files.atomic import replacing
-from bids_mcdpc.io.foreign import mddmri
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import Selection, read_selection
-from bids_mcdpc.method.checks.edges import with_open_ends
-from bids_mcdpc.method.encoding.dimensions import Dimensions
+from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.preproc.parallel import in_order
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.numerics.parallel import in_order
+from bids_mcdpc.physics.relaxation import Dimensions
 
 # Once glibc has freed a block this large, it reuses smaller ones instead of asking the system for
 # fresh pages at every chunk. That halves the cost of reading and writing them.
@@ -131,7 +131,9 @@ class FibresBatch(_Stage):
     ) -> None:
         solutions = ChunkStore(self.inputs.solutions_dir).read_solutions(chunk)
         odf = ChunkStore(self.inputs.odf_dir).read_maps(chunk)
-        denoised = selection.prepared.rank is not None or solutions.played.noise_map is not None
+        denoised = (
+            selection.prepared.rank is not None or solutions.calibration.noise_map is not None
+        )
         voxels = selection.read_voxels(chunk, neighbours=denoised)
         acquisition = selection.prepared.acquisition
         maps = fibre_maps(solutions, odf, voxels, acquisition, settings)

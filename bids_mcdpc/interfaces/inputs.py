@@ -16,22 +16,24 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from bids_mcdpc.checks.gains import GainError, check_relaxation, compare_gains
+from bids_mcdpc.checks.gradient_axes import check_gradient_axes
+from bids_mcdpc.checks.noise import (
+    DENOISED,
+    MOST_VOLUMES,
+    central_block,
+    check_noise_floor,
+    looks_denoised,
+)
+from bids_mcdpc.checks.stored_values import can_do_without, numbered
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.qc import read_companion, was_done
+from bids_mcdpc.derivatives.solutions import open_saved
 from bids_mcdpc.interfaces.played import read_played
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.derivatives.corrected_input import read_companion, was_done
-from bids_mcdpc.io.derivatives.solutions import open_saved
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.grids import same_grid
-from bids_mcdpc.io.files.images import read_mask
+from bids_mcdpc.io.bids.scan import Scan, iter_joined
+from bids_mcdpc.io.images import read_mask, same_grid
 from bids_mcdpc.io.work.prepared import Prepared, read_prepared, write_prepared
 from bids_mcdpc.io.work.voxels import survey, write_selection
-from bids_mcdpc.method.checks.blank import can_do_without, numbered
-from bids_mcdpc.method.checks.denoising import DENOISED, MOST_VOLUMES, central_block, looks_denoised
-from bids_mcdpc.preproc.checks.gains import GainError, compare_gains
-from bids_mcdpc.preproc.checks.gradient_axes import check_gradient_axes
-from bids_mcdpc.preproc.checks.noise_floor import check_noise_floor
-from bids_mcdpc.preproc.checks.rescaling import check_relaxation
 from bids_mcdpc.preproc.mask import brain_mask
 
 _COMPARED = 3000  # voxels, in which the series are compared
@@ -106,7 +108,7 @@ class SelectVoxels(SimpleInterface):
             )
         _require_protocol(scan, absent)
         data = prepared.data.mapped()
-        played, notes = read_played(scan, prepared, usable, self.inputs.channels)
+        calibration, notes = read_played(scan, prepared, usable, self.inputs.channels)
         doubts = [
             check_gradient_axes(data, usable, prepared.affine, prepared.acquisition),
             check_relaxation(data, usable, prepared.acquisition),
@@ -124,7 +126,7 @@ class SelectVoxels(SimpleInterface):
             warnings=[doubt for doubt in doubts if doubt],
             absent=absent,
             series=[(series.path.name, series.n_volumes) for series in scan.series],
-            played=played,
+            calibration=calibration,
         )
         self._results["voxels_dir"] = self.inputs.voxels_dir
         return runtime
@@ -140,7 +142,7 @@ class SelectVoxels(SimpleInterface):
 
 
 def _noise_warning(scan: Scan, prepared: Prepared, channels: float) -> str | None:
-    if scan.played.noise_map:
+    if scan.calibration.noise_map:
         return None
     if not was_done(scan, "denoise") and _came_denoised(scan, prepared):
         return DENOISED

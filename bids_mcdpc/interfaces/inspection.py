@@ -4,17 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_mcdpc.checks import stored_values
+from bids_mcdpc.checks.stored_values import StoredValues, blank_volumes, numbered
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.outputs import QC
+from bids_mcdpc.derivatives.qc import beside
+from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.interfaces.plan import Plan
-from bids_mcdpc.io.bids.intensities import unwrapped
-from bids_mcdpc.io.bids.scan import Scan, Series
-from bids_mcdpc.io.derivatives.corrected_input import beside
-from bids_mcdpc.io.derivatives.outputs import QC
-from bids_mcdpc.io.derivatives.solutions import SavedSolutions
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.images import iter_volumes, read_header
-from bids_mcdpc.method.checks.blank import blank_volumes, numbered
-from bids_mcdpc.preproc.checks import stored_values
-from bids_mcdpc.preproc.checks.stored_values import StoredValues
+from bids_mcdpc.io.bids.scan import Scan, Series, unwrapped
+from bids_mcdpc.io.images import iter_volumes, read_header
 
 _SAMPLE = 5_000_000  # values of a scan
 _AGAIN = "Convert the series again, to floating point; or export it with a lower gain."

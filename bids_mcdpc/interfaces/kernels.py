@@ -7,9 +7,9 @@ from collections.abc import Callable
 from bids_mcdpc._cache import cache_root
 from bids_mcdpc._jit import target
 from bids_mcdpc._prebuilt import is_prebuilt
-from bids_mcdpc.io.files.atomic import locked
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.work.keys import code_key, key_of
-from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.method.warm_up import compile_kernels, warm_fibres, warm_search
 
 LOG = logging.getLogger("bids_mcdpc")

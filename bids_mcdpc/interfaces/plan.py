@@ -6,28 +6,22 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from bids_mcdpc.checks.noise import DENOISED
+from bids_mcdpc.checks.protocol import b1_caveats, protocol_caveats
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.qc import is_done_or_ignored
+from bids_mcdpc.derivatives.record import Record
+from bids_mcdpc.derivatives.solutions import SavedSolutions, find_saved, open_saved
 from bids_mcdpc.interfaces.played import with_played_files
+from bids_mcdpc.io import mddmri
 from bids_mcdpc.io.bids.qsiprep import was_denoised
 from bids_mcdpc.io.bids.scan import PlayedFiles, Scan
-from bids_mcdpc.io.derivatives.corrected_input import is_done_or_ignored
-from bids_mcdpc.io.derivatives.record import Record
-from bids_mcdpc.io.derivatives.solutions import SavedSolutions, find_saved, open_saved
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.foreign import mddmri
-from bids_mcdpc.io.metadata.caveats import (
-    describe_shells,
-    frequency_caveats,
-    main_field_caveats,
-)
-from bids_mcdpc.io.metadata.sequence import joined_fields, saturation_recovery
+from bids_mcdpc.io.bids.sidecars import joined_fields, saturation_recovery
+from bids_mcdpc.io.metadata.caveats import describe_shells, frequency_caveats, main_field_caveats
 from bids_mcdpc.io.work import costs
-from bids_mcdpc.method.checks.caveats import b1_caveats
-from bids_mcdpc.method.checks.denoising import DENOISED
-from bids_mcdpc.method.checks.protocol import protocol_caveats
-from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.pulses import can_be_spin_echo
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Dimensions, can_be_spin_echo, choose_dimensions
 
 Source = SavedSolutions | mddmri.MdDmriSolutions
 B1_OPTION = "a map with --b1-map, or as fmap/*_TB1map"
@@ -62,7 +56,9 @@ class Plan:
     def floor_is_settled(self) -> bool:
         """Whether our preprocessing removed it, or was told not to. A noise map reopens that."""
         done = "rician" in (*self.record.steps, *self.record.ignore)
-        return not self.scan.played.noise_map and (done or is_done_or_ignored(self.scan, "rician"))
+        return not self.scan.calibration.noise_map and (
+            done or is_done_or_ignored(self.scan, "rician")
+        )
 
     @property
     def voxel_seconds(self) -> float:
@@ -75,7 +71,7 @@ def make_plan(
     *,
     solutions: Path | None = None,
     ignore: Collection[str] = (),
-    played: PlayedFiles | None = None,
+    calibration: PlayedFiles | None = None,
     datasets: Sequence[Path] = (),
     bids_dir: Path | None = None,
     command: Collection[str] = (),
@@ -98,8 +94,8 @@ def make_plan(
         settings, recorded = _adopt(source, settings, warnings)
     real = settings.pulses == "real"
     idle = "it gives no T1" if not dimensions.r1 else "its pulses are taken as ideal" * (not real)
-    scan = with_played_files(scan, played or PlayedFiles(), datasets, ignore, idle)
-    files = {kind: str(path) for kind, path in vars(scan.played).items() if path}
+    scan = with_played_files(scan, calibration or PlayedFiles(), datasets, ignore, idle)
+    files = {kind: str(path) for kind, path in vars(scan.calibration).items() if path}
     if isinstance(source, SavedSolutions):
         scan = _with_exclusions_of(source, scan)
         files = source.played_files | files
@@ -108,9 +104,9 @@ def make_plan(
             f"{solutions} was fitted without {', '.join(files.values())}, which cannot be applied "
             "afterwards. Invert again, without --solutions, or leave that out."
         )
-    if scan.played.noise_map and not scan.preprocessed:
+    if scan.calibration.noise_map and not scan.preprocessed:
         ignore = {*ignore, "denoise", "rician"}
-    if scan.played.noise_map and settings.method == "published":
+    if scan.calibration.noise_map and settings.method == "published":
         warnings.append("--method published ignores the noise map, as it does the noise floor.")
     warnings = [
         *scan.warnings,
@@ -192,8 +188,8 @@ def _with_exclusions_of(source: SavedSolutions, scan: Scan) -> Scan:
     theirs = [tuple(source.excluded.get(series.path.name, ())) for series in scan.series]
     if scan.excluded and theirs != [series.excluded for series in scan.series]:
         raise InputError(
-            f"{source.path} was fitted to other volumes than {scan.played.exclude} leaves. Invert "
-            "again, without --solutions."
+            f"{source.path} was fitted to other volumes than {scan.calibration.exclude} leaves. "
+            "Invert again, without --solutions."
         )
     pairs = zip(scan.series, theirs, strict=True)
     return replace(scan, series=tuple(replace(series, excluded=own) for series, own in pairs))

@@ -7,21 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcdpc.checks.calibration import check_b1, check_grad_dev, check_noise_map, with_floor
+from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.qc import earlier_played, was_done
 from bids_mcdpc.interfaces.kernels import load_kernels
-from bids_mcdpc.io.bids.exclusions import with_exclusions
-from bids_mcdpc.io.bids.played_files import find_played_file, option
-from bids_mcdpc.io.bids.played_maps import checked, on_grid, read_played_map
+from bids_mcdpc.io.bids.companions import (
+    checked,
+    find_played_file,
+    on_grid,
+    option,
+    read_played_map,
+    with_exclusions,
+)
 from bids_mcdpc.io.bids.scan import PlayedFiles, Scan
-from bids_mcdpc.io.derivatives.corrected_input import earlier_played, was_done
-from bids_mcdpc.io.files.errors import InputError, Problems
 from bids_mcdpc.io.work.prepared import Prepared
-from bids_mcdpc.method.checks.played import check_b1, check_grad_dev, check_noise_map
-from bids_mcdpc.method.encoding.played import Played
-from bids_mcdpc.method.floor import with_floor
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.physics.protocol import Calibration
 
 ARRAYS = {"noise_map": "noise_map", "b1_map": "b1", "grad_dev": "grad_dev"}
-"""For each map of ``PlayedFiles``, its array in ``Played``."""
+"""For each map of ``PlayedFiles``, its array in ``Calibration``."""
 _NOMINAL = {"noise_map": 0, "b1_map": 1, "grad_dev": 0}
 _THERE = {
     "noise_map": "the data are taken as not denoised, which may bias T2 and narrow its intervals",
@@ -62,7 +66,7 @@ def with_played_files(
     problems.raise_errors()
     return replace(
         scan,
-        played=PlayedFiles(**files),
+        calibration=PlayedFiles(**files),
         warnings=(*scan.warnings, *problems.warnings),
         skipped=tuple(left for left in scan.skipped if left.path not in files.values()),
     )
@@ -70,12 +74,12 @@ def with_played_files(
 
 def read_played(
     scan: Scan, prepared: Prepared, usable: np.ndarray, channels: float
-) -> tuple[Played, list[str]]:
+) -> tuple[Calibration, list[str]]:
     """Arrays on the whole grid, and warnings. ``channels`` is 0 if the fit ignores the floor."""
     arrays, warnings = dict[str, Any](), []
     earlier_file, earlier = earlier_played(scan)
     for kind, name in ARRAYS.items():
-        if (path := getattr(scan.played, kind)) is None:
+        if (path := getattr(scan.calibration, kind)) is None:
             continue
         if path == earlier_file:
             arrays[name] = earlier.arrays[name]
@@ -88,13 +92,15 @@ def read_played(
         else:
             checked(kind, path, check_b1 if kind == "b1_map" else check_grad_dev, values[known])
         arrays[name] = np.nan_to_num(values, nan=_NOMINAL[kind])
-    played = Played(**arrays)
-    if played.noise_map is not None and channels:
+    calibration = Calibration(**arrays)
+    if calibration.noise_map is not None and channels:
         load_kernels("default")
         settings = Settings(noise_channels=channels)
-        played, doubts = with_floor(played, prepared.data.mapped(), prepared.acquisition, settings)
+        calibration, doubts = with_floor(
+            calibration, prepared.data.mapped(), prepared.acquisition, settings
+        )
         warnings += doubts
-    return played, warnings
+    return calibration, warnings
 
 
 def _brightest(prepared: Prepared) -> np.ndarray:

@@ -9,16 +9,16 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from nipype.interfaces.base import SimpleInterface, Str, traits
 
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.interfaces.fit import StageInputs, StageOutputs
 from bids_mcdpc.interfaces.kernels import load_kernels
-from bids_mcdpc.io.files.atomic import write_json
+from bids_mcdpc.io.atomic import write_json
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import read_selection
-from bids_mcdpc.method.pooling.kept import needed
-from bids_mcdpc.method.pooling.scan import pooled_maps
-from bids_mcdpc.method.results import Maps, joined
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.preproc.parallel import in_order
+from bids_mcdpc.method.pooling.fit_state import pooling_inputs
+from bids_mcdpc.method.pooling.rounds import pooled_maps
+from bids_mcdpc.method.voxels import Maps, joined
+from bids_mcdpc.numerics.parallel import in_order
 
 _GREY_MATTER = "grey_matter.json"
 
@@ -63,5 +63,5 @@ def read_grey_matter(folder: Path) -> dict[str, Any]:
 def _read_rows(store: ChunkStore, size: int, rows: slice) -> Maps:
     """From chunks of ``size`` voxels."""
     chunks, skipped = range(rows.start // size, -(-rows.stop // size)), rows.start % size
-    maps = joined([needed(store.read_maps(chunk)) for chunk in chunks])
+    maps = joined([pooling_inputs(store.read_maps(chunk)) for chunk in chunks])
     return {key: values[skipped : skipped + rows.stop - rows.start] for key, values in maps.items()}

@@ -5,14 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives.record import Record
+from bids_mcdpc.checks.protocol import Caveat
+from bids_mcdpc.checks.ranges import edge_warning
+from bids_mcdpc.checks.residuals import (
+    Review,
+    gather_evidence,
+    misfit_warnings,
+    noise_warnings,
+    review,
+    sampled,
+)
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import Selection
-from bids_mcdpc.method.checks.caveats import Caveat
-from bids_mcdpc.method.checks.edges import edge_warning
-from bids_mcdpc.method.checks.residuals import misfit_warnings, noise_warnings
-from bids_mcdpc.method.checks.review import Review, gather_evidence, review, sampled
-from bids_mcdpc.method.settings import Settings
 
 _MOST_CHUNKS = 100  # that are read
 _WEIGHTED = r"s0|rmse|f(thin|thick|big)|weight"

@@ -7,30 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.clustering.clusters import (
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.clustering import (
     ClusterMeans,
     Clusters,
+    Estimates,
     Points,
+    Proposals,
+    bootstrap_estimates,
     cluster_means,
     gather_points,
+    kruskal_wallis,
+    memberships,
     no_clusters,
+    propose,
     published_clusters,
 )
-from bids_mcdpc.method.clustering.estimates import Estimates, bootstrap_estimates
-from bids_mcdpc.method.clustering.proposals import Proposals, memberships, propose
-from bids_mcdpc.method.clustering.rank_tests import kruskal_wallis
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.pooling.kept import Kept, as_maps, keep
-from bids_mcdpc.method.results import MapKey, Maps, Solutions, Voxels
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.measurement import Measurement, measurements
-from bids_mcdpc.method.tissue.mode import Mode
-from bids_mcdpc.method.tissue.posterior import Posterior, posterior_of
-from bids_mcdpc.method.tissue.selection import select_bundles
-from bids_mcdpc.method.tissue.summary import corrected_estimates
-from bids_mcdpc.method.tissue.values import mcdpc_names, sm_names
+from bids_mcdpc.method.pooling.fit_state import FitState, as_maps, keep
+from bids_mcdpc.method.tissue.compartments import mcdpc_names, sm_names
+from bids_mcdpc.method.tissue.posterior import Posterior, corrected_estimates, posterior_of
+from bids_mcdpc.method.tissue.selection import Mode, select_fibres
 from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
+from bids_mcdpc.method.voxels import MapKey, Maps, Measurement, Solutions, Voxels, measurements
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.protocol import Protocol
 
 
 class VoxelFibres(NamedTuple):
@@ -41,11 +41,11 @@ class VoxelFibres(NamedTuple):
     mode: Mode | None = None  # the tissue model's likeliest
     means: ClusterMeans = ClusterMeans(np.zeros((0, 1, 3)), np.zeros((0, 1, 1)))
     estimates: Estimates = Estimates(np.zeros((0, 3)), *np.zeros((7, 0, 1)))
-    kept: Kept | None = None  # for pooling
+    kept: FitState | None = None  # for pooling
 
 
 def workspace_for(solutions: Solutions, acquisition: Acquisition, settings: Settings) -> Workspace:
-    nominal = Protocol.nominal(acquisition, solutions.dimensions, solutions.played.real_pulses)
+    nominal = Protocol.nominal(acquisition, solutions.dimensions, solutions.calibration.real_pulses)
     return Workspace(nominal, settings)
 
 
@@ -74,7 +74,7 @@ def _tested(
     points = [gather_points(own, 0) for own in solutions]
     proposals = [propose(own, space.settings) for own in points]
     voxels = list(map(partial(make_voxel, space), measured, solutions))
-    modes = list(map(select_bundles, voxels, proposals))
+    modes = list(map(select_fibres, voxels, proposals))
     posteriors = list(map(posterior_of, modes))
     return list(map(partial(_estimated, space), points, proposals, modes, posteriors))
 
@@ -164,6 +164,6 @@ def fibre_maps(
     if tested:
         maps[MapKey("sm", "misfit")] = misfit
         maps |= as_maps(for_pooling, solutions, space)
-        if solutions.played.efficiency is not None:
+        if solutions.calibration.efficiency is not None:
             maps[MapKey("sm", "efficiency")] = efficiency
     return {key: table.astype(np.float32) for key, table in maps.items()}

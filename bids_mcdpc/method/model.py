@@ -10,32 +10,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from bids_mcdpc.method.checks.blank import blank_volumes, can_do_without, numbered
-from bids_mcdpc.method.checks.caveats import b1_caveats
-from bids_mcdpc.method.checks.denoising import DENOISED, looks_denoised
-from bids_mcdpc.method.checks.edges import edge_warning, with_open_ends
-from bids_mcdpc.method.checks.played import played_from_arrays
-from bids_mcdpc.method.checks.protocol import protocol_caveats
-from bids_mcdpc.method.checks.residuals import misfit_warnings
-from bids_mcdpc.method.checks.review import Evidence, gather_evidence, review, sampled
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-from bids_mcdpc.method.encoding.played import Played
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.pulses import can_be_spin_echo
+from bids_mcdpc.checks.calibration import played_from_arrays, with_floor
+from bids_mcdpc.checks.noise import DENOISED, looks_denoised
+from bids_mcdpc.checks.protocol import b1_caveats, protocol_caveats
+from bids_mcdpc.checks.ranges import edge_warning, with_open_ends
+from bids_mcdpc.checks.residuals import Evidence, gather_evidence, misfit_warnings, review, sampled
+from bids_mcdpc.checks.stored_values import blank_volumes, can_do_without, numbered
+from bids_mcdpc.core.quantities import fibre_model
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.floor import with_floor
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.numerics.workers import at_work, spread, usable_cores
-from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.pooling.kept import KEPT, needed
-from bids_mcdpc.method.pooling.scan import pooled_maps
-from bids_mcdpc.method.results import MapKey, Maps, Solutions, Voxels, joined
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.neighbours import read_neighbours
-from bids_mcdpc.method.tissue.values import SM_NAMES
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.pooling.fit_state import STATE, pooling_inputs
+from bids_mcdpc.method.pooling.rounds import pooled_maps
+from bids_mcdpc.method.voxels import MapKey, Maps, Solutions, Voxels, joined, read_neighbours
 from bids_mcdpc.method.warm_up import compile_kernels
+from bids_mcdpc.numerics.parallel import at_work, spread, usable_cores
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.protocol import Calibration, Protocol
+from bids_mcdpc.physics.relaxation import can_be_spin_echo, choose_dimensions
 
 _BATCH = 16
 
@@ -86,7 +80,7 @@ class Fit:
 
         It is that of ``mcdpc`` or of ``sm``, whichever has it. ``map`` gives the ``pooled`` ones.
         """
-        return self.map("sm" if param in SM_NAMES else "mcdpc", param, desc)
+        return self.map(fibre_model(param), param, desc)
 
 
 @at_work()
@@ -129,7 +123,7 @@ def fit(
     size = np.asarray(voxel_size, float).ravel()
     if len(size) not in (1, 3) or not np.all((size > 0) & np.isfinite(size)):
         raise ValueError(f"voxel_size is {voxel_size!r}; give one or three sizes in mm")
-    played = played_from_arrays(signals, chosen, noise_map, b1, grad_dev)
+    calibration = played_from_arrays(signals, chosen, noise_map, b1, grad_dev)
     voxels = Voxels(signals[chosen], np.flatnonzero(chosen))
     blank = blank_volumes(voxels.signals[sampled(len(voxels))], acquisition)
     notes = []
@@ -137,11 +131,15 @@ def fit(
         signals = np.where(blank, np.float32(np.nan), signals)
         notes.append(_blank_warning(blank, acquisition))
     with threadpool_limits(1):
-        played, more = with_floor(played, signals, acquisition, settings)
-        if played.noise_map is None and signals.ndim == 4 and looks_denoised(signals, acquisition):
+        calibration, more = with_floor(calibration, signals, acquisition, settings)
+        if (
+            calibration.noise_map is None
+            and signals.ndim == 4
+            and looks_denoised(signals, acquisition)
+        ):
             notes.append(DENOISED)
-        notes += more + _protocol_warnings(acquisition.select(~blank), played, settings)
-    voxels = replace(voxels, signals=signals[chosen], played=played[chosen])
+        notes += more + _protocol_warnings(acquisition.select(~blank), calibration, settings)
+    voxels = replace(voxels, signals=signals[chosen], calibration=calibration[chosen])
     maps, evidence = _fit_batches(
         voxels, sampled(len(voxels)), acquisition, settings, n_threads, signals
     )
@@ -153,17 +151,19 @@ def fit(
     notes += [edge_warning(found.advice, settings, options=False)] if found.advice.shares else []
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Fit({key: rows for key, rows in maps.items() if key.model != KEPT}, chosen, settings)
+    return Fit({key: rows for key, rows in maps.items() if key.model != STATE}, chosen, settings)
 
 
-def _protocol_warnings(acquisition: Acquisition, played: Played, settings: Settings) -> list[str]:
+def _protocol_warnings(
+    acquisition: Acquisition, calibration: Calibration, settings: Settings
+) -> list[str]:
     real = settings.real_pulses and can_be_spin_echo(acquisition)
     nominal = Protocol.nominal(
         acquisition, choose_dimensions(acquisition, settings.dimensions)[0], real
     )
     caveats = protocol_caveats(acquisition, nominal.dimensions)
-    caveats += b1_caveats(nominal, "b1") if played.b1 is None else []
-    idle = played.b1 is not None and nominal.dimensions.r1 and not real
+    caveats += b1_caveats(nominal, "b1") if calibration.b1 is None else []
+    idle = calibration.b1 is not None and nominal.dimensions.r1 and not real
     return [caveat.text for caveat in caveats] + ["b1 has no effect with ideal pulses."] * idle
 
 
@@ -191,7 +191,7 @@ def pool(
     n_threads: int | None = None,
 ) -> Maps:
     """The ``pooled`` maps, from those of ``fit_voxels``. Their order is the command's."""
-    order, inputs = np.lexsort(positions.T), needed(maps)
+    order, inputs = np.lexsort(positions.T), pooling_inputs(maps)
 
     def read(rows: slice) -> Maps:
         return {key: values[order[rows]] for key, values in inputs.items()}
@@ -232,7 +232,7 @@ def _fit_batches(
 
 def with_neighbours(voxels: Voxels, image: np.ndarray | None) -> Voxels:
     """Those of an image (x, y, z, volumes) that was denoised. The ids are its flat indices."""
-    if image is None or image.ndim != 4 or voxels.played.noise_map is None:
+    if image is None or image.ndim != 4 or voxels.calibration.noise_map is None:
         return voxels
     shape = image.shape[:3]
     around = read_neighbours(

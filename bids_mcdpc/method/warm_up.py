@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.forward import predict
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.pooling.scan import pooled_maps
-from bids_mcdpc.method.results import Solutions, Voxels
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.pooling.rounds import pooled_maps
+from bids_mcdpc.method.voxels import Solutions, Voxels
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import predict
+from bids_mcdpc.physics.relaxation import Dimensions
 
 
 def _crossing() -> tuple[Solutions, Voxels, Acquisition]:

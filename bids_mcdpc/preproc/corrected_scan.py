@@ -6,15 +6,13 @@ from functools import partial
 from operator import call
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.preproc.motion.confounds import confounds
-from bids_mcdpc.preproc.motion.head_motion import Motion
-from bids_mcdpc.preproc.parallel import in_order
-from bids_mcdpc.preproc.registration.resample import Resampler
-from bids_mcdpc.preproc.registration.splines import Spline, grid_points
-from bids_mcdpc.preproc.registration.transforms import rigid_part
-from bids_mcdpc.preproc.registration.volume_series import Stack
+from bids_mcdpc.numerics.parallel import in_order
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.motion import Motion
+from bids_mcdpc.preproc.registration import rigid_part
+from bids_mcdpc.preproc.resampling import Resampler, Spline, Stack, grid_points
 
 _LEAST_SEEN = 0.5  # of all volumes
 _LEAST_SEEN_OF_EACH = 0.1  # of the volumes with the same TE, TR and TI
@@ -22,7 +20,7 @@ _LEAST_BLOCK = 0.1  # of all volumes: smaller sets of equal times are not checke
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class CorrectedSeries:
     """A series, the motion of its volumes from the scan's first, and its field if it has one."""
 
     stack: Stack
@@ -34,7 +32,7 @@ class CorrectedScan:
     """Series that are joined on one grid. Their fields lie on that of the first stack."""
 
     def __init__(
-        self, parts: Sequence[Correction], shape: tuple[int, ...], affine: np.ndarray
+        self, parts: Sequence[CorrectedSeries], shape: tuple[int, ...], affine: np.ndarray
     ) -> None:
         self.parts, self.shape, self.affine = parts, shape, affine
         self.centre = affine[:3] @ [*(np.array(shape) - 1) / 2, 1]
@@ -51,7 +49,7 @@ class CorrectedScan:
         points = grid_points(self.shape, self.affine)
         return Spline(images, self.parts[0].stack.affine).at(points).reshape(self.shape)
 
-    def _resampler(self, part: Correction) -> Resampler:
+    def _resampler(self, part: CorrectedSeries) -> Resampler:
         field = None if part.field is None else self.on_grid(part.field)
         return Resampler(part.stack, self.shape, self.affine, field)
 
@@ -105,12 +103,46 @@ class CorrectedScan:
 
 def well_covered(data: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The voxels (x, y, z) that enough volumes measured, also at each of the main TE, TR and TI."""
-    blocks = Acquisition(0 * acquisition.btensors, acquisition.te, acquisition.tr, acquisition.ti)
     total, enough = np.zeros(data.shape[:3]), np.ones(data.shape[:3], bool)
-    for block in np.unique(blocks.shells):
-        volumes = np.flatnonzero(blocks.shells == block)
+    for block in np.unique(acquisition.time_sets):
+        volumes = np.flatnonzero(acquisition.time_sets == block)
         seen = sum(np.isfinite(data[..., v]).astype(np.int32) for v in volumes)
         total += seen
         if len(volumes) >= _LEAST_BLOCK * len(acquisition):
             enough &= seen >= _LEAST_SEEN_OF_EACH * len(volumes)
     return enough & (total >= _LEAST_SEEN * len(acquisition))
+
+
+# --- What the corrections did to each volume, in the terms of fMRIPrep's confounds.
+
+_HEAD_RADIUS = 50.0  # mm (Power et al. 2012)
+
+COLUMNS = {
+    **{f"trans_{a}": (f"Shift of the image's centre along the scanner's {a}", "mm") for a in "xyz"},
+    **{f"rot_{a}": (f"The {a} component of the head's rotation vector", "rad") for a in "xyz"},
+    "framewise_displacement": ("Motion since the volume before, on a sphere of 50 mm", "mm"),
+    "eddy_displacement": ("RMS scale and shear by eddy currents, on a sphere of 50 mm", "mm"),
+    "dropout": ("1 if any slice lost signal", None),
+    "dropout_slices": ("Slices that lost signal and were left out of the fit", None),
+    "motion_guessed": (
+        "1 if the signal was too weak, and the pose comes from its neighbours",
+        None,
+    ),
+}
+"""The description and the units of each column."""
+
+
+def confounds(
+    transforms: np.ndarray,
+    rigid: np.ndarray,
+    centre: np.ndarray,
+    lost: np.ndarray,
+    guessed: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The ``COLUMNS`` (n,), from transforms (n, 4, 4), their rigid part and the lost slices."""
+    shifts = rigid[:, :3] @ [*centre, 1] - centre
+    turns = Rotation.from_matrix(rigid[:, :3, :3]).as_rotvec()
+    steps = np.abs(np.diff(np.hstack([shifts, _HEAD_RADIUS * turns]), axis=0)).sum(axis=1)
+    strain = np.linalg.norm((transforms - rigid)[:, :3, :3], axis=(1, 2))
+    values = [*shifts.T, *turns.T, np.r_[np.nan, steps], strain * _HEAD_RADIUS / np.sqrt(3)]
+    return dict(zip(COLUMNS, [*values, lost > 0, lost, guessed], strict=True))

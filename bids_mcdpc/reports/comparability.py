@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from bids_mcdpc.io.bids.played_files import option
-from bids_mcdpc.io.derivatives.bundles import Rows, plain_name
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.metadata.sequence import encoding_frequencies, saturation_recovery
-from bids_mcdpc.method.encoding.acquisition import B_ZERO, Acquisition
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import Rows, plain_name
+from bids_mcdpc.io.bids.companions import option
+from bids_mcdpc.io.bids.sidecars import encoding_frequencies, saturation_recovery
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 
 _MOST_LISTED = 10
 _ANGLE, _COMMIT = "--max-angle of ", "the commit"  # scans that lack these are not judged by them
@@ -21,7 +21,7 @@ _TIME, _SHAPE, _B = (5e-4, 0.005), (0.05, 0.0), (0.02, 0.02)
 _HERTZ = (1.0, 0.05)
 
 
-class Protocol:
+class ProtocolKind:
     """Equal to another if their volumes pair off in times, shape and b, to a scanner's rounding.
 
     The order of the volumes does not count, nor do their directions, which turn with the head.
@@ -37,7 +37,7 @@ class Protocol:
         self._volumes = np.nan_to_num(np.column_stack(columns), nan=-1)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Protocol) or len(other._volumes) != len(self._volumes):
+        if not isinstance(other, ProtocolKind) or len(other._volumes) != len(self._volumes):
             return False
         partners = [other._like(volume) for volume in self._volumes]
         ends, count = np.cumsum([0, *map(len, partners)]), len(partners)
@@ -51,7 +51,7 @@ class Protocol:
         return np.flatnonzero(near.all(axis=1))
 
 
-def traits_of(scan: Finished, bundles: Mapping[str, Any]) -> dict[str, Any]:
+def traits_of(scan: SavedFit, bundles: Mapping[str, Any]) -> dict[str, Any]:
     """All in which scans should be equal, under the words that name it. ``bundles`` are sources."""
     record = scan.record
     settings = dict(record.settings)
@@ -63,7 +63,7 @@ def traits_of(scan: Finished, bundles: Mapping[str, Any]) -> dict[str, Any]:
         "the release": record.software_version,
         **({_COMMIT: record.software_commit} if record.software_commit else {}),
         "the fitted distribution": record.dimensions,
-        "the protocol": Protocol(scan.acquisition, record.sequence),
+        "the protocol": ProtocolKind(scan.acquisition, record.sequence),
         "the voxel size": sorted(f"{size:.3g}" for size in sizes),
         "the space": record.space,
         "--preprocessed": record.preprocessed,

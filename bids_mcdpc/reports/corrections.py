@@ -4,22 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives.byproducts import NOISE
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.files.images import read_volumes
-from bids_mcdpc.reports.figures.charts import stacked
-from bids_mcdpc.reports.figures.slices import Scale, map_row
-from bids_mcdpc.reports.figures.style import ALERT, INK, MUTED, SERIES, WIDTH, Plot, plotting, span
-from bids_mcdpc.reports.figures.views import View, choose_views
+from bids_mcdpc.derivatives.maps import NOISE
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.io.images import read_volumes
+from bids_mcdpc.reports.charts import stacked
+from bids_mcdpc.reports.methods import matrix
 from bids_mcdpc.reports.page import Block
-from bids_mcdpc.reports.preprocessing_text import matrix
+from bids_mcdpc.reports.slices import Scale, View, choose_views, map_row
+from bids_mcdpc.reports.style import ALERT, INK, MUTED, SERIES, WIDTH, Plot, plotting, span
 from bids_mcdpc.reports.summary import left_out, read_confounds
 
 _BACKGROUND = 0.12  # of the bright end of the image
 _POLARITIES = {"one": "#ffa040", "other": "#40a0ff", "both": "#d0d0d0"}
 
 
-def corrections(scan: Finished) -> Iterator[Block]:
+def corrections(scan: SavedFit) -> Iterator[Block]:
     """Preprocessing sees the whole head, so all of it is shown, however small the mask."""
     reference, affine = scan.qc["reference"], scan.header.affine
     head = scan.mask | (reference > _BACKGROUND * span(reference)[1])
@@ -58,7 +57,7 @@ def _zero_filling(stored: list[int], acquired: list[int]) -> Block:
     )
 
 
-def _noise(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+def _noise(scan: SavedFit, views: list[View], head: np.ndarray) -> Block:
     block = Block("Noise", "The noise level should vary smoothly, and show little anatomy.")
     noise = read_volumes(scan.path(f"{NOISE}.nii.gz"))[..., 0]
     scale = Scale("Noise SD", (0, span(noise[head])[1]), "magma")
@@ -69,7 +68,7 @@ def _noise(scan: Finished, views: list[View], head: np.ndarray) -> Block:
     return block
 
 
-def _floor(scan: Finished, views: list[View]) -> Block:
+def _floor(scan: SavedFit, views: list[View]) -> Block:
     if "channels" not in scan.qc:
         return Block("Noise floor", "Nothing shows a floor above that of one channel: the Rician.")
     block = Block(
@@ -83,7 +82,7 @@ def _floor(scan: Finished, views: list[View]) -> Block:
     return block
 
 
-def _ringing(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+def _ringing(scan: SavedFit, views: list[View], head: np.ndarray) -> Block:
     block = Block(
         "Gibbs ringing",
         "The brightest volume of the first series. What was removed should be fine stripes along "
@@ -97,7 +96,7 @@ def _ringing(scan: Finished, views: list[View], head: np.ndarray) -> Block:
     return block
 
 
-def _drift(scan: Finished) -> Block:
+def _drift(scan: SavedFit) -> Block:
     block = Block(
         "Signal drift",
         "Each volume's mean signal against what its shell and direction predict. "
@@ -120,7 +119,7 @@ def _drift_chart(times: np.ndarray, observed: np.ndarray, gains: np.ndarray) -> 
     return figure
 
 
-def _motion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+def _motion(scan: SavedFit, views: list[View], head: np.ndarray) -> Block:
     block = Block(
         "Motion and eddy currents",
         "The head's pose against the first volume; grey lines part the series. Shifts along the "
@@ -134,7 +133,7 @@ def _motion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
     return block
 
 
-def _motion_chart(scan: Finished) -> Plot:
+def _motion_chart(scan: SavedFit) -> Plot:
     table, files = read_confounds(scan)
     labels = ["Shift (mm)", "Rotation (°)", "Moved (mm)", "Left out (%)"]
     with plotting(WIDTH, 5.2) as figure:
@@ -167,7 +166,7 @@ def _motion_chart(scan: Finished) -> Plot:
     return figure
 
 
-def _distortion(scan: Finished, views: list[View], head: np.ndarray) -> Block:
+def _distortion(scan: SavedFit, views: list[View], head: np.ndarray) -> Block:
     block = Block(
         "Susceptibility distortion",
         "Images of opposite phase encoding, one in orange and the other in blue. They add up to "

@@ -1,23 +1,31 @@
 """The group level: one row for each scan, and a page of their distributions."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives.bundles import Rows, read_bundles, stale_warning
-from bids_mcdpc.io.derivatives.column_caveats import bias_warning
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.outputs import column, report_name
-from bids_mcdpc.io.derivatives.participants import Participants
-from bids_mcdpc.io.derivatives.record import Record
-from bids_mcdpc.io.derivatives.regions import Regions, read_regions
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.tables import MISSING, write_described
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.derivatives.outputs import column, report_name
+from bids_mcdpc.derivatives.record import Record
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import (
+    Regions,
+    Rows,
+    bias_warning,
+    read_bundles,
+    read_regions,
+    stale_warning,
+    with_caveats,
+)
+from bids_mcdpc.io.bids.participants import Participants
+from bids_mcdpc.io.text import MISSING, write_described
 from bids_mcdpc.reports.comparability import by_scans, keep_names_apart, listing, traits_of, unlike
-from bids_mcdpc.reports.group_caveats import gather_caveats, with_group_caveats
 from bids_mcdpc.reports.page import write_page
 from bids_mcdpc.reports.summary import (
     BUNDLES,
@@ -26,7 +34,7 @@ from bids_mcdpc.reports.summary import (
     QUALITY,
     REGIONS,
     TISSUE,
-    Figure,
+    Statistic,
     summarise,
     summarise_regions,
 )
@@ -67,7 +75,7 @@ class Member:
     link: str | None
     warnings: list[str] = field(default_factory=list)
     bias: list[str] = field(default_factory=list)  # a warning that is told once for all scans
-    figures: dict[str, Figure] = field(default_factory=dict)
+    figures: dict[str, Statistic] = field(default_factory=dict)
     outlying: list[str] = field(default_factory=list)
     regions: Regions = field(default_factory=lambda: Regions([], {}, [], {}))
     measured: list[str] = field(default_factory=list)  # its bundles and atlases
@@ -86,7 +94,7 @@ class Dot(NamedTuple):
 class Strip(NamedTuple):
     """One column's distribution. ``quartiles`` are placed like the dots."""
 
-    figure: Figure
+    figure: Statistic
     dots: list[Dot]
     low: float
     median: float
@@ -146,7 +154,7 @@ def _member(output_dir: Path, record: Record) -> Member:
             member.status, member.notes = "missing", ["The participant level has left no results."]
         return member
     try:
-        scan = Finished(output_dir, record)
+        scan = SavedFit(output_dir, record)
         bundles, regions = read_bundles(scan), read_regions(scan)
         figures, traits = summarise(scan, bundles), traits_of(scan, bundles.sources)
         list(summarise_regions(regions))  # they are added once the scans' names are compared
@@ -233,7 +241,7 @@ def outliers(values: np.ndarray) -> np.ndarray:
     return far & (len(values) >= FEWEST_FOR_OUTLIERS)
 
 
-def _strip(figure: Figure, members: list[Member]) -> Strip | None:
+def _strip(figure: Statistic, members: list[Member]) -> Strip | None:
     """Also notes the column in each member that is outlying in it."""
     name = figure.name
     having = [m for m in members if name in m.figures and np.isfinite(m.figures[name].value)]
@@ -250,3 +258,72 @@ def _strip(figure: Figure, members: list[Member]) -> Strip | None:
         dots.append(Dot(member, value, place(value), bool(far)))
         member.outlying += [name] * bool(far)
     return Strip(figure.shown(), dots, low, quartiles[1], high, list(map(place, quartiles)))
+
+
+# --- The caveats of a group's columns, each once, with the scans for which it holds.
+
+_NUMBER = re.compile(r"(?<![\w.])([+-]?\d+(?:\.\d+)?)")
+
+Scans = Mapping[str, Mapping[str, Statistic]]
+"""The figures of each scan, by its prefix and their columns."""
+
+
+class GroupCaveat(NamedTuple):
+    text: str
+    scans: list[str]
+    columns: set[str]
+    quantities: dict[str, list[str]]  # by topic
+
+
+def gather_caveats(scans: Scans) -> list[GroupCaveat]:
+    """Those of the most scans first. Error bars are left out, as they have their means' caveats."""
+    drawn = ((p, f) for p, own in scans.items() for f in own.values() if f.topic != ERRORS)
+    found = []
+    for text, holders in _by_caveat(drawn):
+        quantities = defaultdict(list)
+        for topic, quantity in dict.fromkeys((f.topic, f.quantity or f.name) for _, f in holders):
+            quantities[topic].append(quantity)
+        prefixes = list(dict.fromkeys(prefix for prefix, _ in holders))
+        found.append(GroupCaveat(text, prefixes, {f.name for _, f in holders}, dict(quantities)))
+    return sorted(found, key=lambda caveat: -len(caveat.scans))
+
+
+def with_group_caveats(entry: Mapping[str, Any], column: str, scans: Scans) -> dict[str, Any]:
+    """A column's entry, with its caveats and, in their order, the scans of each."""
+    having = [(prefix, own[column]) for prefix, own in scans.items() if column in own]
+    texts, shares = [], []
+    for text, holders in _by_caveat(having):
+        prefixes = list(dict.fromkeys(prefix for prefix, _ in holders))
+        named = f": {listing(prefixes)}" if len(prefixes) < len(having) else ""
+        texts.append(text)
+        shares.append(f"{len(prefixes)} of {len(having)}{named}")
+    return with_caveats(entry, texts) | ({"CaveatScans": shares} if shares else {})
+
+
+def _by_caveat(
+    figures: Iterable[tuple[str, Statistic]],
+) -> list[tuple[str, list[tuple[str, Statistic]]]]:
+    """Texts that differ only in their numbers are one caveat, or each scan might have its own."""
+    texts, holders = defaultdict(set), defaultdict(list)
+    for holder in figures:
+        for text in holder[1].caveats:
+            texts[words := _words(text)].add(text)
+            holders[words].append(holder)
+    return [(_merged(frozenset(texts[words])), own) for words, own in holders.items()]
+
+
+@cache
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(_NUMBER.split(text)[::2])
+
+
+@cache
+def _merged(texts: frozenset[str]) -> str:
+    """One text, with the range of each number in which they differ."""
+    return "".join(map(_range, zip(*map(_NUMBER.split, texts), strict=True)))
+
+
+def _range(parts: Sequence[str]) -> str:
+    if len(set(parts)) == 1:
+        return parts[0]
+    return f"[{min(parts, key=float)} to {max(parts, key=float)}]"

@@ -14,10 +14,10 @@ import jinja2
 
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
-from bids_mcdpc.io.files.atomic import write_text
+from bids_mcdpc.io.atomic import write_text
 
 if TYPE_CHECKING:
-    from bids_mcdpc.reports.figures.style import Plot
+    from bids_mcdpc.reports.style import Plot
 
 LOG = logging.getLogger("bids_mcdpc")
 _UNITS = {"um^2/ms": "µm²/ms", "deg": "°"}

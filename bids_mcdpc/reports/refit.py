@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives import outputs
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.qc import read_fitted_voxels
-from bids_mcdpc.io.derivatives.solutions import find_saved, open_saved
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.foreign import mddmri
-from bids_mcdpc.method.checks.residuals import expected_signals
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.dimensions import Dimensions
+from bids_mcdpc.checks.residuals import expected_signals
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.derivatives.qc import read_fitted_voxels
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.solutions import find_saved, open_saved
+from bids_mcdpc.io import mddmri
 from bids_mcdpc.method.fibres import VoxelFibres, voxel_fibres, workspace_for
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.results import Maps, Solutions, Voxels
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.voxels import Maps, Solutions, Voxels
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.relaxation import Dimensions
 
 
 class Explained(NamedTuple):
@@ -59,7 +59,7 @@ def explain(
 class Refit:
     """Voxels of a finished scan, at ``positions`` (voxels, 3), read in one pass over the image."""
 
-    def __init__(self, scan: Finished, positions: np.ndarray) -> None:
+    def __init__(self, scan: SavedFit, positions: np.ndarray) -> None:
         self.scan, self.positions = scan, positions
         self.voxels, self.acquisition = read_fitted_voxels(scan.output_dir, scan.record, positions)
         known = {item.name for item in fields(Settings)}
@@ -82,7 +82,7 @@ class Refit:
         return found._replace(note=note)
 
 
-def _stored_solutions(scan: Finished, voxels: Voxels, positions: np.ndarray) -> Solutions | None:
+def _stored_solutions(scan: SavedFit, voxels: Voxels, positions: np.ndarray) -> Solutions | None:
     """None if the voxels must be inverted again, which gives the same solutions."""
     record, header = scan.record, scan.header
     if scan.has(outputs.SOLUTIONS) and scan.path(outputs.SOLUTIONS).is_file():
@@ -103,7 +103,7 @@ def _stored_solutions(scan: Finished, voxels: Voxels, positions: np.ndarray) -> 
         return mddmri.read_unpacked(Path(folder), indices)
 
 
-def typical_voxels(scan: Finished, most: int) -> np.ndarray:
+def typical_voxels(scan: SavedFit, most: int) -> np.ndarray:
     """For no, one, two and more fibres, the voxel nearest to the medians of its kind.
 
     The commonest kinds are taken, and a kind that is rare is not typical. Voxels with fibres come

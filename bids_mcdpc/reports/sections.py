@@ -1,20 +1,33 @@
 """The sections of a scan's report that show its fit. Each yields blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives.bundles import Bundles, read_bundles
-from bids_mcdpc.io.derivatives.column_caveats import quantity_of
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.outputs import MISFIT
-from bids_mcdpc.io.derivatives.regions import read_regions
-from bids_mcdpc.io.derivatives.residuals import RESIDUALS, read_residuals
-from bids_mcdpc.io.files.tables import number
-from bids_mcdpc.reports.figures import charts
-from bids_mcdpc.reports.figures.slices import DIRECTIONS, Glyphs, Key, Scale, fibre_slice, map_row
-from bids_mcdpc.reports.figures.style import (
+from bids_mcdpc.checks.calibration import describe_floor
+from bids_mcdpc.checks.stored_values import numbered
+from bids_mcdpc.derivatives.maps import RESIDUALS, read_residuals
+from bids_mcdpc.derivatives.outputs import MISFIT
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import Bundles, quantity_of, read_bundles, read_regions
+from bids_mcdpc.io.bids.sidecars import SATURATION
+from bids_mcdpc.io.text import number
+from bids_mcdpc.physics.protocol import Calibration
+from bids_mcdpc.reports import charts
+from bids_mcdpc.reports.page import Block
+from bids_mcdpc.reports.refit import Refit, typical_voxels
+from bids_mcdpc.reports.slices import (
+    DIRECTIONS,
+    Glyphs,
+    Key,
+    Scale,
+    View,
+    choose_views,
+    fibre_slice,
+    map_row,
+)
+from bids_mcdpc.reports.style import (
     SHOWN,
     Plot,
     direction_colours,
@@ -22,10 +35,6 @@ from bids_mcdpc.reports.figures.style import (
     shown_measures,
     span,
 )
-from bids_mcdpc.reports.figures.views import View, choose_views
-from bids_mcdpc.reports.page import Block
-from bids_mcdpc.reports.played import played_blocks
-from bids_mcdpc.reports.refit import Refit, typical_voxels
 from bids_mcdpc.reports.voxel_figure import voxel_figure
 
 _BIN_COLOURS = {"thin": "#ff5050", "thick": "#40e040", "big": "#6f8cff"}
@@ -34,7 +43,7 @@ _FEW_VOXELS = 50
 
 
 class Sections:
-    def __init__(self, scan: Finished) -> None:
+    def __init__(self, scan: SavedFit) -> None:
         self.scan = scan
 
     @cached_property
@@ -74,7 +83,7 @@ class Sections:
                 "Files that were not used", table=[["File", "Reason"], *map(list, skipped.items())]
             )
 
-    def played(self) -> Iterator[Block]:
+    def calibration(self) -> Iterator[Block]:
         return played_blocks(self.scan, self._map)
 
     def residuals(self) -> Iterator[Block]:
@@ -286,7 +295,7 @@ class Sections:
             )
 
 
-def _colouring(scan: Finished, name: str) -> tuple[np.ndarray, Scale]:
+def _colouring(scan: SavedFit, name: str) -> tuple[np.ndarray, Scale]:
     shown = SHOWN[name]
     pooled = name in scan.pooled_measures
     values = shown.factor * (scan.volumes("pooled", name) if pooled else scan.fibres(name))
@@ -294,10 +303,93 @@ def _colouring(scan: Finished, name: str) -> tuple[np.ndarray, Scale]:
     return values, Scale(shown.label + ", pooled" * pooled, limits, shown.colours)
 
 
-def fibre_glyphs(scan: Finished) -> Glyphs:
+def fibre_glyphs(scan: SavedFit) -> Glyphs:
     """Over the non-thin fraction. Lengths go with the root of the weight, so light fibres show."""
     weights = scan.volumes("mcdpc", "weight")
     lengths = (
         np.sqrt(np.clip(weights / span(weights[scan.present], high=90)[1], 0, 1)) * scan.present
     )
     return Glyphs((1 - scan.volume("dtd", "fthin")) * scan.fitted, scan.directions, lengths)
+
+
+# --- What was known of the scanner and of earlier processing: for the report, and for its methods.
+
+_FILES = {
+    "noise_map": "Noise before denoising",
+    "b1_map": "Transmit field",
+    "grad_dev": "Gradient deviation",
+    "exclude": "List of excluded volumes",
+}
+
+
+def played_blocks(scan: SavedFit, draw: Callable[[np.ndarray, Scale], Plot]) -> Iterator[Block]:
+    record, calibration = scan.record, Calibration.from_stored(scan.qc)
+    if not (sentences := describe_played(scan)):
+        return
+    rows = [[_FILES[kind], path] for kind, path in record.played.items()]
+    rows += [[f"Excluded from {name}", numbered(own, 100)] for name, own in record.excluded.items()]
+    block = Block("What the fit assumed", " ".join(sentences))
+    block.table += [["Input", "As given"], *rows] if rows else []
+
+    def add(title: str, values: np.ndarray, label: str, nominal: float) -> None:
+        """Colours lie evenly about the nominal value."""
+        reach = max(float(np.quantile(np.abs(values[scan.fitted] - nominal), 0.99)), 1.0)
+        block.draw(
+            title, draw, values, Scale(label, (nominal - reach, nominal + reach), "coolwarm")
+        )
+
+    if calibration.noise_map is not None:
+        limits = 0, span(calibration.noise_map[scan.fitted])[1]
+        block.draw(
+            _FILES["noise_map"], draw, calibration.noise_map, Scale("Noise SD", limits, "magma")
+        )
+    if calibration.b1 is not None:
+        add(_FILES["b1_map"], 100 * calibration.b1, "% of nominal", 100)
+    if calibration.grad_dev is not None:
+        gain = np.sum((np.eye(3) + calibration.grad_dev) ** 2, axis=(-2, -1)) / 3
+        add("The b-value, as a mean over directions", 100 * gain, "% of nominal", 100)
+    if _has_efficiency(scan):
+        values = 100 * scan.volume("sm", "efficiency")
+        scale = Scale("%", (min(span(values[scan.fitted])[0], 80), 105), "viridis")
+        block.draw("Efficiency of the inversion", draw, values, scale)
+    yield block
+
+
+def describe_played(scan: SavedFit) -> list[str]:
+    record, sentences = scan.record, []
+    if count := sum(map(len, record.excluded.values())):
+        sentences.append(
+            f"{count} volume{' was' if count == 1 else 's were'} excluded by the user."
+        )
+    if "noise_map" in record.played and record.settings["method"] != "published":
+        floor = ""
+        if "noise_map" in scan.qc and record.settings.get("noise_floor") == "auto":
+            floor = f" Their noise floor fitted best as {describe_floor(str(scan.qc['floor']))}."
+        sentences.append(
+            "The data had been denoised by other software, and a map of the noise from before that "
+            f"entered the fit and its intervals.{floor}"
+        )
+    if "grad_dev" in record.played:
+        sentences.append(
+            "Each voxel was fitted under its own b-tensors, (I + L) B (I + L)ᵀ, with L from a map "
+            "of the gradients' nonlinearity."
+        )
+    return sentences + (_pulses(scan) if "r1" in scan.measures else [])
+
+
+def _has_efficiency(scan: SavedFit) -> bool:
+    return scan.map_path("sm", "efficiency").name in scan.record.files
+
+
+def _pulses(scan: SavedFit) -> list[str]:
+    record = scan.record
+    if record.settings["pulses"] == "ideal":
+        saturated = record.sequence.get(SATURATION)
+        time = "the time from saturation to excitation" if saturated else "all of TR"
+        return [f"T1 weighting was modelled for ideal pulses, with recovery during {time}."]
+    b1 = "scaled by a map of B1" if "b1_map" in record.played else "taken as nominal"
+    return [
+        "T1 weighting was modelled as the steady state of a single spin echo, with flip angles of "
+        f"90° and 180° {b1}, and without magnetisation transfer.",
+        *["The inversion's efficiency was fitted in each voxel."] * _has_efficiency(scan),
+    ]

@@ -5,18 +5,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bids_mcdpc.io.derivatives.bundles import stale_warning
-from bids_mcdpc.io.derivatives.column_caveats import bias_warning
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.outputs import report_name
-from bids_mcdpc.io.derivatives.record import Record, read_records
-from bids_mcdpc.io.files.atomic import locked
-from bids_mcdpc.io.files.grids import describe_grid
+from bids_mcdpc.derivatives.outputs import report_name
+from bids_mcdpc.derivatives.record import Record, read_records
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import bias_warning, stale_warning
+from bids_mcdpc.io.atomic import locked
+from bids_mcdpc.io.images import describe_grid
 from bids_mcdpc.reports.corrections import corrections
 from bids_mcdpc.reports.methods import Methods, describe_methods
 from bids_mcdpc.reports.page import Block, guarded, write_page
 from bids_mcdpc.reports.sections import Sections
-from bids_mcdpc.reports.summary import Figure, headline, summarise
+from bids_mcdpc.reports.summary import Statistic, headline, summarise
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Chapter:
     record: Record
     facts: dict[str, str]
     warnings: list[str]
-    figures: dict[str, list[Figure]] = field(default_factory=dict)
+    figures: dict[str, list[Statistic]] = field(default_factory=dict)
     sections: dict[str, list[Block]] = field(default_factory=dict)
     methods: Methods | None = None
     errors: list[str] = field(default_factory=list)
@@ -45,7 +44,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
     chapter = Chapter(record, _facts(record), [*record.warnings, *record.caveats])
     if not record.complete:
         return chapter
-    scan = Finished(output_dir, record)
+    scan = SavedFit(output_dir, record)
     sections = Sections(scan)
     with guarded("The summary", chapter.errors):
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
@@ -55,7 +54,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
     makers: dict[str, Callable[[], Iterator[Block]]] = {
         "Protocol": sections.protocol,
         "Preprocessing": lambda: corrections(scan),
-        "As played": sections.played,
+        "As played": sections.calibration,
         "Fit": sections.residuals,
         "Voxel maps": sections.voxel_maps,
         "Fibres": sections.fibres,

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives import outputs, regions
-from bids_mcdpc.io.derivatives.bundles import SHARED_ERRORS, Bundles, describe_column
-from bids_mcdpc.io.derivatives.byproducts import CONFOUNDS
-from bids_mcdpc.io.derivatives.column_caveats import Caveats, quantity_of
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.files.tables import number, read_tsv
+from bids_mcdpc.derivatives import outputs, tables
+from bids_mcdpc.derivatives.maps import CONFOUNDS
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import (
+    SHARED_ERRORS,
+    Bundles,
+    Caveats,
+    describe_column,
+    quantity_of,
+)
+from bids_mcdpc.io.text import number, read_tsv
 from bids_mcdpc.tracts.tractometry import weighted_median
 
 QUALITY, TISSUE, FIBRES, BUNDLES = "Quality", "Tissue", "Fibres", "Bundles"
@@ -28,7 +33,7 @@ _MOTION = (
 )
 
 
-class Figure(NamedTuple):
+class Statistic(NamedTuple):
     """One number. ``name`` is its column; NaN means that the scan has nothing to give it.
 
     ``caveats`` are those of its map. ``quantity`` is what a bundle's or a region's number is of.
@@ -42,12 +47,12 @@ class Figure(NamedTuple):
     caveats: tuple[str, ...] = ()
     quantity: str | None = None
 
-    def shown(self) -> "Figure":
+    def shown(self) -> "Statistic":
         """As the pages give it: times in ms, like their pictures. Files hold seconds."""
         return self._replace(value=1000 * self.value, units="ms") if self.units == "s" else self
 
 
-def headline(figures: list[Figure]) -> dict[str, list[Figure]]:
+def headline(figures: list[Statistic]) -> dict[str, list[Statistic]]:
     """What a subject's summary shows, in the order in which to check it."""
     by_name = {figure.name: figure.shown() for figure in figures}
     chosen = {
@@ -58,18 +63,18 @@ def headline(figures: list[Figure]) -> dict[str, list[Figure]]:
     return {title: [by_name[n] for n in own if n in by_name] for title, own in chosen.items()}
 
 
-def summarise(scan: Finished, bundles: Bundles) -> list[Figure]:
+def summarise(scan: SavedFit, bundles: Bundles) -> list[Statistic]:
     return [*_quality(scan), *_tissue(scan), *_fibres(scan), *_bundles(bundles)]
 
 
-def read_confounds(scan: Finished) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def read_confounds(scan: SavedFit) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The columns as numbers, and the series of each volume."""
     rows = read_tsv(scan.path(f"{CONFOUNDS}.tsv"))
     table = {name: np.array([number(row[name]) for row in rows]) for name in rows[0]}
     return table, np.array([row["original_file"] for row in rows])
 
 
-def left_out(scan: Finished) -> np.ndarray:
+def left_out(scan: SavedFit) -> np.ndarray:
     """The share (volumes,) of the fitted voxels whose measurement was left out of the fit."""
     fitted = np.packbits(scan.fitted.ravel("F"))
     return np.bitwise_count(scan.qc["missing"] & fitted).sum(axis=1) / scan.fitted.sum()
@@ -83,56 +88,56 @@ def _quantity(name: str) -> outputs.Quantity:
     return outputs.ROWS[outputs.fibre_key(name)].params[name]
 
 
-def _quality(scan: Finished) -> Iterator[Figure]:
+def _quality(scan: SavedFit) -> Iterator[Statistic]:
     s0, rmse = (scan.volume("dtd", name)[scan.fitted] for name in ("s0", "rmse"))
-    yield Figure(QUALITY, "volumes", len(scan.acquisition), "Volumes")
-    yield Figure(QUALITY, "voxels", len(s0), "Fitted voxels")
+    yield Statistic(QUALITY, "volumes", len(scan.acquisition), "Volumes")
+    yield Statistic(QUALITY, "voxels", len(s0), "Fitted voxels")
     unfitted = int(np.count_nonzero(scan.mask & ~scan.fitted))
-    yield Figure(QUALITY, "voxels_left_out", unfitted, "Voxels of the mask without a fit")
+    yield Statistic(QUALITY, "voxels_left_out", unfitted, "Voxels of the mask without a fit")
     missing = 100 * float(left_out(scan).mean())
-    yield Figure(QUALITY, "values_left_out", missing, "Measurements left out of the fit", "%")
+    yield Statistic(QUALITY, "values_left_out", missing, "Measurements left out of the fit", "%")
     of_s0, text = scan.caveats("dtd", "s0"), "Median RMS residual over S0"
     of_both = tuple(dict.fromkeys(scan.caveats("dtd", "rmse") + of_s0))
-    yield Figure(QUALITY, "residual", _median(100 * rmse / s0), text, "%", of_both)
+    yield Statistic(QUALITY, "residual", _median(100 * rmse / s0), text, "%", of_both)
     if scan.tissue_measures:
         share = 100 * float(np.mean(scan.volume("sm", "misfit")[scan.fitted] > outputs.MISFIT))
         text = "Voxels where the tissue model misfits"
-        yield Figure(QUALITY, "misfit", share, text, "%", scan.caveats("sm", "misfit"))
+        yield Statistic(QUALITY, "misfit", share, text, "%", scan.caveats("sm", "misfit"))
     if "sigma" in scan.qc:
         sigma = scan.qc["sigma"][scan.fitted]
         snr = _median(s0[sigma > 0] / sigma[sigma > 0])
         text = "SNR: median S0 over the noise SD before denoising"
-        yield Figure(QUALITY, "snr", snr, text, caveats=of_s0)
+        yield Statistic(QUALITY, "snr", snr, text, caveats=of_s0)
     if motion := scan.record.steps.get("motion"):
         for name, fact, text, units in _MOTION:
-            yield Figure(QUALITY, name, motion[fact], text, units)
+            yield Statistic(QUALITY, name, motion[fact], text, units)
 
 
-def _tissue(scan: Finished) -> Iterator[Figure]:
+def _tissue(scan: SavedFit) -> Iterator[Statistic]:
     fractions = np.array([scan.volume("dtd", f"f{kind}")[scan.fitted] for kind in _BINS])
     for kind, own in zip(_BINS, fractions, strict=True):
         name, text = f"f{kind}", f"Mean fraction of the {kind} bin"
-        yield Figure(TISSUE, name, float(own.mean()), text, caveats=scan.caveats("dtd", name))
+        yield Statistic(TISSUE, name, float(own.mean()), text, caveats=scan.caveats("dtd", name))
     tissue = fractions[_BINS.index("big")] < 0.5
     for name in scan.moments:
         text = f"Median {outputs.MOMENTS[name].text}, in voxels that are not mostly fluid"
         value = _median(scan.volume("dtd", name)[scan.fitted][tissue])
-        yield Figure(TISSUE, name, value, text, caveats=scan.caveats("dtd", name))
+        yield Statistic(TISSUE, name, value, text, caveats=scan.caveats("dtd", name))
     for kind, own in zip(_BINS, fractions, strict=True):
         for name in scan.measures:
             value = _median(scan.volume("dtd", name + kind)[scan.fitted][own > 0.5])
             text, units = _quantity(name)
             text = f"Median {text} of the {kind} bin, in voxels where it holds over half of S0"
             caveats = scan.caveats("dtd", name + kind)
-            yield Figure(TISSUE, f"{kind}_{name}", value, text, units, caveats)
+            yield Statistic(TISSUE, f"{kind}_{name}", value, text, units, caveats)
 
 
-def _fibres(scan: Finished) -> Iterator[Figure]:
+def _fibres(scan: SavedFit) -> Iterator[Statistic]:
     counts = np.minimum(scan.volume("mcdpc", "count")[scan.fitted], 3)
     caveats = scan.caveats("mcdpc", "count")
     for count, words in enumerate(("no fibre", "one fibre", "two fibres", "three or more fibres")):
         share = 100 * float(np.mean(counts == count))
-        yield Figure(FIBRES, f"count_{count}", share, f"Voxels with {words}", "%", caveats)
+        yield Statistic(FIBRES, f"count_{count}", share, f"Voxels with {words}", "%", caveats)
     weights = scan.volumes("mcdpc", "weight")[scan.present]
     named = {name: _quantity(name) for name in scan.measures}
     named["cone"] = outputs.Quantity("cone of uncertainty", "deg")
@@ -141,10 +146,10 @@ def _fibres(scan: Finished) -> Iterator[Figure]:
         value = weighted_median(scan.fibres(name)[scan.present], weights)
         text = f"Fibres' {text}, median by weight"
         caveats = scan.caveats(outputs.fibre_key(name).model, name)
-        yield Figure(FIBRES, f"fibre_{name}", value, text, units, caveats)
+        yield Statistic(FIBRES, f"fibre_{name}", value, text, units, caveats)
 
 
-def _bundles(bundles: Bundles) -> Iterator[Figure]:
+def _bundles(bundles: Bundles) -> Iterator[Statistic]:
     for row in bundles.whole:
         stem, name = f"bundle_{row['bundle']}", row["bundle"]
         statistics = "mean", "lower", "upper", "se", "data"
@@ -153,14 +158,14 @@ def _bundles(bundles: Bundles) -> Iterator[Figure]:
             yield _cell(BUNDLES, stem, name, title, row, describe_column, bundles.caveats)
 
 
-def summarise_regions(stored: regions.Regions) -> Iterator[Figure]:
+def summarise_regions(stored: tables.Regions) -> Iterator[Statistic]:
     """A column names its region by number, since only that is sure to be unique and plain."""
     for row in stored.rows:
         stem, name = f"region_{row['atlas']}_{row['index']}", f"{row['name']} of {row['atlas']}"
         for title in row:
             if title in ("voxels", "b0sin4") or "_" in title:
                 yield _cell(
-                    REGIONS, stem, name, title, row, regions.describe_column, stored.caveats
+                    REGIONS, stem, name, title, row, tables.describe_region_column, stored.caveats
                 )
 
 
@@ -172,8 +177,8 @@ def _cell(
     row: dict[str, str],
     describe: Callable[[str], dict[str, str]],
     caveats: Caveats,
-) -> Figure:
+) -> Statistic:
     entry, topic = describe(title), ERRORS if title.partition("_")[2] in SHARED_ERRORS else topic
     column, text = f"{stem}_{title.removesuffix('_mean')}", f"{name}: {entry['Description']}"
     value, units = number(row[title]), entry.get("Units")
-    return Figure(topic, column, value, text, units, caveats[title], quantity_of(title))
+    return Statistic(topic, column, value, text, units, caveats[title], quantity_of(title))

@@ -10,14 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from bids_mcdpc.io.derivatives.finished_scan import Finished, choose_scan
-from bids_mcdpc.method.checks.played import played_from_arrays
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.floor import with_floor
+from bids_mcdpc.checks.calibration import played_from_arrays, with_floor
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.result import SavedFit, choose_scan
 from bids_mcdpc.method.model import with_neighbours
-from bids_mcdpc.method.numerics.workers import at_work
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.numerics.parallel import at_work
+from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.reports.refit import Explained, Refit, explain
 from bids_mcdpc.reports.voxel_figure import voxel_figure
 
@@ -55,17 +54,19 @@ def plot_voxel(
     index = _checked(voxel, data.shape[:-1])
     settings, mask = replace(settings or Settings(), **changes), np.zeros(data.shape[:-1], bool)
     mask[index] = True
-    played = played_from_arrays(data, mask, noise_map, b1, grad_dev)
-    played = with_floor(played, data, acquisition, settings)[0]
-    chosen = with_neighbours(Voxels(data[mask], np.flatnonzero(mask), played=played[mask]), data)
+    calibration = played_from_arrays(data, mask, noise_map, b1, grad_dev)
+    calibration = with_floor(calibration, data, acquisition, settings)[0]
+    chosen = with_neighbours(
+        Voxels(data[mask], np.flatnonzero(mask), calibration=calibration[mask]), data
+    )
     return voxel_figure(explain(chosen, acquisition, settings, f"Voxel {index or ''}".strip()))
 
 
-def explain_stored(scan: Finished, voxel: Sequence[int]) -> Explained:
+def explain_stored(scan: SavedFit, voxel: Sequence[int]) -> Explained:
     return Refit(scan, np.array([fitted_index(scan, voxel)])).explained(0)
 
 
-def fitted_index(scan: Finished, voxel: Sequence[int]) -> tuple[int, ...]:
+def fitted_index(scan: SavedFit, voxel: Sequence[int]) -> tuple[int, ...]:
     index = _checked(voxel, scan.header.shape)
     if not scan.fitted[index]:
         fitted = np.argwhere(scan.fitted)

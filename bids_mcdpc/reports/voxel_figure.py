@@ -1,25 +1,29 @@
 """The panels of the single-voxel figure."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.ticker import NullLocator
+from scipy.spatial import ConvexHull
 
-from bids_mcdpc.io.derivatives.outputs import MISFIT
-from bids_mcdpc.method.encoding.components import (
+from bids_mcdpc.derivatives.outputs import MISFIT
+from bids_mcdpc.method.odf import median_odf, odf_metrics
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.numerics.sphere import make_mesh
+from bids_mcdpc.physics.components import (
+    AVERAGED,
     AXIS,
-    QUANTITIES,
     WEIGHT,
     ddelta,
     quantities,
     quantity_names,
 )
-from bids_mcdpc.method.odf.watson_odf import median_odf, odf_metrics
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.reports.figures import globe
-from bids_mcdpc.reports.figures.slices import Scale, draw_key
-from bids_mcdpc.reports.figures.style import (
+from bids_mcdpc.reports.refit import Explained
+from bids_mcdpc.reports.slices import Scale, draw_key
+from bids_mcdpc.reports.style import (
     ACCENT,
     ALERT,
     INK,
@@ -32,7 +36,6 @@ from bids_mcdpc.reports.figures.style import (
     shown_measures,
     span,
 )
-from bids_mcdpc.reports.refit import Explained
 
 _MOST_DOTS = 3000
 _FAINT = 0.2  # of the opacity
@@ -43,7 +46,7 @@ _TICKS = np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 100
 def voxel_figure(voxel: Explained) -> Plot:
     names = shown_measures(quantity_names(voxel.solutions.dimensions))
     directions = voxel.fibres.estimates.direction
-    count, view = len(directions), globe.camera(directions)
+    count, view = len(directions), camera(directions)
     colours = 0.8 * direction_colours(directions)
     base = 2.15 if count else 0
     with plotting(WIDTH, base + 5.45) as figure:
@@ -102,7 +105,7 @@ def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
     components = voxel.solutions.components[0]
     shares = components[..., WEIGHT] / np.maximum(components[..., WEIGHT].sum(-1)[:, None], 1e-30)
     used, shares = components[shares > 0][:_MOST_DOTS], shares[shares > 0][:_MOST_DOTS]
-    values = dict(zip(QUANTITIES, quantities(used), strict=True))
+    values = dict(zip(AVERAGED, quantities(used), strict=True))
     tint = np.minimum(2 * values["ddelta2"], 1)[:, None]
     colours = 0.85 * tint * direction_colours(used[:, AXIS]) + 0.5 * (1 - tint)
     y = SHOWN[name].factor * values[name]
@@ -117,17 +120,17 @@ def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
 
 
 def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name: str) -> None:
-    nodes, shown = globe.surface()[0], SHOWN[name]
+    nodes, shown = surface()[0], SHOWN[name]
     odf = median_odf(voxel.solutions, nodes, voxel.settings)[0]
     plain, coloured = (figure.panel(left, bottom, 2.25, 2.25) for left in (0.15, 2.45))
-    globe.set_stage(plain, view, "ODF and its peaks")
-    globe.set_stage(coloured, view, f"ODF by {shown.name}")
+    set_stage(plain, view, "ODF and its peaks")
+    set_stage(coloured, view, f"ODF by {shown.name}")
     if not odf.max() > 1e-6:
         for axes in (plain, coloured):
             axes.text(0, 0, "no thin components", ha="center", color=MUTED)
         return
     radii = odf / max(odf.max(), _FULL_SIZE)
-    globe.draw_surface(plain, view, radii, 0.1 + 0.9 * direction_colours(nodes))
+    draw_surface(plain, view, radii, 0.1 + 0.9 * direction_colours(nodes))
     plain.text(1.0, -1.28, f"highest: {odf.max():.2g} S0", ha="right", size=7.5)
     for peak in _peaks(voxel):
         x, y = 1.2 * radii.max() * view[:2] @ peak
@@ -135,7 +138,7 @@ def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name:
         plain.plot((-x, x), (-y, y), color=colour, linewidth=1.2, zorder=0.5)
     values = shown.factor * odf_metrics(voxel.solutions, nodes[None], voxel.settings)[name][0]
     scale = Scale(shown.label, span(values[odf > 0.2 * odf.max()]), shown.colours)
-    globe.draw_surface(coloured, view, radii, scale(values))
+    draw_surface(coloured, view, radii, scale(values))
     draw_key(figure, scale, 4.7, bottom + 0.4, 1.45)
 
 
@@ -158,15 +161,15 @@ def _faint(voxel: Explained) -> np.ndarray:
 
 def _clusters(axes: Axes, voxel: Explained, view: np.ndarray, colours: np.ndarray) -> None:
     points, clusters, estimates = voxel.fibres.points, voxel.fibres.clusters, voxel.fibres.estimates
-    globe.set_stage(axes, view, "Clusters (outliers black)")
-    globe.draw_globe(axes, view)
+    set_stage(axes, view, "Clusters (outliers black)")
+    draw_globe(axes, view)
     if len(points.weights):
         opacity = 0.15 + 0.7 * points.weights / points.weights.max()
         opacity[_faint(voxel)] *= _FAINT
         shades = np.column_stack([_point_colours(clusters.labels, colours), opacity])
-        x, y = globe.facing(points.axes, view).T
+        x, y = facing(points.axes, view).T
         axes.scatter(x, y, s=6, c=shades, linewidths=0)
-    for number, (x, y) in enumerate(globe.facing(estimates.direction, view), start=1):
+    for number, (x, y) in enumerate(facing(estimates.direction, view), start=1):
         axes.plot(x, y, "+", markersize=6, color="white")
         tag = {
             "boxstyle": "circle,pad=0.15",
@@ -213,3 +216,67 @@ def _values(axes: Axes, voxel: Explained, name: str, colours: np.ndarray) -> Non
     axes.set(xlim=(-0.55, len(colours) - 0.45), ylabel=shown.label)
     axes.set_xticks(range(len(colours)), [str(f + 1) for f in range(len(colours))])
     axes.locator_params(axis="y", nbins=4)
+
+
+# --- Draws axes and functions on the sphere, seen from a side from which all fibres show.
+
+_USUAL_EYE = np.array([0.6, 0.65, 0.47])
+_POINTS = 2000
+
+
+def camera(fibres: np.ndarray) -> np.ndarray:
+    """Rows right, up and towards the eye. No fibre points at the eye or lies on the rim."""
+    eyes = make_mesh(_POINTS).axes
+    eyes = eyes[eyes[:, 2] < 0.9]
+    cosines = np.abs(eyes @ fibres.T)
+    clear = np.min(cosines * np.sqrt(np.maximum(1 - cosines**2, 0)), axis=1, initial=0.42)
+    eye = eyes[np.argmax(clear + 0.02 * eyes @ _USUAL_EYE)]
+    right = np.cross((0, 0, 1), eye) / np.hypot(*eye[:2])
+    return np.array([right, np.cross(eye, right), eye])
+
+
+def facing(axes: np.ndarray, view: np.ndarray) -> np.ndarray:
+    """The ends of axes (n, 3) that face the eye, on the page (n, 2)."""
+    turned = axes @ view.T
+    return turned[:, :2] * np.where(turned[:, 2:] < 0, -1, 1)
+
+
+def set_stage(axes: Axes, view: np.ndarray, title: str) -> None:
+    """Square axes around the unit circle, with the scanner's directions in a corner."""
+    axes.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal", title=title)
+    axes.set_axis_off()
+    for letter, (x, y) in zip("RAS", view[:2].T, strict=True):
+        axes.plot((-1, -1 + 0.17 * x), (-1, -1 + 0.17 * y), color=MUTED, linewidth=0.8)
+        axes.text(-1 + 0.26 * x, -1 + 0.26 * y, letter, size=6.5, ha="center", va="center")
+
+
+def draw_globe(axes: Axes, view: np.ndarray) -> None:
+    """The rim, and the near halves of the three great circles through the scanner's axes."""
+    turn = np.linspace(0, 2 * np.pi, 121)
+    circle = np.column_stack([np.cos(turn), np.sin(turn), 0 * turn])
+    axes.fill(*circle.T[:2], facecolor="#f5f7f9", edgecolor=MUTED, linewidth=0.8, zorder=0)
+    for shift in range(3):
+        seen = np.roll(circle, shift, axis=1) @ view.T
+        seen[seen[:, 2] < 0] = np.nan
+        axes.plot(*seen.T[:2], color="#cfd6dd", linewidth=0.6, zorder=0.5)
+
+
+@cache
+def surface() -> tuple[np.ndarray, np.ndarray]:
+    """Axes (n, 3), and the triangles that join them and their opposites (2n points)."""
+    half = make_mesh(_POINTS).axes
+    return half, ConvexHull(np.vstack([half, -half])).simplices
+
+
+def draw_surface(axes: Axes, view: np.ndarray, radii: np.ndarray, colours: np.ndarray) -> None:
+    """A lit surface, from radii (n,) up to 1 and colours (n, 3) at the axes of ``surface``."""
+    half, triangles = surface()
+    triangles = triangles[radii[triangles % len(half)].max(axis=1) > 0.015]
+    points = half * radii[:, None]
+    corners = (np.vstack([points, -points]) @ view.T)[triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    light = np.abs(normals @ (-0.3, 0.4, 0.866)) / (np.linalg.norm(normals, axis=1) + 1e-30)
+    shades = colours[triangles % len(half)].mean(axis=1) * (0.5 + 0.48 * light[:, None])
+    order = np.argsort(corners[..., 2].mean(axis=1))
+    faces: Any = corners[order, :, :2]
+    axes.add_collection(PolyCollection(faces, color=shades[order], linewidths=0.25), autolim=False)

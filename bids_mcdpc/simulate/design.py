@@ -9,26 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.encoding.acquisition import B_ZERO, Acquisition
-from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.pulses import recovery
-from bids_mcdpc.method.signal.magnitude import rice_slope, rice_variance
-from bids_mcdpc.method.tissue.forward import shortest_echo, signal_and_slopes
-from bids_mcdpc.method.tissue.parts import (
+from bids_mcdpc.method.magnitude import rice_slope, rice_variance
+from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     INNER,
     LOG_R2,
     OUTER,
     TILT_1,
     TILT_2,
-    Parts,
+    Compartments,
     Variant,
 )
 from bids_mcdpc.method.tissue.priors import make_prior, typical_values
-from bids_mcdpc.method.tissue.resolution import FIELDS
+from bids_mcdpc.method.tissue.signal import FIELDS, shortest_echo, signal_and_slopes
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions, recovery
 from bids_mcdpc.simulate.protocols import scan_order, spread_axes, spread_shells, time_sets
-from bids_mcdpc.simulate.white_matter import crossing_frames
+from bids_mcdpc.simulate.tissue import crossing_frames
 
 MOST_SHELLS = 500
 FEWEST_DIRECTIONS = 6
@@ -40,7 +38,7 @@ _MOST_ANCHORS = 4
 _SHORTEST_TIME = 0.001  # s
 
 
-class Shells(NamedTuple):
+class OfferedShells(NamedTuple):
     one_each: Acquisition
     directed: np.ndarray
     times: np.ndarray  # the label of each one's set of times
@@ -93,34 +91,34 @@ def _require_playable(offered: Acquisition) -> None:
     for rule, broken in faults.items():
         if broken.any():
             first = int(np.argmax(broken))
-            given = {"te": offered.te, "tr": offered.tr, "ti": offered.ti}
-            times = ", ".join(f"{k} {t[first]:g}" for k, t in given.items() if t is not None)
+            times = ", ".join(f"{name} {own[first]:g}" for name, own in offered.times.items())
             raise ValueError(
                 f"the times of volume {first + 1} ({times}) cannot be played, as {rule}. Mend "
                 "them, in seconds, or leave that shell out"
             )
 
 
-def _shells_of(offered: Acquisition) -> Shells:
+def _shells_of(offered: Acquisition) -> OfferedShells:
     members = [np.flatnonzero(offered.shells == s) for s in range(offered.shells.max() + 1)]
     one_each = offered.select(np.array([m[np.argsort(offered.b[m])[len(m) // 2]] for m in members]))
     decay = 1 if one_each.te is None else np.exp(-one_each.te / 0.08)
     directed = (one_each.b > B_ZERO) & (np.abs(one_each.bdelta) > 0.1)
-    return Shells(one_each, directed, time_sets(one_each), decay * recovery(one_each, 1.0))
+    return OfferedShells(one_each, directed, time_sets(one_each), decay * recovery(one_each, 1.0))
 
 
 def _along(one_each: Acquisition, shells: np.ndarray, axes: list[np.ndarray]) -> Acquisition:
     each = one_each.select(np.repeat(shells, [len(own) for own in axes]))
-    times = each.te, each.tr, each.ti
-    return Acquisition.from_gradients(1000 * each.b, np.concatenate(axes), each.bdelta, *times)
+    return Acquisition.from_gradients(
+        1000 * each.b, np.concatenate(axes), each.bdelta, **each.times
+    )
 
 
-def _anchor(shells: Shells, times: int) -> int:
+def _anchor(shells: OfferedShells, times: int) -> int:
     """The least weighted shell of a set of times."""
     return int(np.argmin(np.where(shells.times == times, shells.one_each.b, np.inf)))
 
 
-def _reserved(shells: Shells, volumes: int) -> np.ndarray:
+def _reserved(shells: OfferedShells, volumes: int) -> np.ndarray:
     """What the fibres' values alone would not ask for.
 
     The distribution needs S0 at several times, and a second shape. The drift needs repeats of a
@@ -146,7 +144,11 @@ def _reserved(shells: Shells, volumes: int) -> np.ndarray:
 
 
 def _case(
-    shells: Shells, dimensions: Dimensions, bundles: int, snr: float, rng: np.random.Generator
+    shells: OfferedShells,
+    dimensions: Dimensions,
+    bundles: int,
+    snr: float,
+    rng: np.random.Generator,
 ) -> Case:
     """Tissue is drawn from a third of the prior's spread, and fitted under twice that spread.
 
@@ -164,7 +166,7 @@ def _case(
     count = len(shells.times)
     probes = _along(shells.one_each, np.arange(count), [spread_axes(_PROBES)] * count)
     signal, slopes = signal_and_slopes(
-        Parts(values, frames), prior, Protocol.nominal(probes, dimensions, real=True)
+        Compartments(values, frames), prior, Protocol.nominal(probes, dimensions, real=True)
     )
     slopes *= (
         snr * rice_slope(snr * np.abs(signal)) / np.sqrt(rice_variance(snr * signal) * _PROBES)
@@ -190,7 +192,9 @@ def _gains(counts: np.ndarray, cases: list[Case]) -> np.ndarray:
     return gains
 
 
-def _allotted(reserved: np.ndarray, volumes: int, shells: Shells, cases: list[Case]) -> np.ndarray:
+def _allotted(
+    reserved: np.ndarray, volumes: int, shells: OfferedShells, cases: list[Case]
+) -> np.ndarray:
     """The best shares by multiplicative steps, then whole volumes, in shells that are not tiny."""
     least = np.where(shells.directed, FEWEST_DIRECTIONS, 2)
     shares = np.ones(len(reserved))

@@ -11,9 +11,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.simulate.sequence import SPIN_ECHO
-from bids_mcdpc.simulate.tissue import add_noise
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.simulate.tissue import SPIN_ECHO, add_noise
 
 _RADII = np.array([66.0, 82.0, 58.0])  # mm
 _WHITE, _GREY, _FLUID, _SCALP = 1, 2, 3, 4

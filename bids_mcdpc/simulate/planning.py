@@ -1,21 +1,186 @@
-"""The errors to expect from a protocol, found by fitting simulated voxels."""
+"""The errors to expect from a protocol: of simulated voxels' fits, and of any unbiased fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.components import quantity_names
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
+from bids_mcdpc.core.quantities import fibre_model
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.tissue.values import sm_names
-from bids_mcdpc.simulate.bounds import bundle_error_bounds, median_error_bounds
-from bids_mcdpc.simulate.cases import CASES
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.tissue import Tissue, noisy_voxels
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.method.tissue.compartments import sm_names
+from bids_mcdpc.method.voxels import MapKey, Maps
+from bids_mcdpc.numerics.sphere import angle_between, tangents
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIS,
+    R1,
+    R2,
+    RADIAL,
+    WEIGHT,
+    ddelta,
+    diso,
+    quantity_names,
+)
+from bids_mcdpc.physics.relaxation import choose_dimensions
+from bids_mcdpc.simulate.phantoms import CASES
+from bids_mcdpc.simulate.tissue import Tissue, noisy_voxels, white_matter
+
+_PARAMETERS = ("weight", "diso", "ddelta2", "r2", "r1", "tilt1", "tilt2")
+_DIFFERENCE = 1e-6
+_MEDIAN_IN_SD = 0.6745  # of the absolute value of a Gaussian
+
+
+def median_error_bounds(
+    tissue: Tissue, acquisition: Acquisition, snr: float
+) -> dict[str, np.ndarray]:
+    """For fibres of one component: the median errors (fibres,) at the bound, under Gaussian noise.
+
+    They are fractions of the truth, and degrees for 'axis'. An isotropic component is known to be
+    one. What the protocol does not determine has a bound in the hundreds or more.
+    """
+    components = tissue.components
+    signal = Tissue((), components).signal(acquisition)
+    slopes = [
+        Tissue((), _nudged(components, c, name)).signal(acquisition) - signal
+        for c in range(len(components))
+        for name in _PARAMETERS
+    ]
+    jacobian = snr / _DIFFERENCE * np.array(slopes)
+    variances = np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian))))
+    sd = np.sqrt(variances.reshape(len(components), -1)[: len(tissue.fibres)].T)
+    bounds = dict(zip(_PARAMETERS[:5], _MEDIAN_IN_SD * sd[:5], strict=True))
+    axis = np.degrees(np.sqrt(np.log(2) * (sd[5] ** 2 + sd[6] ** 2)))
+    return bounds | {"t2": bounds["r2"], "t1": bounds["r1"], "axis": axis}
+
+
+def _nudged(components: np.ndarray, c: int, name: str) -> np.ndarray:
+    """The components with one value larger by a small fraction, or one axis slightly turned."""
+    nudged = components.copy()
+    own, factor = nudged[c], 1 + _DIFFERENCE
+    if name == "ddelta2":
+        size, shape = diso(own), ddelta(own) * np.sqrt(factor)
+        own[AXIAL], own[RADIAL] = size * (1 + 2 * shape), size * (1 - shape)
+    elif name.startswith("tilt"):
+        own[AXIS] += _DIFFERENCE * tangents(own[AXIS])[int(name[-1]) - 1]
+    else:
+        own[{"weight": [WEIGHT], "diso": [AXIAL, RADIAL], "r2": [R2], "r1": [R1]}[name]] *= factor
+    return nudged
+
+
+def bundle_error_bounds(
+    tissue: Tissue, acquisition: Acquisition, snr: float
+) -> dict[str, np.ndarray]:
+    """As ``median_error_bounds``, for bundles of axons and water around them: the values of ``sm``.
+
+    Each bundle's axis and fan are unknown, and the free water is known but for its amount.
+    """
+
+    def signal(components: np.ndarray) -> np.ndarray:
+        return Tissue((), components).signal(acquisition)
+
+    slopes, rows = [signal(tissue.rest) / (tissue.rest[:, WEIGHT].sum() + 1e-30)], []
+    for fibre, axis in zip(tissue.fibres, tissue.truth()["direction"], strict=True):
+        plain, changes = signal(fibre), _changed_bundles(fibre, axis)
+        rows.append({name: len(slopes) + place for place, name in enumerate(changes)})
+        slopes += [(signal(changed) - plain) / _DIFFERENCE for changed in changes.values()]
+    jacobian = snr * np.array(slopes)
+    sd = np.sqrt(np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian)))))
+    return {name: _MEDIAN_IN_SD * sd[[row[name] for row in rows]] for name in rows[0]}
+
+
+def _changed_bundles(fibre: np.ndarray, axis: np.ndarray) -> dict[str, np.ndarray]:
+    """The bundle with each of its values larger by a small fraction."""
+    axon, weights = fibre[:, RADIAL] == 0, fibre[:, WEIGHT]
+    share = np.average(axon, weights=weights)
+    changes = {
+        "s0": (WEIGHT, 1),
+        "faxon": (WEIGHT, np.where(axon, 1, -share / (1 - share))),
+        "daxon": (AXIAL, axon), "t2axon": (R2, axon), "t1axon": (R1, axon),
+        "along": (AXIAL, ~axon), "across": (RADIAL, ~axon),
+        "t2extra": (R2, ~axon), "t1extra": (R1, ~axon),
+    }  # fmt: skip
+    # A Bingham density changes by a quadratic form in the axis, which also turns it.
+    (x, y), z = tangents(axis) @ fibre[:, AXIS].T, fibre[:, AXIS] @ axis
+    forms = x * x, y * y, x * y, x * z, y * z
+    changes |= {f"fan{k}": (WEIGHT, form) for k, form in enumerate(forms)}
+    changed = {name: fibre.copy() for name in changes}
+    for name, (field, amount) in changes.items():
+        changed[name][:, field] *= 1 + _DIFFERENCE * np.asarray(amount, float)
+    return changed
+
+
+# --- Comparing fitted fibres with the true ones.
+
+MATCH_ANGLE = 25.0
+"""A true fibre with no fitted one within this many degrees was missed."""
+
+
+class Score:
+    """Fitted maps beside the truth of their voxels. Per-fibre results cover the fibres found."""
+
+    def __init__(self, maps: Maps, tissues: Sequence[Tissue]) -> None:
+        self.maps, self.tissues = maps, tissues
+        self._truths = [tissue.truth() for tissue in tissues]
+        counts = maps[MapKey("mcdpc", "count")].astype(int)
+        true_counts = np.array([len(tissue.fibres) for tissue in tissues])
+        directions = maps[MapKey("mcdpc", "direction")].reshape(len(tissues), -1, 3)
+        matches = []
+        for v, truth in enumerate(self._truths):
+            angles = angle_between(truth["direction"][:, None], directions[v, : counts[v]])
+            pairs = zip(*linear_sum_assignment(angles), strict=True)
+            matches += [(v, t, f, angles[t, f]) for t, f in pairs if angles[t, f] < MATCH_ANGLE]
+        table = np.reshape(matches, (-1, 4))
+        self.voxel, self.true_fibre, self.fibre = table[:, :3].T.astype(int)
+        self.angles = table[:, 3]
+        self.right_count = float(np.mean(counts == true_counts))
+        self.invented = float(np.mean(counts > true_counts))
+        self.found = len(table) / max(true_counts.sum(), 1)
+
+    def fitted(self, param: str, desc: str | None = "median") -> np.ndarray:
+        return self.maps[MapKey(fibre_model(param), param, desc)][self.voxel, self.fibre]
+
+    def true(self, param: str) -> np.ndarray:
+        pairs = zip(self.voxel, self.true_fibre, strict=True)
+        return np.array([self._truths[v][param][t] for v, t in pairs])
+
+    def errors(self, param: str) -> np.ndarray:
+        """Signed errors as fractions of the truth."""
+        return self.fitted(param) / self.true(param) - 1
+
+    def error(self, param: str) -> float:
+        """The median absolute error: in degrees for 'axis', otherwise as a fraction."""
+        return _median(self.angles if param == "axis" else np.abs(self.errors(param)))
+
+    def bias(self, param: str) -> float:
+        return _median(self.errors(param))
+
+    def coverage(self, param: str) -> float:
+        """How often the 90% interval, or for 'axis' the 90% cone, holds the truth."""
+        if param == "axis":
+            return _share(self.angles <= self.fitted("cone", "upper"))
+        true = self.true(param)
+        return _share((self.fitted(param, "lower") <= true) & (true <= self.fitted(param, "upper")))
+
+    def iqr_coverage(self, param: str) -> float:
+        """How often the truth is within half an IQR of the median, or for 'axis' in the cone."""
+        if param == "axis":
+            return _share(self.angles <= self.fitted("cone", None))
+        miss = np.abs(self.fitted(param) - self.true(param))
+        return _share(miss <= self.fitted(param, "iqr") / 2)
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def _share(held: np.ndarray) -> float:
+    return float(np.mean(held)) if len(held) else np.nan
+
+
+# --- The errors to expect from a protocol, found by fitting simulated voxels.
 
 _TITLES = {
     "grey": "grey matter",

@@ -7,18 +7,18 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.numerics.sphere import make_mesh
+from bids_mcdpc.numerics.sphere import make_mesh
+from bids_mcdpc.physics.acquisition import Acquisition
 
 _MOST_REPELLED = 200  # a spiral of more axes is as even, and far quicker
 
-Shells = dict[float, dict[float, int]]
+ShellCounts = dict[float, dict[float, int]]
 """bΔ -> b in s/mm² -> number of volumes."""
 
 _FOUR_B = {100.0: 6, 700.0: 6, 1400.0: 12, 2000.0: 30}
 _SHAPED = {100.0: 6, 700.0: 6, 1400.0: 10, 2000.0: 16}
-_LATE: Shells = {1: _FOUR_B, 0.5: _SHAPED, -0.5: _SHAPED, 0: {0: 4, 100: 4, 700: 4, 1400: 4}}
-_PAPER: dict[float, Shells] = {
+_LATE: ShellCounts = {1: _FOUR_B, 0.5: _SHAPED, -0.5: _SHAPED, 0: {0: 4, 100: 4, 700: 4, 1400: 4}}
+_PAPER: dict[float, ShellCounts] = {
     0.06: {0: {0: 1}, 1: _FOUR_B},
     0.08: {
         0: {0: 11, 100: 4, 300: 36, 700: 4, 1000: 36, 1400: 4, 2000: 36},
@@ -29,13 +29,16 @@ _PAPER: dict[float, Shells] = {
     0.11: _LATE,
     0.15: _LATE,
 }
-_RECOVERY: Shells = {
+_RECOVERY: ShellCounts = {
     1: {100: 6, 700: 6, 1400: 16, 2000: 30},
     0: {100: 6, 700: 6, 1400: 10, 2000: 10},
     -0.5: {100: 6, 1000: 10, 2000: 15},
 }
-_SHORT: Shells = {1: {0: 2, 100: 6, 700: 10, 1400: 12, 2000: 30}, -0.5: {100: 6, 700: 10, 2000: 30}}
-_DESIGNED: dict[float, Shells] = {  # --design --volumes 224 --snr 200, from the paper's
+_SHORT: ShellCounts = {
+    1: {0: 2, 100: 6, 700: 10, 1400: 12, 2000: 30},
+    -0.5: {100: 6, 700: 10, 2000: 30},
+}
+_DESIGNED: dict[float, ShellCounts] = {  # --design --volumes 224 --snr 200, from the paper's
     0.06: {0: {0: 5}, 1: {100: 6, 700: 10, 2000: 36}},
     0.08: {0: {0: 6}, 1: {4000: 31}, 0.5: {2000: 19}, -0.5: {2000: 6}},
     0.11: {0: {0: 2}, 1: {700: 12}},
@@ -43,7 +46,7 @@ _DESIGNED: dict[float, Shells] = {  # --design --volumes 224 --snr 200, from the
 }
 
 # Each block is (TE, TR, TI, shells).
-_PROTOCOLS: dict[str, list[tuple[float, float, float, Shells]]] = {
+_PROTOCOLS: dict[str, list[tuple[float, float, float, ShellCounts]]] = {
     "paper": [(te, 4.0, np.nan, shells) for te, shells in _PAPER.items()],
     "designed": [(te, 4.0, np.nan, shells) for te, shells in _DESIGNED.items()],
     "saturation": [(0.12, tr, np.nan, _RECOVERY) for tr in (1.0, 2.0, 5.0)],
@@ -126,7 +129,7 @@ def time_sets(acquisition: Acquisition) -> np.ndarray:
     return replace(acquisition, btensors=0 * acquisition.btensors).shells
 
 
-def _build(blocks: Iterable[tuple[float, float, float, Shells]]) -> Acquisition:
+def _build(blocks: Iterable[tuple[float, float, float, ShellCounts]]) -> Acquisition:
     rng = np.random.default_rng(0)
     rows = [
         (b, *axis, shape, te, tr, ti)

@@ -1,4 +1,4 @@
-"""Voxels of known content, and their noisy signals."""
+"""Voxels of known content, the pulses that they see, and their noisy signals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,12 +7,82 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import j1
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, diso
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.simulate.sequence import SPIN_ECHO, PulseSequence
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, decays, diso
+from bids_mcdpc.physics.relaxation import choose_dimensions
+
+# --- The pulses of a spin echo, played one by one until the magnetisation repeats itself.
+#
+# It owes nothing to the closed form that the fit uses, and so can disagree with it.
+
+_MOST_REPETITIONS, _SETTLED = 500, 1e-9
+
+
+@dataclass(frozen=True)
+class PulseSequence:
+    """Attributes
+    ----------
+    refocuses : False leaves the refocusing pulse out of the recovery, as the paper does.
+    b1 : the factor of the flip angles, 90° and 180°. Their effect on the echo's size is in S0.
+    efficiency : the share of the water's magnetisation that the inversion turns over.
+    bound : the size of a second pool, of macromolecules, relative to the water's.
+    exchange : the rate in 1/s at which the two pools' magnetisations approach each other.
+    spared : the share of the second pool's magnetisation that an inversion leaves. The
+        excitation and the refocusing pulse leave it alone.
+    """
+
+    refocuses: bool = True
+    b1: float = 1.0
+    efficiency: float = 1.0
+    bound: float = 0.0
+    exchange: float = 12.0
+    spared: float = 0.0
+
+    def signals(self, components: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+        """The signed signal (k, n) of each of some components (k, 8). An R1 of 0 is left out."""
+        relaxed = components.copy()
+        relaxed[:, R1] = 0
+        signals = components[:, [WEIGHT]] * decays(relaxed, acquisition)
+        if not components[:, R1].any():
+            return signals
+        rates, own = np.unique(components[:, R1], return_inverse=True)
+        return signals * np.where(rates[:, None], self.magnetisation(acquisition, rates), 1)[own]
+
+    def magnetisation(self, acquisition: Acquisition, r1: np.ndarray) -> np.ndarray:
+        """The water's, along the field and just before the excitation: (k, n) for rates (k,)."""
+        zero = np.zeros(len(acquisition))
+        half = zero if acquisition.te is None else acquisition.te / 2
+        inverted = zero > 0 if acquisition.ti is None else ~np.isnan(acquisition.ti)
+        ti = zero if acquisition.ti is None else np.nan_to_num(acquisition.ti)
+        rest = 1e6 if acquisition.tr is None else acquisition.tr - ti - half
+        pools = seen = np.ones((2, len(r1), len(zero)))
+        for repetition in range(_MOST_REPETITIONS):
+            pools = pools * np.where(inverted, [[[-self.efficiency]], [[self.spared]]], 1)
+            before, seen = seen, self._relaxed(pools, r1, ti)
+            if repetition and np.abs(seen - before).max() < _SETTLED:
+                break
+            pools = self._relaxed(_turned(seen, 90 * self.b1), r1, half)
+            pools = self._relaxed(_turned(pools, 180 * self.b1 * self.refocuses), r1, rest)
+        return seen[0]
+
+    def _relaxed(self, pools: np.ndarray, r1: np.ndarray, time: np.ndarray | float) -> np.ndarray:
+        """Both pools have the same R1, which is then also that of their joint, slow recovery."""
+        mean = (pools[0] + self.bound * pools[1]) / (1 + self.bound)
+        mixed = mean + (pools - mean) * np.exp(-self.exchange * time)
+        return 1 - (1 - mixed) * np.exp(-r1[:, None] * time)
+
+
+def _turned(pools: np.ndarray, degrees: float) -> np.ndarray:
+    """What is tipped into the plane is spoiled."""
+    return pools * [[[np.cos(np.radians(degrees))]], [[1]]]
+
+
+SPIN_ECHO, PAPER = PulseSequence(), PulseSequence(refocuses=False)
+
+
+# --- Voxels of known content, and their noisy signals.
 
 PAPER_T2 = {1: (0.070, 0.100, 0.090), 2: (0.100, 0.065, 0.080), 3: (0.060, 0.075, 0.090)}
 """The T2 of the three fibres in each of the paper's configurations, in s."""
@@ -148,3 +218,136 @@ def noisy_voxels(
         tissues = [tissue(rng) for _ in range(count)]
     clean = np.array([turned.signal(acquisition, sequence) for turned in tissues])
     return Voxels(add_noise(clean, 1 / snr, rng), np.arange(count)), tissues
+
+
+# --- White matter as it is: bundles that fan unevenly, with water in and around their axons.
+#
+# The signal is a plain sum over many axes, and owes nothing to the closed form that the fit uses.
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Sticks and a coaxial tensor about z. The fan is widest along x."""
+
+    faxon: float = 0.5
+    daxon: float = 2.1
+    along: float = 1.7
+    across: float = 0.8
+    t2axon: float = 0.085
+    t2extra: float = 0.06
+    t1axon: float = 0.9
+    t1extra: float = 1.0
+    odi: float = 0.1
+    uneven: float = 1.9  # the ratio of the fan's two concentrations
+    bend: float = 0.0  # the degrees by which the bundle turns within the voxel
+
+    def components(self, weight: float, frame: np.ndarray) -> np.ndarray:
+        """The bundle as a set of components, turned by a rotation matrix."""
+        axes, shares = bingham_axes(self.odi, self.uneven)
+        if self.bend:
+            turns = Rotation.from_euler("y", self.bend * np.linspace(-0.4, 0.4, 5)[:, None], True)
+            axes, shares = np.vstack([turn.apply(axes) for turn in turns]), np.tile(shares / 5, 5)
+        sticks = [self.daxon, 0, 0, 0, 0, 1 / self.t2axon, 1 / self.t1axon, self.faxon]
+        rates = 1 / self.t2extra, 1 / self.t1extra
+        around = [self.along, self.across, 0, 0, 0, *rates, 1 - self.faxon]
+        components = np.repeat([sticks, around], len(axes), axis=0)
+        components[:, AXIS] = np.tile(axes @ frame.T, (2, 1))
+        components[:, WEIGHT] *= weight * np.tile(shares, 2)
+        return components
+
+
+def bingham_axes(odi: float, uneven: float) -> tuple[np.ndarray, np.ndarray]:
+    """Axes (n, 3) about z, with shares. The ODI is that of the concentrations' geometric mean."""
+    kappa = np.array([uneven**-0.5, uneven**0.5]) / np.tan(np.pi / 2 * odi)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    widest = min(1.0, 12 / kappa.min())  # of 1 - z; the fan holds nothing beyond
+    z, azimuth = np.meshgrid(1 - widest * (nodes + 1) / 2, np.arange(14) * np.pi / 7)
+    x, y = np.sqrt(1 - z**2) * [np.cos(azimuth), np.sin(azimuth)]
+    shares = (weights * np.exp(-kappa[0] * x**2 - kappa[1] * y**2)).ravel()
+    return np.column_stack([x.ravel(), y.ravel(), z.ravel()]), shares / shares.sum()
+
+
+ADULT: dict[str, Span] = {
+    "faxon": (0.35, 0.7), "daxon": (1.7, 2.5), "along": (1.3, 2.1), "across": (0.6, 1.0),
+    "t2axon": (0.065, 0.11), "t2extra": (0.045, 0.075), "t1axon": (0.7, 1.1),
+    "t1extra": (0.8, 1.3), "odi": (0.03, 0.2),
+}  # fmt: skip
+KINDS: dict[str, dict[str, Span]] = {
+    "adult": ADULT,
+    "lesion": ADULT | {
+        "faxon": (0.15, 0.3), "along": (2.0, 2.5), "across": (1.2, 1.6), "t2extra": (0.12, 0.18),
+        "t1extra": (1.3, 2.0),
+    },
+    "newborn": ADULT | {
+        "faxon": (0.1, 0.3), "along": (1.7, 2.2), "across": (1.0, 1.4), "t2axon": (0.2, 0.3),
+        "t2extra": (0.2, 0.3), "t1axon": (1.8, 2.6), "t1extra": (2.0, 3.0),
+    },
+    "fixed": ADULT | {
+        "daxon": (0.43, 0.63), "along": (0.33, 0.53), "across": (0.15, 0.25),
+        "t2axon": (0.028, 0.04), "t2extra": (0.02, 0.03), "t1axon": (0.25, 0.4),
+        "t1extra": (0.3, 0.45),
+    },
+    "bending": ADULT | {"odi": (0.03, 0.08), "bend": (30, 60)},
+}  # fmt: skip
+"""The range of each value of a ``Bundle``. Only the bending one is outside the fit's model."""
+OUTSIDE = ("bending", "cylinders", "three-compartments")
+
+
+def draw_bundle(rng: np.random.Generator, kind: str = "adult", **spans: Span) -> Bundle:
+    spans = KINDS.get(kind, ADULT) | spans
+    return Bundle(**{name: rng.uniform(*span) for name, span in spans.items()})
+
+
+def voxel_of(
+    bundles: list[Bundle], weights: np.ndarray, frames: np.ndarray, water: float = 0.05
+) -> Tissue:
+    """Bundles, each turned by its frame, that share by their weights what the water leaves."""
+    shares = (1 - water) * np.asarray(weights) / np.sum(weights)
+    fibres = tuple(map(Bundle.components, bundles, shares, frames))
+    odi = tuple(np.nan if bundle.bend else bundle.odi for bundle in bundles)
+    return Tissue(fibres, component(water, 3.0, t2=1.0, t1=3.5), odi)
+
+
+def crossing_frames(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Two bundles cross at 60° to 90°, and three at right angles. Each fan lies any way."""
+    second = rng.uniform(60, 90) if count == 2 else 90
+    aims = Rotation.from_rotvec([[0, 0, 0], [0, second, 0], [90, 0, 0]][:count], degrees=True)
+    spins = Rotation.from_euler("z", rng.uniform(0, np.pi, (count, 1)))
+    return (Rotation.random(rng=rng) * aims * spins).as_matrix()
+
+
+def white_matter(
+    rng: np.random.Generator, count: int = 1, kind: str = "adult", **spans: Span
+) -> Tissue:
+    """A random voxel of one to three bundles, of one of ``KINDS`` or ``OUTSIDE``.
+
+    ``spans`` replace ranges. Three bundles have an ODI of at most 0.15.
+    """
+    spans = ({"odi": (0.03, 0.15)} if count == 3 and kind != "bending" else {}) | spans
+    bundles = [draw_bundle(rng, kind, **spans) for _ in range(count)]
+    weights, water = rng.uniform(1, 1.5, count), rng.uniform(0, 0.1)
+    tissue = voxel_of(bundles, weights, crossing_frames(rng, count), water)
+    if kind == "cylinders":
+        return replace(tissue, radius=rng.uniform(1, 2.5))
+    if kind == "three-compartments":
+        return replace(tissue, fibres=tuple(with_glia(fibre, rng) for fibre in tissue.fibres))
+    return tissue
+
+
+def with_glia(fibre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A fifth to a third of the water around the axons is in small cells, and hardly moves."""
+    around, share = fibre[:, RADIAL] > 0, rng.uniform(0.2, 0.33)
+    cells = component(share * fibre[around, WEIGHT].sum(), 1, t2=rng.uniform(0.04, 0.08))
+    cells[:, [AXIAL, RADIAL]] = rng.uniform(0.15, 0.4)
+    fibre[around, WEIGHT] *= 1 - share
+    return np.vstack([fibre, cells])
+
+
+def equal_but_for_shape(rng: np.random.Generator) -> Tissue:
+    """Two bundles of the same tissue. One is narrow, and either may be up to twice as heavy."""
+    bundle = draw_bundle(rng)
+    pair = [replace(bundle, odi=rng.uniform(*span)) for span in ((0.03, 0.07), (0.12, 0.2))]
+    weights, water = rng.permutation([1, rng.uniform(1, 2)]), rng.uniform(0, 0.1)
+    return voxel_of(pair, weights, crossing_frames(rng, 2), water)

@@ -6,6 +6,7 @@ from math import ceil
 
 from nipype import Merge, Node, Workflow
 
+from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.work import Work
 from bids_mcdpc.interfaces.derivatives import WriteData, WriteMaps, WriteSolutions
@@ -19,7 +20,6 @@ from bids_mcdpc.interfaces.fit import (
 from bids_mcdpc.interfaces.inputs import SelectVoxels
 from bids_mcdpc.interfaces.plan import Plan
 from bids_mcdpc.interfaces.pooling import PoolFibres
-from bids_mcdpc.io.derivatives.record import Record
 from bids_mcdpc.io.work import costs
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import read_selection

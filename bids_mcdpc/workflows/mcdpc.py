@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.interfaces.public.collect import Collect
 from bids_mcdpc.interfaces.public.stages import (
     ClusterFibres,
@@ -13,7 +14,6 @@ from bids_mcdpc.interfaces.public.stages import (
     OdfPeaks,
     Preprocess,
 )
-from bids_mcdpc.method.settings import Settings
 
 
 def init_mcdpc_wf(
@@ -48,8 +48,8 @@ def init_mcdpc_wf(
     def light(interface: Any, name: str) -> Node:
         return Node(interface, name, run_without_submitting=True)
 
-    played = ["noise_map", "b1_map", "grad_dev", "exclude"]
-    fields = ["dwi_files", "mask_file", *played] + ([] if preprocessed else ["fieldmap_files"])
+    calibration = ["noise_map", "b1_map", "grad_dev", "exclude"]
+    fields = ["dwi_files", "mask_file", *calibration] + ([] if preprocessed else ["fieldmap_files"])
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
     inversion = stage(MonteCarloInversion, "inversion")
     odf, fibres = stage(OdfPeaks, "odf"), stage(ClusterFibres, "fibres")

@@ -6,9 +6,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcdpc.reports.figures.slices import DIRECTIONS, Glyphs, Scale, draw_fibres, draw_key
-from bids_mcdpc.reports.figures.style import SHOWN, direction_colours, plotting
-from bids_mcdpc.reports.figures.views import choose_views
+from bids_mcdpc.reports.slices import DIRECTIONS, Glyphs, Scale, choose_views, draw_fibres, draw_key
+from bids_mcdpc.reports.style import SHOWN, direction_colours, plotting
 
 WIDTH, HEIGHT = 2.75, 3.25
 

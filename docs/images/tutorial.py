@@ -10,11 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcdpc.io.derivatives.finished_scan import choose_scan
-from bids_mcdpc.reports.figures.slices import DIRECTIONS, Scale, draw_fibres, draw_key, draw_slice
-from bids_mcdpc.reports.figures.style import SHOWN, direction_colours, plotting
-from bids_mcdpc.reports.figures.views import choose_views
+from bids_mcdpc.derivatives.result import choose_scan
 from bids_mcdpc.reports.sections import fibre_glyphs
+from bids_mcdpc.reports.slices import (
+    DIRECTIONS,
+    Scale,
+    choose_views,
+    draw_fibres,
+    draw_key,
+    draw_slice,
+)
+from bids_mcdpc.reports.style import SHOWN, direction_colours, plotting
 from scripts.tutorial import blocks, run
 
 HERE = Path(__file__).parent

@@ -11,12 +11,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.derivatives.record import read_records
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
-from bids_mcdpc.io.derivatives import outputs
-from bids_mcdpc.io.derivatives.record import read_records
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.io.importing import write_description, write_raw_scan
+from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.simulate.phantoms import bundles
 from bids_mcdpc.simulate.tissue import add_noise
 from tests.command import AFFINE, SHAPE, signals, two_echoes

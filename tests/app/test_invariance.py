@@ -7,10 +7,10 @@ from nibabel.orientations import axcodes2ornt
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import fit
-from bids_mcdpc.io.derivatives.qc import read_fitted_voxels
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.qc import read_fitted_voxels
 from bids_mcdpc.io.work import costs
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.settings import Settings
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import AFFINE, SHAPE, Study, angles, signals, two_echoes

@@ -11,12 +11,18 @@ from scipy.spatial.transform import Rotation
 from benchmarks.other_pipelines import dwidenoise, moved, slab
 from bids_mcdpc import Acquisition, plot_voxel
 from bids_mcdpc.cli.simulate import main as simulate
-from bids_mcdpc.io.derivatives.finished_scan import Finished
+from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.reports.voxel import explain_stored
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.sequence import PAPER, PulseSequence
-from bids_mcdpc.simulate.tissue import Tissue, add_noise, component, free_water
+from bids_mcdpc.simulate.tissue import (
+    PAPER,
+    PulseSequence,
+    Tissue,
+    add_noise,
+    component,
+    free_water,
+)
 from bids_mcdpc.workflows import init_mcdpc_wf
 from tests.command import AFFINE, angles, signals, two_echoes
 from tests.graphs import by_entities, command_maps, run
@@ -44,9 +50,11 @@ def caveats(study, *key):
 def add_t1_scan(study, name="saturation", efficiency=1.0):
     """B1 rises along x from 0.7 to 1.3. Returns its map, on a coarser grid that runs backwards."""
     acquisition = protocol(name).select(slice(None, None, 2))
-    played = [PulseSequence(b1=0.7 + 0.2 * x, efficiency=efficiency) for x, *_ in np.ndindex(SMALL)]
+    calibration = [
+        PulseSequence(b1=0.7 + 0.2 * x, efficiency=efficiency) for x, *_ in np.ndindex(SMALL)
+    ]
     study.add(
-        data=noisy([FIBRE.signal(acquisition, own) for own in played]), acquisition=acquisition
+        data=noisy([FIBRE.signal(acquisition, own) for own in calibration]), acquisition=acquisition
     )
     x = 9.0 - 3 * np.arange(5)
     affine = nib.affines.from_matvec(np.diag([-3.0, 5, 5]), [9, -5, -5])
@@ -132,7 +140,7 @@ def test_the_gradients_deviation_is_read_in_the_frame_of_the_bvec(study, mirror)
     assert study.run("--grad-dev", save(study.root / "grad_dev.nii.gz", volumes, affine)) == 0
     assert study.map("mcdpc", "diso", "median")[..., 0] == pytest.approx(0.8, rel=0.02)
     assert angles(study.map("mcdpc", "direction")[..., :3], direction).max() < 0.4
-    assert not explain_stored(Finished(study.out, study.record()), (3, 1, 0)).note
+    assert not explain_stored(SavedFit(study.out, study.record()), (3, 1, 0)).note
 
 
 def test_solutions_and_our_own_output_keep_the_deviation(study, capfd):
@@ -207,7 +215,7 @@ def test_denoised_data_are_told_until_they_have_their_noise_map(study):
     lower, upper = (study.map("sm", "t2axon", end)[..., 0] for end in ("lower", "upper"))
     assert np.mean(((lower < true) & (true < upper))[upper > 0]) > 0.8
     assert "noise" not in " ".join(study.record().warnings)
-    assert not explain_stored(Finished(study.out, study.record()), (0, 4, 1)).note
+    assert not explain_stored(SavedFit(study.out, study.record()), (0, 4, 1)).note
     assert plot_voxel(data, (3, 3, 3), acquisition, noise_map=noise, n_bootstraps=4).axes
 
 

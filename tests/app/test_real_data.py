@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.cli import importer
-from bids_mcdpc.io.files.frames import bvec_to_scanner
+from bids_mcdpc.io.images import bvec_to_scanner
 from tests.command import angles
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from bids_mcdpc.cli.arguments import parse_options
 from bids_mcdpc.cli.parser import build_parser
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.core.settings import Settings
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.cli.importer import main
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.io.foreign.xps import read_xps
+from bids_mcdpc.io.bids.scan import iter_joined
+from bids_mcdpc.io.mddmri import read_xps
 from tests.io.datasets import LAS, SHAPE, VECTORS, B, only_scan, tensors, write_image, write_json
 from tests.io.matlab_files import bt, write_mat
 

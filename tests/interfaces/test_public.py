@@ -11,11 +11,10 @@ import pytest
 from nipype import MapNode, Node, Workflow
 from nipype.interfaces.base import traits
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.interfaces import ClusterFibres, MonteCarloInversion, OdfPeaks, Preprocess
-from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.loose_files import companions, output_prefix, read_scan
-from bids_mcdpc.io.convert.raw import write_raw_series
-from bids_mcdpc.io.files.errors import InputError
+from bids_mcdpc.io.bids.dataset import companions, find_scans, output_prefix, read_scan
+from bids_mcdpc.io.importing import write_raw_series
 from tests.command import AFFINE, signals, two_echoes
 from tests.graphs import by_entities, command_maps, run, write_echoes, write_mask, write_series
 

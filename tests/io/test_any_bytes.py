@@ -9,20 +9,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bids_mcdpc.io.bids import layout
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io.bids import layout, sidecars
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.bids.dataset import Found, find_scans
-from bids_mcdpc.io.derivatives.participants import Participants, read_participants
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.images import read_volumes
-from bids_mcdpc.io.files.tables import read_tsv
-from bids_mcdpc.io.foreign.labels import read_labels
-from bids_mcdpc.io.foreign.mfs import read_mfs
-from bids_mcdpc.io.foreign.protocols import read_protocol
-from bids_mcdpc.io.foreign.tractograms import open_tractogram
-from bids_mcdpc.io.metadata import spelling
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.dimensions import Dimensions
+from bids_mcdpc.io.bids.participants import Participants, read_participants
+from bids_mcdpc.io.images import read_volumes
+from bids_mcdpc.io.labels import read_labels
+from bids_mcdpc.io.mddmri import read_mfs
+from bids_mcdpc.io.protocols import read_protocol
+from bids_mcdpc.io.text import read_tsv
+from bids_mcdpc.io.tractograms import open_tractogram
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.relaxation import Dimensions
 from tests.io.bids.test_qsiprep_sources import merge
 from tests.io.datasets import LAS, VECTORS, B, tensors, write_image, write_json, write_series
 from tests.io.matlab_files import bt, write_mat
@@ -45,7 +44,7 @@ VALUES = st.recursive(
     max_leaves=4,
 )
 FIELDS = [
-    *(*spelling.TIMES, *spelling.SHAPES, *spelling.DISTORTION, *spelling.GENERAL),
+    *(*sidecars.TIMES, *sidecars.SHAPES, *sidecars.DISTORTION, *sidecars.GENERAL),
     *("TE", "b_delta", "FlipAngle", "RepetitionTimeExcitation", "SeriesDescription", "RawImage"),
     *("GeneratedBy", "DatasetLinks", "SourceDatasets", "dwi", "fmap"),
 ]

@@ -8,17 +8,15 @@ import pytest
 from benchmarks import plain_inversion
 from benchmarks.denoised import denoised_voxels
 from bids_mcdpc import Settings
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.kernel import make_design
 from bids_mcdpc.method.inversion.candidates import make_ranges
 from bids_mcdpc.method.inversion.published_search import PublishedSearch
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.method.signal.measurement import Measurement
-from bids_mcdpc.simulate.cases import CASES, equal_pair, pair, tangle
-from bids_mcdpc.simulate.phantoms import smooth
+from bids_mcdpc.method.voxels import MapKey, Measurement
+from bids_mcdpc.physics.kernel import make_design
+from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.simulate.phantoms import CASES, equal_pair, pair, smooth, tangle
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
 from bids_mcdpc.simulate.tissue import noisy_voxels
 
 VALUES = ("t2", "r2", "diso", "ddelta2")

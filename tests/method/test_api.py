@@ -11,15 +11,15 @@ from scipy.spatial.transform import Rotation
 
 import bids_mcdpc
 from bids_mcdpc import Acquisition, Settings, fit
+from bids_mcdpc.derivatives.outputs import ROWS
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.io.derivatives.outputs import ROWS
-from bids_mcdpc.method.encoding.components import WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
-from bids_mcdpc.method.numerics.sphere import angle_between
-from bids_mcdpc.method.results import Solutions, Voxels
-from bids_mcdpc.simulate.cases import CASES
+from bids_mcdpc.io.bids.scan import iter_joined
+from bids_mcdpc.method.descriptors import voxel_maps
+from bids_mcdpc.method.voxels import Solutions, Voxels
+from bids_mcdpc.numerics.sphere import angle_between
+from bids_mcdpc.physics.components import WEIGHT
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
+from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import component, noisy_voxels
 

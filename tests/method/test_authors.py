@@ -8,13 +8,12 @@ import pytest
 from pymatreader import read_mat
 
 from bids_mcdpc import Settings, fit
-from bids_mcdpc.io.foreign.mddmri import read_solutions
-from bids_mcdpc.io.foreign.xps import read_xps
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
+from bids_mcdpc.io.mddmri import read_solutions, read_xps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.numerics.sphere import angle_between
-from bids_mcdpc.method.odf.watson_odf import median_odf, odf_maps, odf_metrics
-from bids_mcdpc.method.results import MapKey, Voxels
+from bids_mcdpc.method.odf import median_odf, odf_maps, odf_metrics
+from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.numerics.sphere import angle_between
+from bids_mcdpc.physics.relaxation import choose_dimensions
 
 RATES = {"t2-crossing": "r2", "t1-crossing": "r1"}
 PLAIN = np.diag([-1.0, 1, 1, 1])  # an image whose .bvec frame is the scanner's, but for x

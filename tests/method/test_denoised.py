@@ -9,12 +9,12 @@ import pytest
 from benchmarks.other_pipelines import dwidenoise, moved, slab, upsampled, without_floor
 from benchmarks.real_scans import fitted
 from bids_mcdpc import Settings, fit
-from bids_mcdpc.io.bids.loose_files import read_scan
-from bids_mcdpc.method.checks.denoising import looks_denoised
-from bids_mcdpc.method.encoding.played import Played
-from bids_mcdpc.method.floor import with_floor
+from bids_mcdpc.checks.calibration import with_floor
+from bids_mcdpc.checks.noise import looks_denoised
+from bids_mcdpc.io.bids.dataset import read_scan
+from bids_mcdpc.physics.protocol import Calibration
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
 
 ACQUISITION = protocol("designed")
 
@@ -83,9 +83,9 @@ def test_the_noise_map_mends_t2_and_its_lack_is_told(phantom, denoised):
 @pytest.mark.parametrize("how", ["kept", "squares"])
 def test_the_data_tell_what_became_of_their_floor(denoised, how):
     data, noise = denoised
-    given = Played(noise_map=noise), without_floor(data, noise, how), ACQUISITION, Settings()
-    played, doubts = with_floor(*given)
-    assert (played.floor == "kept") == (how == "kept") and not doubts
+    given = Calibration(noise_map=noise), without_floor(data, noise, how), ACQUISITION, Settings()
+    calibration, doubts = with_floor(*given)
+    assert (calibration.floor == "kept") == (how == "kept") and not doubts
 
 
 def test_no_axon_beside_real_ventricles_outruns_free_water(shared):

@@ -5,20 +5,23 @@ import pytest
 from scipy import optimize, stats
 
 from bids_mcdpc import Settings
-from bids_mcdpc.method.clustering.rank_tests import kruskal_wallis
-from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R1, R2, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
-from bids_mcdpc.method.encoding.forward import predict
-from bids_mcdpc.method.encoding.kernel import SCALE, make_design, predictions
-from bids_mcdpc.method.encoding.memory import new_memory, recall
-from bids_mcdpc.method.inversion.bootstrap import draw_counts, resample
+from bids_mcdpc.method.clustering import kruskal_wallis
 from bids_mcdpc.method.inversion.candidates import draw_component, make_ranges
-from bids_mcdpc.method.numerics import simd
-from bids_mcdpc.method.numerics.gaussian import cut_at_limits, invert_sum
-from bids_mcdpc.method.numerics.quantiles import quantiles
-from bids_mcdpc.method.numerics.random import new_state, normal, uniform
-from bids_mcdpc.method.numerics.sphere import angle_between, geometric_median
-from bids_mcdpc.method.signal.magnitude import restore, rice_moments
+from bids_mcdpc.method.inversion.published_search import draw_counts, resample
+from bids_mcdpc.method.magnitude import restore, rice_moments
+from bids_mcdpc.numerics import simd
+from bids_mcdpc.numerics.probability import (
+    cut_at_limits,
+    invert_sum,
+    new_state,
+    normal,
+    quantiles,
+    uniform,
+)
+from bids_mcdpc.numerics.sphere import angle_between, geometric_median
+from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, WEIGHT, predict
+from bids_mcdpc.physics.kernel import SCALE, make_design, new_memory, predictions, recall
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
 
 R2_ONLY = Dimensions(r2=True, r1=False)

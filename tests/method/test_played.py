@@ -8,17 +8,21 @@ import pytest
 from benchmarks.real_data import read_voxel_table
 from benchmarks.real_scans import fitted, scanned, shells
 from bids_mcdpc import Acquisition, fit
-from bids_mcdpc.method.checks.caveats import b1_caveats, confound_caveats, prior_caveats
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-from bids_mcdpc.method.encoding.kernel import predictions
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.pulses import Pulses, recovery
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.checks.protocol import b1_caveats, confound_caveats, prior_caveats
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.physics.kernel import predictions
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Pulses, choose_dimensions, recovery
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.sequence import PAPER, SPIN_ECHO, PulseSequence
-from bids_mcdpc.simulate.tissue import add_noise, paper_crossing
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import (
+    PAPER,
+    SPIN_ECHO,
+    PulseSequence,
+    add_noise,
+    paper_crossing,
+    white_matter,
+)
 
 RATES = np.array([0.25, 1.0, 3.0])
 
@@ -36,9 +40,9 @@ def mixed_times():
 
 @pytest.mark.parametrize(("b1", "efficiency"), [(1, 1), (0.7, 0.8), (1.3, 0.95)])
 def test_the_steady_state_is_where_repeated_pulses_settle(b1, efficiency):
-    played = PulseSequence(b1=b1, efficiency=efficiency).magnetisation(mixed_times(), RATES)
+    calibration = PulseSequence(b1=b1, efficiency=efficiency).magnetisation(mixed_times(), RATES)
     closed = recovery(mixed_times(), RATES, Pulses(True, b1, efficiency))
-    np.testing.assert_allclose(closed, played, atol=1e-7)
+    np.testing.assert_allclose(closed, calibration, atol=1e-7)
 
 
 def test_ideal_pulses_are_the_papers():
@@ -60,8 +64,8 @@ def test_the_inversions_kernel_plays_real_pulses(name):
     tissue, acquisition = paper_crossing(), protocol(name)
     design = nominal(acquisition).with_pulses(b1=0.75, efficiency=0.8).design
     fast = predictions(tissue.components[None].astype("f4"), design)[0, : len(acquisition)]
-    played = tissue.signal(acquisition, PulseSequence(b1=0.75, efficiency=0.8))
-    np.testing.assert_allclose(fast, played, atol=2e-6)
+    calibration = tissue.signal(acquisition, PulseSequence(b1=0.75, efficiency=0.8))
+    np.testing.assert_allclose(fast, calibration, atol=2e-6)
 
 
 @pytest.mark.parametrize(

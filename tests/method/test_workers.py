@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from bids_mcdpc import fit
-from bids_mcdpc.method.numerics.workers import at_work, spread
+from bids_mcdpc.numerics.parallel import at_work, spread
 from tests.command import signals, two_echoes
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")

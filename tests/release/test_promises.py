@@ -11,7 +11,7 @@ import pytest
 
 import bids_mcdpc
 from bids_mcdpc.cli.arguments import parse_options
-from bids_mcdpc.io.derivatives.column_caveats import BIASED
+from bids_mcdpc.derivatives.tables import BIASED
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from tests.release import surface
 from tests.release.capture import run, run_study

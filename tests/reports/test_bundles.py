@@ -10,11 +10,11 @@ import pytest
 
 from bids_mcdpc.cli.bundles import main
 from bids_mcdpc.io.bids.companions import Owner
-from bids_mcdpc.io.files.tables import number
-from bids_mcdpc.io.foreign.tractograms import open_tractogram
+from bids_mcdpc.io.text import number
+from bids_mcdpc.io.tractograms import open_tractogram
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
-from bids_mcdpc.tracts.membership import compile_walk
-from bids_mcdpc.tracts.walk import add_lengths, bound_nodes, walk
+from bids_mcdpc.tracts.streamlines import add_lengths, bound_nodes, walk
+from bids_mcdpc.tracts.tractometry import compile_walk
 from tests.reports.crossing import (
     GRIDS,
     SHAPE,

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pytest
 
+from bids_mcdpc.checks.protocol import Caveat
 from bids_mcdpc.cli.bundles import main
-from bids_mcdpc.io.derivatives.column_caveats import BIASED, column_caveats
-from bids_mcdpc.io.derivatives.finished_scan import Finished
-from bids_mcdpc.io.derivatives.outputs import POOLED, ROWS, map_stem
-from bids_mcdpc.method.checks.caveats import Caveat
-from bids_mcdpc.reports.group_caveats import gather_caveats, with_group_caveats
+from bids_mcdpc.derivatives.outputs import POOLED, ROWS, map_stem
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import BIASED, column_caveats
+from bids_mcdpc.reports.group import gather_caveats, with_group_caveats
 from bids_mcdpc.reports.sections import Sections
-from bids_mcdpc.reports.summary import FIBRES, Figure
+from bids_mcdpc.reports.summary import FIBRES, Statistic
 from tests.reports.crossing import Page, bundle, save, status, table
 from tests.reports.test_group import clone, group
 from tests.reports.test_regions import atlas
@@ -80,7 +80,7 @@ def test_each_column_has_the_caveats_of_its_own_map(copy, tmp_path):
 def test_without_pooling_the_caveats_are_those_of_the_fibres_own_maps(copy):
     give_caveats(copy)
     files = [name for name in copy.record().files if "pooled" not in name]
-    scan = Finished(copy.out, replace(copy.record(), files=files))
+    scan = SavedFit(copy.out, replace(copy.record(), files=files))
     assert column_caveats(scan, ["t2_mean", "r2_sd", "daxon_mean"]) == {
         "t2_mean": (EDGE.text, ECHOES.text),
         "r2_sd": (EDGE.text, ECHOES.text),
@@ -115,7 +115,7 @@ def test_the_group_and_the_report_take_caveats_from_the_maps_of_stored_tables(co
     links = [link for link in page.values("a", "href") if link.startswith("#caveat-")]
     assert set(links) == {f"#{row}" for row in page.values("tr", "id") if row}
 
-    (block,) = Sections(Finished(copy.out, copy.record())).table_caveats()
+    (block,) = Sections(SavedFit(copy.out, copy.record())).table_caveats()
     assert dict(block.table[1:]) == {
         COUNT.text: "crossing, fibres",
         FIELD.text: "b0sin4",
@@ -163,7 +163,7 @@ def test_tables_that_0_3_0_measured_are_flagged_in_the_group_and_the_report(copy
 def test_caveats_that_differ_only_in_numbers_are_one():
     def figure(name, share):
         caveats = (f"At an SNR of 50, {name} is off by {share:+}%.",)
-        return Figure(FIBRES, "a", 1, "", caveats=caveats)
+        return Statistic(FIBRES, "a", 1, "", caveats=caveats)
 
     scans = {f"sub-{n}": {"a": figure("t2axon", n - 5)} for n in range(199)}
     scans["sub-x"] = {"a": figure("t1axon", 7)}

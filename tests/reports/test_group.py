@@ -11,10 +11,9 @@ import pytest
 
 from bids_mcdpc.cli.bundles import main as measure
 from bids_mcdpc.cli.run import main
-from bids_mcdpc.io.derivatives.publish import note_failure, subject_record
-from bids_mcdpc.io.derivatives.record import write_record
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.reports.comparability import Protocol
+from bids_mcdpc.derivatives.record import note_failure, subject_record, write_record
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.reports.comparability import ProtocolKind
 from bids_mcdpc.reports.group import outliers
 from tests.reports.crossing import Page, bundle, save, table
 from tests.reports.test_regions import atlas
@@ -151,7 +150,9 @@ def test_a_scanner_s_rounding_is_no_other_protocol():
 
     def protocol(b=b, shapes=shapes, te=te, hertz=40):
         volumes = Acquisition.from_gradients(b, rng.normal(size=(84, 3)), shapes, te=te)
-        return Protocol(volumes.select(rng.permutation(84)), {"EncodingFrequency": [hertz] * 84})
+        return ProtocolKind(
+            volumes.select(rng.permutation(84)), {"EncodingFrequency": [hertz] * 84}
+        )
 
     for _ in range(20):
         rounded = np.abs(b + rng.choice([-5, 0, 5], 84)), shapes, te + rng.uniform(0, 1e-4, 84)

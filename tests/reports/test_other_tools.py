@@ -12,7 +12,7 @@ import pytest
 from bids import BIDSLayout
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.io.files.grids import to_grid
+from bids_mcdpc.io.images import to_grid
 from bids_mcdpc.simulate.tissue import add_noise
 from tests.command import angles, two_echoes
 from tests.reports.crossing import GRIDS, SHAPE, directions, mrtrix, needs_mrtrix

@@ -8,9 +8,9 @@ import pytest
 import bids_mcdpc
 from bids_mcdpc.cli import importer
 from bids_mcdpc.cli.voxel import main
-from bids_mcdpc.io.convert.raw import write_description, write_raw_scan
-from bids_mcdpc.io.derivatives.finished_scan import choose_scan
-from bids_mcdpc.io.derivatives.residuals import RESIDUALS, read_residuals
+from bids_mcdpc.derivatives.maps import RESIDUALS, read_residuals
+from bids_mcdpc.derivatives.result import choose_scan
+from bids_mcdpc.io.importing import write_description, write_raw_scan
 from bids_mcdpc.reports.refit import typical_voxels
 from bids_mcdpc.reports.voxel import explain_stored
 from bids_mcdpc.simulate.phantoms import crossings

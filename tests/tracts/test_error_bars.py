@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcdpc.tracts.error_bars import FibreErrors
-from bids_mcdpc.tracts.field import FibreField
-from bids_mcdpc.tracts.regions import measure_regions
+from bids_mcdpc.tracts.tractometry import FibreErrors, FibreField, measure_regions
 
 SHAPE = (16, 16, 8)
 

@@ -8,10 +8,8 @@ import pytest
 from scipy.spatial import KDTree
 
 from bids_mcdpc.tracts import streamlines
-from bids_mcdpc.tracts.field import FibreField
-from bids_mcdpc.tracts.membership import Follower, _nodes
-from bids_mcdpc.tracts.streamlines import Streamlines, batches, centre_line, model_lines
-from bids_mcdpc.tracts.walk import cut_step
+from bids_mcdpc.tracts.streamlines import Streamlines, batches, centre_line, cut_step, model_lines
+from bids_mcdpc.tracts.tractometry import FibreField, Follower, _nodes
 from tests.reports.crossing import GRIDS
 
 SHAPE, AFFINE = (7, 6, 4), GRIDS["oblique"]

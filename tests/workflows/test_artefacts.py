@@ -8,12 +8,10 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.cli.run import main
-from bids_mcdpc.io.convert.simulated import S0
-from bids_mcdpc.io.convert.simulated_brain import write_brain
-from bids_mcdpc.simulate.brain.anatomy import Brain
-from bids_mcdpc.simulate.brain.scanner import Scanner
+from bids_mcdpc.derivatives.simulated import S0, write_brain
+from bids_mcdpc.simulate.brain import Brain, Scanner
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.sequence import SPIN_ECHO
+from bids_mcdpc.simulate.tissue import SPIN_ECHO
 from tests.workflows.test_prepare import output, prepare
 
 BRAIN, HALF = Brain((28, 32, 4), 4.0), protocol("short-t2").select(np.s_[::2])

@@ -12,7 +12,7 @@ import pytest
 from nipype import config
 
 from bids_mcdpc.interfaces import ClusterFibres
-from bids_mcdpc.io.convert.raw import write_raw_series
+from bids_mcdpc.io.importing import write_raw_series
 from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from bids_mcdpc.simulate.protocols import protocol

@@ -10,11 +10,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.convert.raw import write_description, write_raw_series
+from bids_mcdpc.io.importing import write_description, write_raw_series
 from bids_mcdpc.io.work.prepared import read_prepared
-from bids_mcdpc.method.encoding.acquisition import Acquisition
+from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.preproc.registration.splines import grid_points
+from bids_mcdpc.preproc.resampling import grid_points
 from bids_mcdpc.simulate.head import Head, frontal_field
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol, spread_axes

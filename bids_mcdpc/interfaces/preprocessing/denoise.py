@@ -6,30 +6,30 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcdpc.checks.gains import noise_levels, noise_warning
 from bids_mcdpc.interfaces.preprocessing.step import Step
-from bids_mcdpc.io.bids.intensities import iter_series, read_phase
-from bids_mcdpc.io.bids.scan import Series, join_acquisitions
-from bids_mcdpc.io.bids.slice_plane import slice_axis
-from bids_mcdpc.io.files.grids import same_grid, to_grid
+from bids_mcdpc.io.bids.scan import Series, iter_series, join_acquisitions, read_phase, slice_axis
+from bids_mcdpc.io.images import same_grid, to_grid
 from bids_mcdpc.io.work.step_files import (
-    Layout,
+    DistortionGroups,
     Notes,
     interpolated_mark,
     read_lattice,
     write_lattice,
     write_stack,
 )
-from bids_mcdpc.preproc.checks.gains import noise_levels, noise_warning
-from bids_mcdpc.preproc.noise.denoise import Denoised, denoise, not_raw
-from bids_mcdpc.preproc.noise.interleaved import interleaved, subsets
-from bids_mcdpc.preproc.noise.mppca import patch_shape
-from bids_mcdpc.preproc.noise.phase import brightest_voxels, keeps_signal, real_part
-from bids_mcdpc.preproc.noise.zero_filling import (
-    Lattice,
-    Sampling,
-    find_sampling,
-    sort_by_matrix,
+from bids_mcdpc.preproc.denoise import (
+    Denoised,
+    brightest_voxels,
+    denoise,
+    interleaved,
+    keeps_signal,
+    not_raw,
+    real_part,
+    subsets,
 )
+from bids_mcdpc.preproc.mppca import patch_shape
+from bids_mcdpc.preproc.zero_filling import Lattice, Sampling, find_sampling, sort_by_matrix
 
 _MOST_BURIED = 0.4
 
@@ -103,7 +103,7 @@ class Denoise(Step):
     Series that were zero-filled are handed on at their acquired voxels.
     """
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         notes, series = Notes(), layout.scan.series
         wanted = any(map(self._wants, ("denoise", "rician", "gibbs")))
         for pool in _pools(series if wanted else ()):

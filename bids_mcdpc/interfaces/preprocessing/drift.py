@@ -6,11 +6,16 @@ import numpy as np
 
 from bids_mcdpc.interfaces.preprocessing.motion import FieldInputs
 from bids_mcdpc.interfaces.preprocessing.step import Step
-from bids_mcdpc.io.metadata.volume_order import read_schedule
-from bids_mcdpc.io.work.step_files import Layout, Notes, read_motions, write_figures, write_gains
-from bids_mcdpc.preproc.drift.gain import LEAST_DRIFT, estimate_drift, mimics_relaxation
-from bids_mcdpc.preproc.drift.tissue_means import tissue_means
-from bids_mcdpc.preproc.noise.mppca import LEAST_VOXELS
+from bids_mcdpc.io.bids.timeline import read_schedule
+from bids_mcdpc.io.work.step_files import (
+    DistortionGroups,
+    Notes,
+    read_motions,
+    write_figures,
+    write_gains,
+)
+from bids_mcdpc.preproc.drift import LEAST_DRIFT, estimate_drift, mimics_relaxation, tissue_means
+from bids_mcdpc.preproc.mppca import LEAST_VOXELS
 
 _LEFT = "Signal drift was not corrected, and any that there is passes for relaxation: "
 _UNORDERED = _LEFT + (
@@ -33,7 +38,7 @@ class EstimateDrift(Step):
 
     input_spec = FieldInputs
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         scan, notes = layout.scan, Notes()
         write_gains(folder, np.ones(len(scan.acquisition)))
         if not self._wants("drift") or np.prod(scan.shape) < LEAST_VOXELS:

@@ -7,14 +7,14 @@ from nipype.interfaces.base import Directory
 
 from bids_mcdpc.interfaces.preprocessing.step import Step, StepInputs
 from bids_mcdpc.io.work.step_files import (
-    Layout,
+    DistortionGroups,
     Notes,
     read_motions,
     write_motions,
     write_placement,
 )
-from bids_mcdpc.preproc.distortion.group_poses import place_groups
-from bids_mcdpc.preproc.motion.head_motion import Motion, estimate_motion
+from bids_mcdpc.preproc.motion import Motion, estimate_motion
+from bids_mcdpc.preproc.susceptibility import place_groups
 
 _PARALLEL = 0.9  # the cosine from which two directions of phase encoding share an axis
 _ACROSS = (
@@ -32,7 +32,7 @@ class EstimateMotion(Step):
 
     input_spec = MotionInputs
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         notes, motions = Notes(), []
         for group in layout.groups(Path(self.inputs.images_dir)):
             motion = Motion.none(group)
@@ -56,7 +56,7 @@ class EstimateFields(Step):
 
     input_spec = FieldInputs
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         groups = layout.groups(Path(self.inputs.images_dir))
         motions = read_motions(Path(self.inputs.motion_dir), len(groups))
         placed = place_groups(groups, motions, layout.links, self._wants("motion"))
@@ -71,7 +71,7 @@ class EstimateFields(Step):
         return notes
 
 
-def _readout_warnings(layout: Layout) -> list[str]:
+def _readout_warnings(layout: DistortionGroups) -> list[str]:
     unstated = [i.path.name for i in layout.images if i.pe_axis is not None and not i.readout_time]
     return [
         f"{name} has no TotalReadoutTime, so all images are taken to be distorted equally, and "
@@ -80,7 +80,7 @@ def _readout_warnings(layout: Layout) -> list[str]:
     ]
 
 
-def _pooling_warnings(layout: Layout, corrected: set[int]) -> list[str]:
+def _pooling_warnings(layout: DistortionGroups, corrected: set[int]) -> list[str]:
     """Series whose distortions differ and remain do not show the same tissue in a voxel."""
     series = layout.scan.series
     left = [s for index, s in enumerate(series) if layout.find(index)[0] not in corrected]

@@ -7,14 +7,14 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from nipype.interfaces.base import Directory, Str
 
+from bids_mcdpc.derivatives.maps import write_confounds, write_fields, write_noise
 from bids_mcdpc.interfaces.preprocessing.motion import FieldInputs
 from bids_mcdpc.interfaces.preprocessing.step import Step
+from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.derivatives import byproducts
-from bids_mcdpc.io.files.atomic import remove
 from bids_mcdpc.io.work.prepared import write_prepared
 from bids_mcdpc.io.work.step_files import (
-    Layout,
+    DistortionGroups,
     Notes,
     read_figures,
     read_gains,
@@ -22,10 +22,10 @@ from bids_mcdpc.io.work.step_files import (
     read_placement,
 )
 from bids_mcdpc.io.work.volumes import VolumeFile
-from bids_mcdpc.preproc.corrected_scan import CorrectedScan, Correction, well_covered
-from bids_mcdpc.preproc.distortion.group_poses import Placement
+from bids_mcdpc.preproc.corrected_scan import CorrectedScan, CorrectedSeries, well_covered
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.preproc.motion.head_motion import Motion
+from bids_mcdpc.preproc.motion import Motion
+from bids_mcdpc.preproc.susceptibility import Placement
 
 
 class _ResampleInputs(FieldInputs):
@@ -39,7 +39,7 @@ class Resample(Step):
 
     input_spec = _ResampleInputs
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         scan, inputs = layout.scan, self.inputs
         earlier = Path(inputs.images_dir), Path(inputs.motion_dir), Path(inputs.fields_dir)
         drift_dir = Path(inputs.drift_dir)
@@ -57,9 +57,9 @@ class Resample(Step):
         extras = folder / "outputs"
         extras.mkdir(exist_ok=True)
         names = [series.path.name for series in scan.series for _ in range(series.n_volumes)]
-        byproducts.write_confounds(extras, table, names)
+        write_confounds(extras, table, names)
         fields = [corrected.on_grid(field) for field in placed.fields if field is not None]
-        byproducts.write_fields(extras, fields, scan.affine)
+        write_fields(extras, fields, scan.affine)
         images = placed.qc | read_figures(earlier[0])
         qc = {name: corrected.on_grid(image) for name, image in images.items()}
         qc |= {"mean_before": corrected.uncorrected_mean(), "mean_after": mean}
@@ -70,7 +70,7 @@ class Resample(Step):
         if maps["sigma"] is not None:
             maps["sigma"] /= gains.mean()
         if maps["noise"] is not None:
-            byproducts.write_noise(extras, maps["noise"], scan.affine)
+            write_noise(extras, maps["noise"], scan.affine)
         denoised = "denoise" in notes.steps
         if denoised and maps["spacing"] is not None and maps["spacing"].max() > 1:
             qc["spacing"] = maps["spacing"]
@@ -92,7 +92,7 @@ class Resample(Step):
 
 
 def _read_corrections(
-    layout: Layout, images_dir: Path, motion_dir: Path, placed: Placement
+    layout: DistortionGroups, images_dir: Path, motion_dir: Path, placed: Placement
 ) -> CorrectedScan:
     groups = layout.groups(images_dir)
     motions = read_motions(motion_dir, len(groups))
@@ -105,7 +105,7 @@ def _read_corrections(
         motion = Motion(
             motion.transforms[own] @ poses[group], motion.dropout[own], motion.guessed[own]
         )
-        parts.append(Correction(groups[group].stacks[place], motion, field_of.get(group)))
+        parts.append(CorrectedSeries(groups[group].stacks[place], motion, field_of.get(group)))
     return CorrectedScan(parts, layout.scan.shape, layout.scan.affine)
 
 

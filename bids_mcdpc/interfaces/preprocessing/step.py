@@ -14,7 +14,7 @@ from nipype.interfaces.base import (
 )
 
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.work.step_files import Layout, Notes
+from bids_mcdpc.io.work.step_files import DistortionGroups, Notes
 
 
 class StepInputs(BaseInterfaceInputSpec):
@@ -39,12 +39,12 @@ class Step(SimpleInterface):
         scan = Scan.from_json(Path(self.inputs.scan_file).read_text())
         folder = Path(runtime.cwd, "found")
         folder.mkdir(exist_ok=True)
-        self._run_step(Layout(scan, self._wants("fieldmaps")), folder).write(folder)
+        self._run_step(DistortionGroups(scan, self._wants("fieldmaps")), folder).write(folder)
         self._results["folder"] = str(folder)
         return runtime
 
     def _wants(self, step: str) -> bool:
         return step not in self.inputs.ignore
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         raise NotImplementedError

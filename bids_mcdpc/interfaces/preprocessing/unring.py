@@ -10,11 +10,9 @@ import numpy as np
 from nipype.interfaces.base import Directory
 
 from bids_mcdpc.interfaces.preprocessing.step import Step, StepInputs
-from bids_mcdpc.io.bids.intensities import brightness, iter_series
-from bids_mcdpc.io.bids.scan import Series
-from bids_mcdpc.io.bids.slice_plane import stated_slice_axis
+from bids_mcdpc.io.bids.scan import Series, brightness, iter_series, stated_slice_axis
 from bids_mcdpc.io.work.step_files import (
-    Layout,
+    DistortionGroups,
     Notes,
     interpolated_mark,
     open_stack,
@@ -22,16 +20,16 @@ from bids_mcdpc.io.work.step_files import (
     write_figures,
     write_stack,
 )
-from bids_mcdpc.preproc.noise.zero_filling import Lattice
-from bids_mcdpc.preproc.parallel import in_order
-from bids_mcdpc.preproc.ringing.reconstruction import (
+from bids_mcdpc.numerics.parallel import in_order
+from bids_mcdpc.preproc.ringing import (
     LEAST_WIDTH,
     PROBED_SLICES,
     PROBED_VOLUMES,
     Reconstruction,
     examine,
+    unring,
 )
-from bids_mcdpc.preproc.ringing.unring import unring
+from bids_mcdpc.preproc.zero_filling import Lattice
 
 _NO_PLANE = (
     "Gibbs ringing was not removed from {}, and slices that lost signal may be missed: its header, "
@@ -49,7 +47,7 @@ class Unring(Step):
 
     input_spec = _UnringInputs
 
-    def _run_step(self, layout: Layout, folder: Path) -> Notes:
+    def _run_step(self, layout: DistortionGroups, folder: Path) -> Notes:
         earlier, images = Path(self.inputs.denoised_dir), layout.images
         notes, pools = Notes.read(earlier), dict[tuple, list[int]]()
         lattices = [read_lattice(earlier, index, image) for index, image in enumerate(images)]

@@ -13,8 +13,8 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from bids_mcdpc.derivatives.outputs import SOLUTIONS
 from bids_mcdpc.interfaces.public.outputs import ScanOutputs, map_results, map_traits
-from bids_mcdpc.io.derivatives.outputs import SOLUTIONS
 
 _FILES = {
     "mask_file": File(exists=True, desc="the voxels that were to be fitted"),

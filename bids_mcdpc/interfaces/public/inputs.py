@@ -15,12 +15,12 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from bids_mcdpc.io.bids.loose_files import companions
-from bids_mcdpc.io.derivatives import outputs
-from bids_mcdpc.io.derivatives.corrected_input import beside
-from bids_mcdpc.io.files.images import EXTENSIONS
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.derivatives.qc import beside
+from bids_mcdpc.io.bids.dataset import companions
+from bids_mcdpc.io.images import EXTENSIONS
 from bids_mcdpc.io.work.keys import code_key, content_key, key_of
-from bids_mcdpc.method.settings import Settings
 
 MASK = f"{outputs.MASK}.nii.gz"
 

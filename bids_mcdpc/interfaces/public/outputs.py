@@ -7,8 +7,8 @@ from typing import Any
 
 from nipype.interfaces.base import File, Str, TraitedSpec, traits
 
-from bids_mcdpc.io.derivatives import outputs
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.method.voxels import MapKey
 
 
 class ScanOutputs(TraitedSpec):

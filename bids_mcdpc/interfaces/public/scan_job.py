@@ -8,12 +8,8 @@ from typing import Any
 from nipype import logging
 from nipype.interfaces.base import SimpleInterface
 
-from bids_mcdpc.interfaces.derivatives import (
-    WriteData,
-    WriteSolutions,
-    count_warnings,
-    write_fit,
-)
+from bids_mcdpc.derivatives.maps import write_mask
+from bids_mcdpc.interfaces.derivatives import WriteData, WriteSolutions, count_warnings, write_fit
 from bids_mcdpc.interfaces.fit import FibresBatch, InvertBatch, OdfBatch, ReadSolutions
 from bids_mcdpc.interfaces.inputs import SelectVoxels
 from bids_mcdpc.interfaces.inspection import inspected
@@ -21,11 +17,10 @@ from bids_mcdpc.interfaces.plan import Plan, after_preparing
 from bids_mcdpc.interfaces.pooling import PoolFibres
 from bids_mcdpc.interfaces.preprocessing.chain import preparing_chain, run_chain
 from bids_mcdpc.interfaces.review import review_fit
-from bids_mcdpc.io.derivatives.maps import write_mask
-from bids_mcdpc.io.files.atomic import remove, write_text
+from bids_mcdpc.io.atomic import remove, write_text
 from bids_mcdpc.io.work.chunks import ChunkStore
 from bids_mcdpc.io.work.voxels import read_selection
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.method.voxels import MapKey
 
 LOG = logging.getLogger("nipype.interface")
 

@@ -16,20 +16,20 @@ from nipype.interfaces.base import (
 from threadpoolctl import threadpool_limits
 
 from bids_mcdpc._version import __version__
+from bids_mcdpc.core.settings import STAGES, Settings
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.derivatives.maps import RESIDUALS
+from bids_mcdpc.derivatives.qc import beside
+from bids_mcdpc.derivatives.record import add_twins
 from bids_mcdpc.interfaces.plan import Plan, make_plan
 from bids_mcdpc.interfaces.preprocessing.corrections import CORRECTIONS
 from bids_mcdpc.interfaces.public.inputs import MASK, InputFile, ScanInputs, setting_traits
 from bids_mcdpc.interfaces.public.outputs import ScanOutputs, map_results, map_traits, new_folder
 from bids_mcdpc.interfaces.public.scan_job import ScanJob
-from bids_mcdpc.io.bids.loose_files import dataset_of, output_prefix, read_scan
+from bids_mcdpc.io.atomic import remove
+from bids_mcdpc.io.bids.dataset import dataset_of, output_prefix, read_scan
 from bids_mcdpc.io.bids.scan import PlayedFiles
-from bids_mcdpc.io.derivatives import outputs
-from bids_mcdpc.io.derivatives.corrected_input import beside
-from bids_mcdpc.io.derivatives.residuals import RESIDUALS
-from bids_mcdpc.io.derivatives.twins import add_twins
-from bids_mcdpc.io.files.atomic import remove
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.method.settings import STAGES, Settings
+from bids_mcdpc.method.voxels import MapKey
 
 
 class _ScanInterface(SimpleInterface):
@@ -77,7 +77,7 @@ class _ScanInterface(SimpleInterface):
             settings,
             solutions=solutions,
             ignore=ignore,
-            played=PlayedFiles.among(given),
+            calibration=PlayedFiles.among(given),
             datasets=list(filter(None, [dataset_of(scan.series[0].path)])),
         )
         return replace(plan, record=replace(plan.record, prefix=output_prefix(scan)))

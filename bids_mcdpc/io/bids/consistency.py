@@ -1,15 +1,213 @@
-"""Checks that series which are sound one by one also make one acquisition."""
+"""Checks that series which are sound one by one also make one acquisition, on one scale."""
 
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bids_mcdpc.core.findings import Problems
 from bids_mcdpc.io.bids.scan import Scan, Series
-from bids_mcdpc.io.bids.scanner_settings import check_settings
-from bids_mcdpc.io.files.errors import Problems
-from bids_mcdpc.io.files.images import check_size, require_grid
-from bids_mcdpc.io.metadata.names import Name
-from bids_mcdpc.method.encoding.acquisition import B_ZERO
+from bids_mcdpc.io.bids.series import encoding_marks
+from bids_mcdpc.io.bids.sidecars import Name
+from bids_mcdpc.io.images import check_size, read_header, require_grid
+from bids_mcdpc.io.text import parse_number
+from bids_mcdpc.physics.acquisition import B_ZERO
+from bids_mcdpc.physics.relaxation import recovery
+
+# --- Philips' two intensity scales, of which only the floating-point one holds across series.
+#
+# With the rescale slope RS and the scale slope SS, a displayed value is RS × SS times the floating-
+# point value (dcm2niix, Philips/README.md).
+
+FLAG = "UsePhilipsFloatNotDisplayScaling"
+FIELDS = (FLAG, "PhilipsRescaleSlope", "PhilipsScaleSlope", "PhilipsRWVSlope")
+SAME = 1e-4
+"""Factors within this share of each other are equal: sidecars hold six digits."""
+
+
+def display_factor(fields: Mapping[str, Any], stored_slope: float = 1.0) -> float | None:
+    """An image's values over the floating-point ones. None if the fields do not tell.
+
+    A NIfTI header's own slope, if it has one, shows what was applied, and so wins over the flag.
+    """
+    rescale, scale, world = (_positive(fields.get(key)) for key in FIELDS[1:])
+    if scale and stored_slope != 1:
+        for slope in filter(None, (1 / scale, rescale, world)):
+            if math.isclose(stored_slope, slope, rel_tol=SAME):
+                return _positive(slope * scale)
+    if is_displayed(fields):
+        return _positive(rescale * scale) if rescale and scale else None
+    return 1.0 if fields.get(FLAG) is not None else None
+
+
+def is_displayed(fields: Mapping[str, Any]) -> bool:
+    flag = str(fields.get(FLAG)).strip().lower()
+    return flag == "false" or parse_number(flag) == 0
+
+
+def _positive(value: Any) -> float | None:
+    number = parse_number(str(value))
+    return number if number and 1e-15 < number < 1e15 else None
+
+
+# --- Settings of the scanner, as dcm2niix reports them, that change what series can be compared by.
+
+_INTENSITY_FIELDS = (
+    *("MagneticFieldStrength", "DeviceSerialNumber", "FlipAngle", "MTState", "DiffusionScheme"),
+    *("ReceiveCoilName", "ReceiveCoilActiveElements", "CoilString", "CoilCombinationMethod"),
+    "NonlinearGradientCorrection",
+)
+_OTHER_REPETITIONS = ("RepetitionTimeExcitation", "RepetitionTimeInversion")
+_GATED = {"CG", "PPG", "RG"}  # DICOM's scan options for cardiac, pulse and respiratory gating
+_UNSET = (None, "", "n/a")
+_T1_WEIGHTED = 0.01  # the span of the recovered signal at a T1 of 1 s
+_SATURATING = 0.1  # the share of the magnetisation that an excitation may leave along z
+
+
+def terms(fields: Mapping[str, Any], *keys: str) -> set[str]:
+    """The words of fields such as ImageType, which converters join and split in several ways."""
+    return set(re.findall(r"[A-Z0-9]+", " ".join(str(fields.get(k) or "") for k in keys).upper()))
+
+
+def on_common_scale(scan: Scan, problems: Problems) -> Scan:
+    """With the ``scale`` that undoes Philips' display scaling, relative to the first series."""
+    series = scan.series
+    if len(series) < 2 or not any(key in one.metadata for one in series for key in FIELDS):
+        return scan
+    told = [display_factor(s.metadata, read_header(s.path, False).slope) for s in series]
+    factors = [factor for factor in told if factor]
+    if len(factors) < len(series):
+        if any(is_displayed(one.metadata) for one in series):
+            problems.warnings.append(
+                f"{series[told.index(None)].path} lacks {FLAG}, PhilipsRescaleSlope or "
+                "PhilipsScaleSlope, so Philips' display scaling cannot be undone, and the series "
+                "may differ in scale. Convert all again with dcm2niix -p y."
+            )
+        return scan
+    if np.ptp(np.log(factors)) <= SAME:
+        return scan
+    if scan.preprocessed:
+        problems.warnings.append(
+            f"{series[0].path} and the other series are in Philips' display scaling, and are "
+            f"brought to one scale. If that was done before, set {FLAG} to 1."
+        )
+    scaled = (replace(s, scale=factors[0] / f) for s, f in zip(series, factors, strict=True))
+    return replace(scan, series=tuple(scaled))
+
+
+def check_settings(scan: Scan, problems: Problems) -> None:
+    _check_normalisation(scan, problems)
+    problems.warnings += _intensity_warnings(scan.series)
+    _check_repetitions(scan.series, problems)
+    problems.warnings += _recovery_warnings(scan)
+    if not scan.preprocessed:
+        problems.warnings += _polarity_warnings(scan.series)
+
+
+def _check_normalisation(scan: Scan, problems: Problems) -> None:
+    """Siemens' prescan normalisation multiplies an image by a smooth field."""
+    typed = [(s, terms(s.metadata, "ImageType", "ImageTypeText")) for s in scan.series]
+    kinds = {"NORM" in words: one.path for one, words in typed if words}
+    if len(kinds) > 1:
+        (problems.warnings if scan.preprocessed else problems.errors).append(
+            f"{kinds[True]} is normalised for the coil's sensitivity (NORM in ImageType), but "
+            f"{kinds[False].name} is not, so their intensities cannot be compared. Export all "
+            "series in one way, or choose one kind with --bids-filter-file."
+        )
+
+
+def _intensity_warnings(series: Sequence[Series]) -> Iterator[str]:
+    for key in _INTENSITY_FIELDS:
+        stated = {_plain(s.metadata[key]): s for s in series if s.metadata.get(key) not in _UNSET}
+        if len(stated) > 1:
+            a, b, *_ = stated.values()
+            yield (
+                f"{a.path} and {b.path.name} differ in {key} ({str(a.metadata[key])[:40]} and "
+                f"{str(b.metadata[key])[:40]}). That changes the signal in a way that the fit "
+                "takes for relaxation or diffusion: check that the series belong together."
+            )
+
+
+def _plain(value: Any) -> str | float:
+    number = parse_number(str(value))
+    return str(value).strip().lower() if number is None else round(number, 1)
+
+
+def _number(series: Series, key: str) -> float | None:
+    return parse_number(str(series.metadata.get(key)))
+
+
+def _check_repetitions(series: Sequence[Series], problems: Problems) -> None:
+    """Where such a field is written, RepetitionTime may be the time between volumes."""
+    if any("RepetitionTimePreparation" in one.metadata for one in series):
+        return
+    for key in _OTHER_REPETITIONS:
+        times = [(one, _number(one, key), _number(one, "RepetitionTime")) for one in series]
+        odd = [one for one, own, tr in times if own and not (tr and abs(own - tr) < 0.01 * tr)]
+        left = np.exp(-np.abs([(own or tr or np.inf, tr or np.inf) for _, own, tr in times]))
+        inverted = any(one.acquisition.ti is not None for one in series)
+        if odd and (inverted or np.ptp(left, axis=0).max() > _T1_WEIGHTED):
+            given = odd[0].acquisition.tr is not None
+            (problems.warnings if given else problems.errors).append(
+                f"{odd[0].path}: {key} is {odd[0].metadata[key]}, but the time for recovery is "
+                f"taken from RepetitionTime, which {'differs' if given else 'is missing'}. Give "
+                "the time between two excitations of a slice as RepetitionTimePreparation."
+            )
+
+
+def _recovery_warnings(scan: Scan) -> Iterator[str]:
+    for one in scan.series if len(scan.series) > 1 else ():
+        unstated = not {"InversionTime", "InversionTimes"} & one.metadata.keys()
+        if unstated and "IR" in terms(one.metadata, "ScanningSequence"):
+            yield (
+                f"{one.path}: ScanningSequence marks an inversion recovery, but InversionTime is "
+                "missing. Add it, or 0 if the pulse only suppresses fat."
+            )
+    if np.ptp(recovery(scan.acquisition, 1.0)) <= _T1_WEIGHTED:
+        return
+    for one in scan.series:
+        # Some scanners report the refocusing pulse.
+        angle = _number(one, "FlipAngle") or 90
+        if 0 < angle < 135 and abs(np.cos(np.radians(angle))) > _SATURATING:
+            yield (
+                f"{one.path}: FlipAngle is {angle:g}°, but recovery is modelled for an excitation "
+                "of 90°. At short repetition times that biases T1."
+            )
+            break
+    gated = [one for one in scan.series if _GATED & terms(one.metadata, "ScanOptions")]
+    if gated and "RepetitionTimePreparation" not in gated[0].metadata:
+        yield (
+            f"{gated[0].path}: ScanOptions marks a gated scan, whose RepetitionTime is nominal. "
+            "Give the true time for recovery as RepetitionTimePreparation."
+        )
+
+
+def _polarity_warnings(series: Sequence[Series]) -> Iterator[str]:
+    """Series that seem to differ in phase encoding, which their directions do not show."""
+    marked = [(one, encoding_marks(Name.of(one.path), one.metadata)) for one in series]
+    for index, (a, marks) in enumerate(marked):
+        for b, others in marked[:index]:
+            differing = [where for where, mark in marks.items() if others.get(where, mark) != mark]
+            if not differing:
+                continue
+            if a.pe_direction is None or b.pe_direction is None:
+                fault = "is missing"
+            elif a.pe_direction @ b.pe_direction > 0.9 and not marks.get("name", "").isdigit():
+                fault = "is the same"
+            else:
+                continue
+            yield (
+                f"{b.path} and {a.path.name} differ in phase encoding by their {differing[0]}, but "
+                f"PhaseEncodingDirection {fault}. They are pooled as if equally distorted, which "
+                "mixes different tissue. Give each its true PhaseEncodingDirection."
+            )
+            return
+
+
+# --- Checks that series which are sound one by one also make one acquisition.
 
 MIN_VOLUMES = 7
 """S0 and one tensor have seven unknowns."""

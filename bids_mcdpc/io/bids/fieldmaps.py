@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcdpc.io.bids.intensities import brightness
-from bids_mcdpc.io.bids.scan import Field, Fieldmap, Series
+from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.io.bids.scan import Field, Fieldmap, Series, brightness
 from bids_mcdpc.io.bids.series import Image, read_fieldmap
-from bids_mcdpc.io.files.errors import InputError, Problems
-from bids_mcdpc.io.files.images import iter_volumes
-from bids_mcdpc.io.metadata.names import Tree
-from bids_mcdpc.method.encoding.acquisition import B_ZERO
+from bids_mcdpc.io.bids.sidecars import Tree
+from bids_mcdpc.io.images import iter_volumes
+from bids_mcdpc.physics.acquisition import B_ZERO
 
 _PARALLEL = 0.9  # the cosine from which two directions of phase encoding share an axis
 _AS_BRIGHT = 0.5  # of a b=0 volume; a b-value of 1000 leaves less

@@ -1,17 +1,20 @@
-"""Finding a dataset's subjects and their images, with pybids."""
+"""Finding a dataset's subjects and images with pybids, and telling which files are not used."""
 
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.images import EXTENSIONS
-from bids_mcdpc.io.files.text import read_json
-from bids_mcdpc.io.metadata.names import Name, Tree
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io.bids.companions import SUFFIXES
+from bids_mcdpc.io.bids.scan import Scan, Skipped
+from bids_mcdpc.io.bids.sidecars import Name, Tree, normal_label
+from bids_mcdpc.io.images import EXTENSIONS
+from bids_mcdpc.io.text import read_json
 
 _DESCRIPTION = "dataset_description.json"
 _SUFFIXES = {"dwi": ("dwi", "sbref"), "fmap": ("epi", "dwi")}
@@ -129,3 +132,245 @@ def _is_wanted(name: Name) -> bool:
         and name.extension in EXTENSIONS
         and not name.path.name.startswith(".")
     )
+
+
+# --- The file of --bids-filter-file, in the format of fMRIPrep and QSIPrep.
+
+_QUERIES = ("dwi", "fmap")
+_OF_OTHER_APPS = ("t1w", "t2w", "flair", "bold", "sbref", "roi", "pet", "asl", "m0scan", "anat")
+_SHORT = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+}
+_OTHER_KEYS = (
+    *("task", "run", "echo", "inv", "flip", "part", "chunk", "space", "res", "desc"),
+    *("datatype", "suffix", "extension"),
+)
+_SPELLINGS = {"<Query.NONE: 1>": None, "<Query.ANY: 2>": "*", "<Query.REQUIRED: 2>": "*"}
+
+Rules = dict[str, list[re.Pattern[str] | None]]
+"""Entity -> the labels that it may have; None stands for its absence."""
+
+
+@dataclass(frozen=True)
+class Filters:
+    """The rules for the files of dwi/ and of fmap/. Without rules, all files pass.
+
+    ``labels`` holds the query, entity and text of each label that is to be matched to the letter.
+    """
+
+    rules: dict[str, Rules] = field(default_factory=dict)
+    labels: tuple[tuple[str, str, str], ...] = ()
+    path: Path | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        rules, labels = {}, []
+        for query, entities in read_json(path).items():
+            if query.lower() not in _QUERIES + _OF_OTHER_APPS or not isinstance(entities, dict):
+                raise InputError(
+                    f"{path}: {query!r} is not a query with its entities. Write the filter file "
+                    'as {"dwi": {"acquisition": "label"}, "fmap": {...}}.'
+                )
+            if query.lower() in _QUERIES:
+                rules[query.lower()], named = _rules(path, entities)
+                labels += [(query.lower(), key, label) for key, label in named]
+        return cls(rules, tuple(labels), path)
+
+    def unmatched(self, names: Sequence[Name]) -> Iterator[tuple[str, list[Name]]]:
+        """A warning on each label that no file bears, with the files that it may have meant.
+
+        Raises InputError if a label is a file's but for its letter case.
+        """
+        for query, key, label in self.labels:
+            own = [n for n in names if n.path.parent.name == query and key in n.entities]
+            patterns = self.rules[query].get(key, [])
+            if any(_matches(_pattern(Path(), key, label, False), n.entities[key]) for n in own):
+                continue
+            dropped = [n for n in own if not any(_matches(p, n.entities[key]) for p in patterns)]
+            present = list(dict.fromkeys(name.entities[key] for name in dropped))
+            fault = f"{self.path}: no {query} file has the {key} label {label[:40]!r}"
+            for other in (one for one in present if one.lower() == _bare(key, label).lower()):
+                raise InputError(f"{fault}. Letter case counts: write {other!r}.")
+            if dropped:
+                listed = ", ".join(f"{key}-{one}" for one in present[:10])
+                yield f"{fault}, while {listed} is left out. Check its spelling.", dropped
+
+    def passes(self, name: Name) -> bool:
+        datatype = name.path.parent.name
+        labels = name.entities | {
+            "datatype": datatype,
+            "suffix": name.suffix,
+            "extension": name.extension.lstrip("."),
+        }
+        return all(
+            any(_matches(pattern, labels.get(key)) for pattern in patterns)
+            for key, patterns in self.rules.get(datatype, {}).items()
+        )
+
+
+def _matches(pattern: re.Pattern[str] | None, label: str | None) -> bool:
+    if pattern is None or label is None:
+        return pattern is None and label is None
+    return pattern.search(label) is not None
+
+
+def _rules(path: Path, entities: dict[str, Any]) -> tuple[Rules, list[tuple[str, str]]]:
+    """The rules, and the entity and text of each plain label."""
+    regex = str(entities.pop("regex_search", False)).lower() == "true"
+    rules, named = {}, []
+    for entity, wanted in entities.items():
+        key = _SHORT.get(entity, entity)
+        if key not in (*_SHORT.values(), *_OTHER_KEYS):
+            known = ", ".join([*_SHORT, *_OTHER_KEYS])
+            raise InputError(f"{path}: {entity!r} is not an entity. Filter by {known}.")
+        labels = wanted if isinstance(wanted, list) else [wanted]
+        rules[key] = [_pattern(path, key, label, regex) for label in labels]
+        plain = (label for label in labels if not regex and key != "sub")
+        texts = (str(int(x) if isinstance(x, float) else x).strip() for x in plain if x is not None)
+        named += [(key, text) for text in texts if text not in ("*", *_SPELLINGS)]
+    return rules, named
+
+
+def _pattern(path: Path, key: str, label: Any, regex: bool) -> re.Pattern[str] | None:
+    if isinstance(label, float) and label.is_integer():
+        label = int(label)
+    if isinstance(label, dict | list | bool | float):
+        raise InputError(
+            f'{path}: {key} is {str(label)[:40]}. Give a label, a list of labels, null or "*".'
+        )
+    text = None if label is None else _SPELLINGS.get(str(label), str(label).strip())
+    if text is None:
+        return None
+    if text == "*":
+        return re.compile("")
+    if not regex:
+        return re.compile(f"^{re.escape(normal_label(key, _bare(key, text)))}$")
+    try:
+        return re.compile(text, re.IGNORECASE)
+    except (re.error, OverflowError, RecursionError) as error:
+        raise InputError(f"{path}: {key} is no regular expression ({error}). Mend it.") from error
+
+
+def _bare(key: str, label: str) -> str:
+    return label.lstrip(".") if key == "extension" else label.removeprefix(f"{key}-")
+
+
+# --- Every file of a session that a scan does not use, with the reason.
+
+_MAPS = ("ADC", "FA", "colFA", "expADC", "S0map", "trace", "TRACE", "dwimap", "cnr")
+_KNOWN = ("dwi", "sbref", "mask", "dwiref", "dseg", *_MAPS, *SUFFIXES.values())
+_GRADIENT_ECHO = (
+    "phasediff",
+    "phase1",
+    "phase2",
+    "fieldmap",
+    "magnitude",
+    "magnitude1",
+    "magnitude2",
+)
+_COMPANIONS = (".json", ".bval", ".bvec", ".b")
+_OTHER_FORMATS = (".nii", ".mif", ".mih", ".nrrd", ".nhdr", ".mgz", ".mgh", ".img", ".dcm", ".par")
+_UNREAD = (".json", ".bval", ".bvec", ".echotime")
+
+
+def list_skipped(
+    scan: Scan, tree: Tree, filters: Filters, fieldmaps: bool, reasons: Mapping[Path, str]
+) -> tuple[Skipped, ...]:
+    """An image stands for its sidecar and gradients, and a folder for all that it holds.
+
+    ``reasons`` are those found while reading; ``fieldmaps`` is whether any were looked for.
+    """
+    session, used = (tree.root / scan.folder).parent, set(scan.sources)
+    skipped = []
+    for entry in tree.names(session):
+        if entry.path.name not in ("dwi", "fmap"):
+            if entry.path not in used and not entry.path.name.startswith("ses-"):
+                skipped.append(Skipped(entry.path, "only dwi/ and fmap/ are read"))
+            continue
+        names = tree.names(entry.path)
+        stems = {name.stem for name in names if name.extension in EXTENSIONS}
+        for name in names:
+            if name.path in used or (name.stem in stems and name.extension in _COMPANIONS):
+                continue
+            reason = reasons.get(name.path) or _reason(name, scan, filters, fieldmaps)
+            skipped.append(Skipped(name.path, reason))
+    return tuple(skipped)
+
+
+def _reason(name: Name, scan: Scan, filters: Filters, fieldmaps: bool) -> str:
+    if name.suffix in SUFFIXES.values():
+        return "this fit needs no such file, or has another"
+    if name.extension not in EXTENSIONS:
+        if name.extension in _COMPANIONS:
+            return "it holds for no image that is used"
+        return "it is no NIfTI image, sidecar, .bval or .bvec"
+    if name.suffix in ("dwi", "epi") and not filters.passes(name):
+        return "it does not pass --bids-filter-file"
+    if name.suffix in _MAPS:
+        return "it is a computed map"
+    if name.suffix in _GRADIENT_ECHO:
+        return "gradient-echo fieldmaps are not used"
+    if name.suffix == "mask":
+        return "a mask is used only from --mask, -d or a derivative dataset, and only one"
+    if name.suffix not in ("dwi", "epi", "sbref"):
+        return "only _dwi, _epi and _sbref images are read"
+    if name.entities.get("part", "mag") != "mag":
+        return f"part-{name.entities['part']} serves only in denoising a raw series that is fitted"
+    if name.suffix == "dwi" and name.path.parent.name == "dwi":
+        return "it belongs to another acquisition of the session"
+    if scan.preprocessed:
+        return "the series are corrected already"
+    if not fieldmaps:
+        return "--ignore fieldmaps was given"
+    return "it is not linked to these series as one of two opposite phase encodings"
+
+
+def stray_warnings(tree: Tree, subject: str) -> Iterator[str]:
+    """Files that suggest a series, or a part of one, which would be missed without a word."""
+    for folder in data_folders(tree, subject):
+        if folder.name == "dwi":
+            yield from _misnamed(tree.names(folder))
+            yield from _misplaced(tree, folder.parent)
+
+
+def _misnamed(names: list[Name]) -> Iterator[str]:
+    images = [name for name in names if name.extension in EXTENSIONS]
+    stems = {image.stem for image in images}
+    for name in names:
+        ending, of_series = name.extension.lower(), name.suffix.lower() == "dwi"
+        if name in images:
+            if name.suffix not in _KNOWN and "desc" not in name.entities:
+                yield f"{name.path} is left out. End its name in _dwi to have it fitted."
+        elif name.extension in _COMPANIONS:
+            matters = name.extension == ".bval" or (of_series and name.extension == ".json")
+            lone_bval = any(n.stem == name.stem and n.extension == ".bval" for n in names)
+            told = name.extension == ".json" and lone_bval
+            if matters and not told and not any(map(name.applies_to, images)):
+                yield f"{name.path} belongs to no image. Check that none is missing."
+        elif of_series and ending.startswith(_OTHER_FORMATS) and name.stem not in stems:
+            yield f"{name.path} is left out. Give it as .nii or .nii.gz to have it fitted."
+        elif of_series and ending.startswith(_UNREAD):
+            proper = ending[:5] if ending[:5] in _COMPANIONS else None
+            if not any(n.stem == name.stem and n.extension == proper for n in names):
+                yield f"{name.path} is not read. Only .json, .bval and .bvec describe a series."
+
+
+def _misplaced(tree: Tree, session: Path) -> Iterator[str]:
+    """Series in the session's folder, in a sibling of dwi/, or in a folder below dwi/."""
+    entries = [*tree.names(session), *tree.names(session / "dwi")]
+    folders = [
+        entry.path
+        for entry in entries
+        if entry.path not in (session / "dwi", session / "fmap")
+        and not entry.path.name.startswith("ses-")
+        and os.path.isdir(entry.path)
+        and os.access(entry.path, os.R_OK)
+    ]
+    for name in (name for folder in (session, *folders) for name in tree.names(folder)):
+        if name.suffix == "dwi" and name.extension in EXTENSIONS:
+            yield f"{name.path} is left out. Move it to {session / 'dwi'} to have it fitted."

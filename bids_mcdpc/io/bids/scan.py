@@ -1,16 +1,19 @@
 """What was understood of the input: one checked acquisition and the files that hold it."""
 
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import nibabel as nib
 import numpy as np
 
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.method.encoding.acquisition import Acquisition
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io.images import iter_volumes, read_header, read_volumes, require_grid, to_grid
+from bids_mcdpc.physics.acquisition import Acquisition
 
 FORMAT_VERSION = 1
 SCANNER_Z = (0.0, 0.0, 1.0)
@@ -131,7 +134,7 @@ class Scan:
     fieldmaps: tuple[Fieldmap, ...] = ()
     fields: tuple[Field, ...] = ()
     mask: Path | None = None
-    played: PlayedFiles = field(default_factory=PlayedFiles)
+    calibration: PlayedFiles = field(default_factory=PlayedFiles)
     preprocessed: bool = False
     warnings: tuple[str, ...] = ()
     sources: tuple[Path, ...] = ()
@@ -240,3 +243,127 @@ def _decode(value: Any) -> Any:
     if kind in _RECORDS:
         return _RECORDS[kind](**{name: _decode(item) for name, item in content.items()})
     return _CONTAINERS[kind](content)
+
+
+# --- The values of a scan's images: its volumes in order, and a series' phase.
+
+_UNWEIGHTED = 0.8  # of the brightest volume; drift and the approach to steady state take less
+_FAINTEST = 0.01
+_TYPICAL_D = 1.0  # µm²/ms
+
+
+def iter_series(series: Series) -> Iterator[np.ndarray]:
+    """Each volume of a series, on the scale of its scan, with NaN for what is left out."""
+    for index, stored in enumerate(iter_volumes(series.path)):
+        volume = unwrapped(stored, series)
+        if index in series.blank or index in series.excluded:
+            volume[:] = np.nan
+        elif series.clipped_from is not None:
+            volume[volume >= series.clipped_from] = np.nan
+        yield volume if series.scale == 1 else volume * np.float32(series.scale)
+
+
+def unwrapped(volume: np.ndarray, series: Series) -> np.ndarray:
+    """A volume of the series, mended in place of any overflow."""
+    if series.wrapped:
+        below, period = series.wrapped
+        volume[volume < below] += period
+    return volume
+
+
+def iter_joined(scan: Scan) -> Iterator[np.ndarray]:
+    """Each volume of a scan whose series share a grid, in the first series' axis order."""
+    for series in scan.series:
+        require_grid(series.path, series.shape, series.affine, scan.shape, scan.affine)
+        for volume in iter_series(series):
+            yield to_grid(volume, series.affine, scan.affine)
+
+
+def brightness(volume: np.ndarray) -> float:
+    """The mean of the voxels that are no darker than the average, which leaves out the air."""
+    values = np.abs(np.nan_to_num(volume, posinf=0, neginf=0), dtype=float)
+    return float(values[values >= min(values.mean(), values.max())].mean())
+
+
+def estimate_b_values(path: Path) -> np.ndarray:
+    """Rough b-values in s/mm², from each volume's brightness against the brightest's."""
+    levels = np.maximum([brightness(volume) for volume in iter_volumes(path)], 1e-30)
+    shares = np.maximum(levels / levels.max(), _FAINTEST)
+    return np.where(shares < _UNWEIGHTED, -1000 * np.log(shares) / _TYPICAL_D, 0)
+
+
+def read_phase(series: Series) -> np.ndarray:
+    """A series' phase (x, y, z, volumes) in radians. Other units are taken to span one turn."""
+    if series.phase is None:
+        raise ValueError(f"{series.path} has no phase image")
+    phase = to_grid(read_volumes(series.phase), read_header(series.phase).affine, series.affine)
+    np.nan_to_num(phase, copy=False, posinf=0, neginf=0)
+    low, high = float(phase.min()), float(phase.max())
+    if max(-low, high) > 2.01 * np.pi and high > low:
+        levels = 2.0 ** math.ceil(math.log2(high - low))  # scanners store 12 or 13 bits
+        phase *= 2 * np.pi / (levels if high - low > 0.9 * levels else high - low)
+    return phase
+
+
+# --- Which voxel axis lies across the slices. An image that was reoriented has it anywhere.
+
+_EQUAL = 0.01  # lengths that differ by a smaller share are the same
+_SLAB = 2 / 3  # of the other axes: no head fills so few slices
+
+
+def stated_slice_axis(series: Series) -> int | None:
+    """By the sidecar, the header and the grid; None if they do not tell, or contradict each other.
+
+    A tool that reorients an image may leave any of the first two as it was.
+    """
+    possible = {0, 1, 2} - {series.pe_axis}
+    told = [axes for axes in _statements(series) if axes]
+    agreed, sizes = possible.intersection(*told), np.linalg.norm(series.affine[:3, :3], axis=0)
+    thick = _odd_one(sizes)
+    if len(agreed) == 1:
+        explicit = _axis(series, "SliceEncodingDirection") == agreed
+        return min(agreed) if explicit or thick in (None, *agreed) else None
+    suggested = _odd_one(1 / np.array(series.shape)) if thick is None else thick
+    if suggested is None and series.shape[2] <= _SLAB * min(series.shape[:2]):
+        suggested = 2
+    return suggested if suggested in (agreed or possible & set().union(*told)) else None
+
+
+def slice_axis(series: Series) -> int:
+    """The same, or else the usual one. For steps that find out by themselves if it is wrong."""
+    usual = 2 if series.pe_axis != 2 else int(np.argmin(series.shape[:2]))
+    return usual if (stated := stated_slice_axis(series)) is None else stated
+
+
+def _statements(series: Series) -> Iterator[set[int]]:
+    """The axes that each source allows; none if it is silent."""
+    yield _axis(series, "SliceEncodingDirection")
+    yield {0, 1, 2} - _axis(series, "PhaseEncodingAxis")
+    header: Any = nib.load(series.path).header
+    frequency, phase, across = header.get_dim_info()
+    yield {0, 1, 2} - {frequency, phase} if across is None else {across}
+    yield {a for a in range(3) if series.shape[a] == len(_numbers(series, "SliceTiming"))}
+    if len(cosines := _numbers(series, "ImageOrientationPatientDICOM")) == 6:
+        normal = np.cross(cosines[:3], cosines[3:]) * [-1, -1, 1]  # DICOM's axes are LPS
+        steps = series.affine[:3, :3] / np.linalg.norm(series.affine[:3, :3], axis=0)
+        yield set(np.flatnonzero(np.abs(normal @ steps) > 1 - _EQUAL).tolist())
+
+
+def _axis(series: Series, key: str) -> set[int]:
+    letter = str(series.metadata.get(key, "")).strip().lower()[:1]
+    return {axis for axis in range(3) if "ijk"[axis] == letter}
+
+
+def _numbers(series: Series, key: str) -> list[float]:
+    values = series.metadata.get(key)
+    usable = isinstance(values, list) and all(isinstance(v, int | float) for v in values)
+    return [min(max(v, -1e9), 1e9) for v in values or ()] if usable else []
+
+
+def _odd_one(sizes: np.ndarray) -> int | None:
+    """The axis that differs while the others are equal, if it is larger or is stored last."""
+    for axis in range(3):
+        one, other = np.log(np.delete(sizes, axis) / sizes[axis])
+        if abs(one - other) < _EQUAL < (abs(one) if axis == 2 else -one):
+            return axis
+    return None

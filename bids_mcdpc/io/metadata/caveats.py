@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.io.metadata.sequence import encoding_frequencies
-from bids_mcdpc.method.checks.caveats import Caveat
-from bids_mcdpc.method.checks.protocol import LOW_B, shape_name
-from bids_mcdpc.method.encoding.acquisition import B_ZERO, Acquisition
+from bids_mcdpc.checks.protocol import LOW_B, Caveat, shape_name
+from bids_mcdpc.io.bids.sidecars import encoding_frequencies
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 
 _ALIKE_HZ, _ALIKE_SHARE = 10, 0.2  # waveforms whose frequencies lie within either are alike
 

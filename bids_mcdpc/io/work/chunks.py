@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.io.files.atomic import remove, replacing
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.method.encoding.components import N_FIELDS, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.played import Played
-from bids_mcdpc.method.results import MapKey, Maps, Solutions
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io.atomic import remove, replacing
+from bids_mcdpc.method.voxels import MapKey, Maps, Solutions
+from bids_mcdpc.physics.components import N_FIELDS, WEIGHT
+from bids_mcdpc.physics.protocol import Calibration
+from bids_mcdpc.physics.relaxation import Dimensions
 
 
 class ChunkStore:
@@ -46,18 +46,22 @@ class ChunkStore:
     def write_solutions(self, chunk: int, solutions: Solutions) -> None:
         counts, components = packed(solutions)
         width, rates = solutions.components.shape[2], tuple(solutions.dimensions)
-        played = solutions.played.stored
-        self._write(chunk, counts=counts, components=components, width=width, rates=rates, **played)
+        calibration = solutions.calibration.stored
+        self._write(
+            chunk, counts=counts, components=components, width=width, rates=rates, **calibration
+        )
 
-    def read_packed(self, chunk: int) -> tuple[np.ndarray, np.ndarray, Played]:
+    def read_packed(self, chunk: int) -> tuple[np.ndarray, np.ndarray, Calibration]:
         """The solutions as ``packed`` gives them, and what they were fitted under."""
         stored = self._read(chunk)
-        return stored["counts"], stored["components"], Played.from_stored(stored)
+        return stored["counts"], stored["components"], Calibration.from_stored(stored)
 
     def read_solutions(self, chunk: int) -> Solutions:
         stored = self._read(chunk)
         padded = unpacked(stored["counts"], stored["components"], int(stored["width"]))
-        return Solutions(padded, Dimensions(*stored["rates"].tolist()), Played.from_stored(stored))
+        return Solutions(
+            padded, Dimensions(*stored["rates"].tolist()), Calibration.from_stored(stored)
+        )
 
     def write_maps(self, chunk: int, maps: Maps) -> None:
         """All maps go in one table, which is many times quicker than an array each."""

@@ -2,9 +2,9 @@
 
 from math import prod
 
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.method.encoding.components import N_FIELDS
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.physics.components import N_FIELDS
 
 GB = 2**30
 PROCESS_GB = 0.3

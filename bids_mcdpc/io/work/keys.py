@@ -30,8 +30,7 @@ def content_key(paths: Iterable[Path]) -> str:
 def code_key() -> str:
     """Follows the source of this package, and the versions of the libraries that compute."""
     package = Path(__file__).parents[2]
-    layers = ("method", "preproc", "io", "interfaces", "execution", "workflows", "app")
-    sources = sorted(path for layer in layers for path in (package / layer).rglob("*.py"))
+    sources = sorted(package.rglob("*.py"))
     return key_of(content_key(sources), [version(name) for name in ("numpy", "scipy", "numba")])
 
 
@@ -39,7 +38,7 @@ def scan_key(scan: Scan, ignore: Iterable[str]) -> str:
     """Follows all on which a prepared scan depends. The mask and the maps are not among that."""
     series = [*scan.series, *scan.fieldmaps]
     images = [path for one in series for path in (one.path, one.phase) if path]
-    bare = replace(scan, mask=None, played=PlayedFiles(), warnings=(), sources=(), skipped=())
+    bare = replace(scan, mask=None, calibration=PlayedFiles(), warnings=(), sources=(), skipped=())
     described = bare.to_json()
     skipped = [] if scan.preprocessed else sorted(ignore)
     return key_of(code_key(), content_key(images), described, skipped)

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.io.files.atomic import replacing, write_json
+from bids_mcdpc.io.atomic import replacing, write_json
 from bids_mcdpc.io.work.volumes import VolumeFile
-from bids_mcdpc.method.encoding.acquisition import Acquisition
+from bids_mcdpc.physics.acquisition import Acquisition
 
 FORMAT_VERSION = 1
 

@@ -8,15 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bids_mcdpc.io.bids.scan import Scan, Series, join_acquisitions
-from bids_mcdpc.io.bids.slice_plane import slice_axis
-from bids_mcdpc.io.files.atomic import write_json
+from bids_mcdpc.io.atomic import write_json
+from bids_mcdpc.io.bids.scan import Scan, Series, join_acquisitions, slice_axis
 from bids_mcdpc.io.work.volumes import VolumeFile
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.preproc.distortion.group_poses import Link, Placement
-from bids_mcdpc.preproc.motion.head_motion import Motion
-from bids_mcdpc.preproc.noise.zero_filling import Lattice
-from bids_mcdpc.preproc.registration.volume_series import Group, Stack
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.motion import Motion
+from bids_mcdpc.preproc.resampling import Group, Stack
+from bids_mcdpc.preproc.susceptibility import Link, Placement
+from bids_mcdpc.preproc.zero_filling import Lattice
 
 USUAL_READOUT = 0.05
 """The total readout time in s if no image states one. It scales the field, not the correction."""
@@ -96,7 +95,7 @@ def read_gains(folder: Path) -> np.ndarray:
     return np.asarray(np.load(folder / "gains.npy"), np.float32)
 
 
-class Layout:
+class DistortionGroups:
     """The images of a scan, sorted into groups that are distorted alike.
 
     ``images`` are its series and then its fieldmaps. ``members`` holds the indices of each group's

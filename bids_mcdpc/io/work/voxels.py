@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 from nibabel.orientations import io_orientation
 
-from bids_mcdpc.io.files.atomic import replacing, write_json
+from bids_mcdpc.io.atomic import replacing, write_json
 from bids_mcdpc.io.work.prepared import Prepared, read_prepared
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.played import Played
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.method.signal.neighbours import read_neighbours
+from bids_mcdpc.method.voxels import Voxels, read_neighbours
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.protocol import Calibration
 
 _FEWEST_CHUNKS = 32  # so that a small mask still fills many cores
 _SMALLEST_CHUNK = 8
@@ -37,7 +36,7 @@ class Selection:
     warnings: list[str]
     absent: list[int]
     series: list[tuple[str, int]]
-    played: Played
+    calibration: Calibration
 
     @property
     def measured(self) -> Acquisition:
@@ -73,7 +72,7 @@ class Selection:
         if neighbours:
             read, places = prepared.data.read_voxels, np.transpose(where)
             around = read_neighbours(read, places, self.shape, prepared.spacing)
-        return Voxels(signals, self.ids_of(chunk), sigma, rank, around, self.played[where])
+        return Voxels(signals, self.ids_of(chunk), sigma, rank, around, self.calibration[where])
 
     def read_mask(self) -> np.ndarray:
         """The voxels that were asked for, with those that cannot be fitted."""
@@ -125,7 +124,7 @@ def write_selection(
     warnings: list[str],
     absent: list[int],
     series: list[tuple[str, int]],
-    played: Played,
+    calibration: Calibration,
 ) -> None:
     """The chunks do not depend on the number of processes, so a run resumes with any."""
     indices = np.flatnonzero(usable.ravel("F"))
@@ -134,7 +133,7 @@ def write_selection(
         partial.mkdir()
         np.save(partial / "indices.npy", indices)
         np.save(partial / "mask.npy", mask)
-        for name, value in played.stored.items():
+        for name, value in calibration.stored.items():
             np.save(partial / f"played-{name}.npy", value)
         notes = {"chunk_size": size, "counts": counts, "warnings": warnings}
         notes |= {"absent": absent, "series": series}
@@ -149,4 +148,6 @@ def read_selection(folder: Path | str) -> Selection:
         path.stem.removeprefix("played-"): np.load(path, "r") for path in folder.glob("played-*")
     }
     indices = np.load(folder / "indices.npy", mmap_mode="r")
-    return Selection(folder, prepared, indices, played=Played.from_stored(stored), **notes)
+    return Selection(
+        folder, prepared, indices, calibration=Calibration.from_stored(stored), **notes
+    )

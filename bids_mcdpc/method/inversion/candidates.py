@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.encoding.components import AXIAL, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.kernel import fill_column
-from bids_mcdpc.method.inversion.active_set import ActiveSet, lightest, remove, settle
-from bids_mcdpc.method.inversion.nnls import Problem
-from bids_mcdpc.method.numerics.random import normal, uniform
-from bids_mcdpc.method.numerics.simd import exp2
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.inversion.nnls import ActiveSet, Problem, lightest, remove, settle
+from bids_mcdpc.numerics.probability import normal, uniform
+from bids_mcdpc.numerics.simd import exp2
+from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.kernel import fill_column
+from bids_mcdpc.physics.relaxation import Dimensions
 
 SCALARS = (AXIAL, RADIAL, R2, R1)
 

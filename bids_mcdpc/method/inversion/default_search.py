@@ -1,9 +1,6 @@
 """The default search: a few founders search afresh, and each hands its components to some heirs.
 
-An heir is a bootstrap solution. Its resample, with counts c, enters as the target y + (c - 1) r,
-where r is its founder's residual. To first order that gives the weights of a fit to the resample
-itself (Hu and Kalbfleisch 2000), yet all heirs share one Gram matrix, and none lacks a volume.
-With a single founder all solutions would share its accidents, and maps would follow the seed.
+A founder is an independent restart of the search, and an heir is a bootstrap replicate.
 """
 
 from typing import NamedTuple
@@ -11,41 +8,169 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.encoding.components import N_FIELDS
-from bids_mcdpc.method.encoding.kernel import SCALE
-from bids_mcdpc.method.encoding.repeats import Repeats
-from bids_mcdpc.method.inversion.active_set import CAPACITY
-from bids_mcdpc.method.inversion.candidates import Ranges, write_solution
-from bids_mcdpc.method.inversion.guided import guided_round
-from bids_mcdpc.method.inversion.nnls import Problem, open_round
-from bids_mcdpc.method.inversion.pool import Pool, add_members, close, new_pool, solve_in_pool
-from bids_mcdpc.method.inversion.quick_nnls import refit_members, refit_target
-from bids_mcdpc.method.numerics.random import add_resample, new_state
-from bids_mcdpc.method.numerics.simd import aligned_zeros
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.measurement import Measurement
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.inversion.candidates import (
+    SCALARS,
+    Ranges,
+    clipped,
+    draw_component,
+    set_axis,
+    write_solution,
+)
+from bids_mcdpc.method.inversion.nnls import CAPACITY, Problem, open_round
+from bids_mcdpc.method.inversion.quick_nnls import (
+    Inheritance,
+    add_members,
+    close,
+    keep_most_missed,
+    new_inheritance,
+    refit_members,
+    refit_target,
+    solve,
+    solve_inherited,
+    update_residual,
+)
+from bids_mcdpc.method.voxels import Measurement
+from bids_mcdpc.numerics.probability import add_resample, new_state, normal, uniform
+from bids_mcdpc.numerics.simd import LOG2_E, aligned_zeros, dot32, exp2
+from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.kernel import BXX, BXY, BXZ, BYY, BYZ, BZZ, SCALE, TE, Repeats, fill_column
+
+_F = np.float32
+RANDOM, MUTANTS, JUMPS = 8, 32, 32
+"""A round's candidates: new ones, ones near a survivor, and survivors on a distant axis."""
+CANDIDATES = RANDOM + MUTANTS + JUMPS
+# A step is a change in the logarithm of a diffusivity or rate. A stick turns by half as many rad.
+_LONGEST_STEP, _STEP_OCTAVES, _BLUR = 0.8, 2.5, 0.2
+_JUMP_STEP, _JUMP_TURN = 0.1, 1.6
+_NUDGE = 0.02
+
+
+@leaf
+def _reaches(parent: np.ndarray) -> tuple[float, float, float]:
+    """How far a step takes D∥, D⊥ and the axis: further where that hardly affects the signal."""
+    axial, radial = parent[AXIAL], parent[RADIAL]
+    turn = 0.5 * (axial + radial) / (abs(axial - radial) + 0.1 * (axial + radial))
+    return 2.0 if 3 * axial < radial else 1.0, 2.0 if 3 * radial < axial else 1.0, turn
+
+
+@leaf
+def find_pull(
+    pull: np.ndarray, problem: Problem, slot: int, spare: int, design: np.ndarray, ranges: Ranges
+) -> None:
+    """The unit step of a member that most raises its column's product with the residual."""
+    parent, column, n = problem.components[slot], problem.columns[slot], design.shape[1]
+    xx = yy = zz = xy = xz = yz = echo = plain = _F(0)
+    for i in range(n):
+        w = column[i] * problem.residual[i]
+        xx, yy, zz = xx + w * design[BXX, i], yy + w * design[BYY, i], zz + w * design[BZZ, i]
+        xy, xz, yz = xy + w * design[BXY, i], xz + w * design[BXZ, i], yz + w * design[BYZ, i]
+        echo, plain = echo + w * design[TE, i], plain + w
+    x, y, z = parent[X], parent[Y], parent[Z]
+    by_x, by_y = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z
+    by_z = xz * x + yz * y + 2 * zz * z
+    along = (by_x * x + by_y * y + by_z * z) / 2
+    axial, radial, turn = _reaches(parent)
+    turn *= parent[AXIAL] - parent[RADIAL]
+    pull[X], pull[Y] = turn * (by_x - 2 * along * x), turn * (by_y - 2 * along * y)
+    pull[Z] = turn * (by_z - 2 * along * z)
+    pull[AXIAL] = axial * parent[AXIAL] * along
+    pull[RADIAL] = radial * parent[RADIAL] * (xx + yy + zz - along)
+    pull[R2], pull[R1], rate = parent[R2] * echo, 0, parent[R1]
+    if rate > 0:
+        parent[R1] = rate * (1 + _NUDGE)
+        fill_column(problem.columns[spare], design, n, parent)
+        parent[R1] = rate
+        pull[R1] = (dot32(problem.columns[spare], problem.residual, n) - plain) * LOG2_E / _NUDGE
+    for field in SCALARS:
+        if parent[field] == (ranges.low[field] if pull[field] < 0 else ranges.high[field]):
+            pull[field] = 0
+    square = 1e-60
+    for field in range(WEIGHT):
+        square += pull[field] ** 2
+    for field in range(WEIGHT):
+        pull[field] /= np.sqrt(square)
+
+
+@leaf
+def _move(
+    mutant: np.ndarray,
+    parent: np.ndarray,
+    pull: np.ndarray,
+    steps: tuple[float, float, float],
+    ranges: Ranges,
+    state: np.ndarray,
+) -> None:
+    """``steps`` is the one along the pull, then the SD of random ones in size and in axis."""
+    drift, blur, wobble = steps
+    axial, radial, turn = _reaches(parent)
+    for field in SCALARS:
+        mutant[field] = 0
+        if ranges.low[field] > 0:
+            reach = axial if field == AXIAL else radial if field == RADIAL else 1.0
+            change = reach * (drift * pull[field] + blur * normal(state))
+            mutant[field] = clipped(parent[field] * exp2(_F(LOG2_E * change)), ranges, field)
+    x = parent[X] + turn * (drift * pull[X] + wobble * normal(state))
+    y = parent[Y] + turn * (drift * pull[Y] + wobble * normal(state))
+    set_axis(mutant, x, y, parent[Z] + turn * (drift * pull[Z] + wobble * normal(state)))
+
+
+@leaf
+def guided_round(
+    problem: Problem,
+    design: np.ndarray,
+    ranges: Ranges,
+    kept: int,
+    pulls: np.ndarray,
+    state: np.ndarray,
+) -> float:
+    """Keep so many members at most, add candidates, and solve. Returns the residual's norm."""
+    n = design.shape[1]
+    keep_most_missed(problem.active, kept)
+    k, norm = open_round(problem, CANDIDATES), update_residual(problem, n)
+    for rank in range(k):
+        find_pull(pulls[rank], problem, problem.live[rank], problem.live[k], design, ranges)
+    for m in range(CANDIDATES):
+        candidate, rank = problem.components[problem.live[k + m]], int(k * uniform(state) ** 2)
+        if m < RANDOM or k == 0:
+            draw_component(candidate, ranges, state)
+        else:
+            parent, steps = problem.components[problem.live[rank]], (0.0, _JUMP_STEP, _JUMP_TURN)
+            if m < RANDOM + MUTANTS:
+                drift = _LONGEST_STEP * exp2(_F(-_STEP_OCTAVES * uniform(state)))
+                steps = drift, _BLUR * drift, _BLUR * drift
+            _move(candidate, parent, pulls[rank], steps, ranges, state)
+    return solve(problem, k, k + CANDIDATES, design, norm)
+
+
+# --- The default search: a few founders search afresh, and each hands its components to some heirs.
+#
+# An heir is a bootstrap solution. Its resample, with counts c, enters as the target y + (c - 1) r,
+# where r is its founder's residual. To first order that gives the weights of a fit to the resample
+# itself (Hu and Kalbfleisch 2000), yet all heirs share one Gram matrix, and none lacks a volume.
+# With a single founder all solutions would share its accidents, and maps would follow the seed.
 
 _GAIN = 20.0  # in χ², about one for each component; a round that gains more is not counted
 _MOST_ROUNDS = 8  # times those that were asked for
 _LEAST_SLOPE = 0.03  # of the noise SD
 
 
-class Schedule(NamedTuple):
+class FounderSchedule(NamedTuple):
     founders: int
     idle_rounds: int
     heir_rounds: int
     kept: int
 
 
-class Scratch(NamedTuple):
+class SearchScratch(NamedTuple):
     problem: Problem
-    pool: Pool
+    pool: Inheritance
     pulls: np.ndarray
     fitted: np.ndarray  # the founder's y - r, by row
     residual: np.ndarray  # the founder's r: what each measured volume adds to its row
 
 
-class Data(NamedTuple):
+class SearchData(NamedTuple):
     """A voxel's ``Merged`` signal, as the search takes it. Missing volumes are left out."""
 
     design: np.ndarray  # with each row's weight as its SCALE
@@ -70,10 +195,12 @@ class DefaultSearch:
         self.design, rows = aligned_zeros(repeats.design.shape), repeats.design.shape[1]
         founders, kept = min(settings.founders, settings.n_bootstraps), settings.max_components
         # A founder may hold more components than its heirs, who then choose among them.
-        self.schedule = Schedule(founders, settings.founder_rounds, settings.heir_rounds, 2 * kept)
-        self.scratch = Scratch(
+        self.schedule = FounderSchedule(
+            founders, settings.founder_rounds, settings.heir_rounds, 2 * kept
+        )
+        self.scratch = SearchScratch(
             problem,
-            new_pool(settings.inherited, rows),
+            new_inheritance(settings.inherited, rows),
             np.zeros((CAPACITY, N_FIELDS)),
             aligned_zeros((rows,)),
             aligned_zeros(repeats.rows.shape),
@@ -92,17 +219,17 @@ class DefaultSearch:
         self.design[SCALE] = merged.weights
         by_volume = merged.rows[measured], merged.shares[measured], merged.deviations[measured]
         weighted = merged.weights * merged.means
-        data = Data(self.design, weighted, *by_volume, merged.scatter, voxel.raw_variance)
+        data = SearchData(self.design, weighted, *by_volume, merged.scatter, voxel.raw_variance)
         _search(solutions, self.scratch, data, self.ranges, self.schedule, new_state(rng))
 
 
 @leaf
 def _search(
     solutions: np.ndarray,
-    scratch: Scratch,
-    data: Data,
+    scratch: SearchScratch,
+    data: SearchData,
     ranges: Ranges,
-    schedule: Schedule,
+    schedule: FounderSchedule,
     state: np.ndarray,
 ) -> None:
     """Each founder fits the signal and then some resamples, and pools the components for its heirs.
@@ -139,12 +266,12 @@ def _search(
         problem.active.size[0], first = 0, founder * len(solutions) // schedule.founders
         for heir in solutions[first : (founder + 1) * len(solutions) // schedule.founders]:
             draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
-            solve_in_pool(pool, problem.target, _LEAST_SLOPE * sigma, len(heir))
+            solve_inherited(pool, problem.target, _LEAST_SLOPE * sigma, len(heir))
             write_solution(heir, pool.active, pool.components)
 
 
 @leaf
-def _keep_residual(scratch: Scratch, data: Data, factor: float) -> None:
+def _keep_residual(scratch: SearchScratch, data: SearchData, factor: float) -> None:
     of_rows = scratch.problem.residual
     for i in range(len(data.signal)):
         scratch.fitted[i] = data.signal[i] - factor * of_rows[i]

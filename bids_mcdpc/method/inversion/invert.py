@@ -4,20 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.method.encoding.components import N_FIELDS, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.pulses import can_be_spin_echo
-from bids_mcdpc.method.encoding.repeats import Repeats
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.candidates import make_ranges
 from bids_mcdpc.method.inversion.default_search import DefaultSearch
 from bids_mcdpc.method.inversion.published_search import PublishedSearch
-from bids_mcdpc.method.inversion.restoration import Restorer
-from bids_mcdpc.method.numerics.simd import padded
-from bids_mcdpc.method.results import Solutions, Voxels
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.measurement import measurements
+from bids_mcdpc.method.inversion.restoration import PolarityRestoration
+from bids_mcdpc.method.voxels import Solutions, Voxels, measurements
+from bids_mcdpc.numerics.simd import padded
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import N_FIELDS, WEIGHT
+from bids_mcdpc.physics.kernel import Repeats
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import can_be_spin_echo, choose_dimensions
 
 
 def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solutions:
@@ -26,7 +24,7 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     real = settings.real_pulses and can_be_spin_echo(acquisition)
     nominal = Protocol.nominal(acquisition, dimensions, real)
     ranges = make_ranges(settings, dimensions)
-    restorer = Restorer(settings, ranges, nominal)
+    restorer = PolarityRestoration(settings, ranges, nominal)
     search: PublishedSearch | DefaultSearch
     if settings.method == "published":
         search = PublishedSearch(settings, ranges, padded(len(acquisition)))
@@ -35,8 +33,10 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
     components = np.zeros(shape, np.float32)
     real, efficiency = nominal.pulses.real, np.full(len(voxels), nominal.pulses.efficiency)
-    played = replace(voxels.played, real_pulses=real, b1=voxels.played.b1 if real else None)
-    given = Solutions(components, dimensions, played)
+    calibration = replace(
+        voxels.calibration, real_pulses=real, b1=voxels.calibration.b1 if real else None
+    )
+    given = Solutions(components, dimensions, calibration)
     # Python is slow just after a search has emptied the caches, so all that can wait does.
     measured = dict(measurements(voxels, acquisition, given, settings))
     scales = np.ones(len(voxels), np.float32)
@@ -47,5 +47,5 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
         scales[v], efficiency[v] = voxel.scale, voxel.protocol.pulses.efficiency
     components[..., WEIGHT] *= scales[:, None, None]
     if nominal.fits_efficiency:
-        played = replace(played, efficiency=efficiency)
-    return Solutions(components, dimensions, played)
+        calibration = replace(calibration, efficiency=efficiency)
+    return Solutions(components, dimensions, calibration)

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.encoding.components import X, Y, Z
-from bids_mcdpc.method.encoding.kernel import N_TERMS, SCALE
-from bids_mcdpc.method.inversion.bootstrap import draw_counts, resample
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.candidates import (
     SCALARS,
     Ranges,
@@ -18,15 +16,16 @@ from bids_mcdpc.method.inversion.candidates import (
     write_solution,
 )
 from bids_mcdpc.method.inversion.nnls import EXACT, Problem, new_problem, open_round, solve
-from bids_mcdpc.method.numerics.random import new_state, normal
-from bids_mcdpc.method.numerics.simd import aligned_zeros
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.measurement import Measurement
+from bids_mcdpc.method.voxels import Measurement
+from bids_mcdpc.numerics.probability import new_state, normal
+from bids_mcdpc.numerics.simd import aligned_zeros, padded
+from bids_mcdpc.physics.components import X, Y, Z
+from bids_mcdpc.physics.kernel import N_TERMS, SCALE
 
 _SWEEPS = 30  # a guard against cycling on rounding errors; the optimum takes about four
 
 
-class Schedule(NamedTuple):
+class PublishedSchedule(NamedTuple):
     proliferation_rounds: int
     mutation_rounds: int
     candidates: int
@@ -40,7 +39,7 @@ class PublishedSearch:
 
     def __init__(self, settings: Settings, ranges: Ranges, rows: int) -> None:
         self.ranges = ranges
-        self.schedule = Schedule(
+        self.schedule = PublishedSchedule(
             settings.proliferation_rounds,
             settings.mutation_rounds,
             settings.candidates,
@@ -75,7 +74,7 @@ def _search(
     design: np.ndarray,
     n: int,
     ranges: Ranges,
-    schedule: Schedule,
+    schedule: PublishedSchedule,
     state: np.ndarray,
 ) -> float:
     problem.active.size[0] = 0
@@ -101,7 +100,7 @@ def _mutate(
     k: int,
     count: int,
     ranges: Ranges,
-    schedule: Schedule,
+    schedule: PublishedSchedule,
     state: np.ndarray,
 ) -> None:
     """Fill the free slots with mutants; mutant t in [0, 1] has the parent of rank (k - 1) t³."""
@@ -120,3 +119,35 @@ def _mutate(
         azimuth = np.float32(phi + schedule.angle * normal(state))
         mutant[X], mutant[Y] = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)
         mutant[Z] = np.cos(polar)
+
+
+# --- Bootstrap resampling of a voxel's volumes.
+
+
+def draw_counts(design: np.ndarray, solutions: int, rng: np.random.Generator) -> np.ndarray:
+    """How often each volume is drawn, with replacement, for each solution: (solutions, rows)."""
+    measured, rows = np.flatnonzero(design[SCALE]), design.shape[1]
+    drawn = measured[rng.integers(len(measured), size=(solutions, len(measured)))]
+    cells = drawn + rows * np.arange(solutions)[:, None]
+    return np.bincount(cells.ravel(), minlength=solutions * rows).reshape(solutions, rows)
+
+
+@leaf
+def resample(
+    resampled: np.ndarray,
+    target: np.ndarray,
+    design: np.ndarray,
+    signal: np.ndarray,
+    counts: np.ndarray,
+) -> int:
+    """Keep each drawn volume once, weighted by the root of its count. Returns the padded length."""
+    n = 0
+    for i in range(len(counts)):
+        for term in range(N_TERMS):
+            resampled[term, n] = design[term, i]
+        resampled[SCALE, n] = np.sqrt(np.float32(counts[i]))
+        target[n] = signal[i] * resampled[SCALE, n]
+        n += counts[i] > 0
+    for i in range(n, padded(n)):
+        resampled[SCALE, i] = target[i] = 0
+    return padded(n)

@@ -1,16 +1,139 @@
-"""The default search's NNLS: one sweep over a shortlist, with all long sums in float32.
+"""The default search's NNLS, which keeps the inverse of its members' Gram matrix."""
 
-Each function leaves the problem's residual up to date, and returns its norm.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.inversion.bordering import admit, retarget, settle
 from bids_mcdpc.method.inversion.candidates import fill_slots
-from bids_mcdpc.method.inversion.nnls import Problem
-from bids_mcdpc.method.numerics.lines import LINE32, load, store, total, zeros
-from bids_mcdpc.method.numerics.simd import fill_products
+from bids_mcdpc.method.inversion.nnls import (
+    CAPACITY,
+    ActiveSet,
+    Problem,
+    new_active_set,
+    open_round,
+)
+from bids_mcdpc.numerics.simd import (
+    LINE32,
+    LINE64,
+    aligned_zeros,
+    fill_products,
+    load,
+    store,
+    total,
+    zeros,
+)
+from bids_mcdpc.physics.components import AXIAL, N_FIELDS, X
+
+# --- The default search's active set, which holds the inverse H of its members' Gram matrix.
+#
+# A column comes or goes by one update of rank 1, with no triangular system to wait for. That is
+# less exact than the Cholesky factor of ``active_set``, whose arrays it uses: ``factor`` holds H,
+# and ``trial`` the least-squares weights. What lies beyond the members is never used.
+
+RIDGE = 3e-7
+"""Relative to a column's squared norm. It outweighs the rounding of ``fill_products``."""
+
+
+@leaf
+def _times_cross(product: np.ndarray, active: ActiveSet) -> None:
+    k = active.size[0]
+    for start in range(0, k, LINE64):
+        line = zeros(product)
+        for i in range(k):
+            line += active.cross[i] * load(active.factor, (i, start))
+        store(product, start, line)
+
+
+@leaf
+def _update(active: ActiveSet, k: int, u: np.ndarray, scale: float, step: float) -> None:
+    """H += scale u uᵀ, and trial -= step u."""
+    for start in range(0, k, LINE64):
+        store(active.trial, start, load(active.trial, start) - step * load(u, start))
+        scaled = scale * load(u, start)
+        for i in range(k):
+            store(active.factor, (i, start), load(active.factor, (i, start)) + u[i] * scaled)
+
+
+@leaf
+def admit(active: ActiveSet, column: int, slope: float) -> None:
+    """Add a column, given its product with the residual. Then ``settle``.
+
+    ``cross`` has its products g with the members, and then its squared norm a. With u = H g, the
+    members leave d = a - g·u of it unexplained. It gets the weight slope / d, and they lose u times
+    as much.
+    """
+    k, u = active.size[0], active.projected
+    if k == CAPACITY - 1:
+        return
+    _times_cross(u, active)
+    left = active.cross[k]
+    for i in range(k):
+        left -= active.cross[i] * u[i]
+    inverse = 1 / (max(left, -RIDGE / 2 * active.cross[k]) + RIDGE * active.cross[k])
+    _update(active, k, u, inverse, slope * inverse)
+    for i in range(k):
+        active.factor[i, k] = active.factor[k, i] = -inverse * u[i]
+    active.factor[k, k], active.trial[k] = inverse, slope * inverse
+    active.members[k], active.weights[k], active.size[0] = column, 0.0, k + 1
+
+
+@leaf
+def settle(active: ActiveSet, leaving: int) -> None:
+    """Move the weights to their least-squares values, dropping each member that reaches zero.
+
+    The member at the position ``leaving`` goes first, unless that is -1.
+    """
+    weights, trial = active.weights, active.trial
+    while True:
+        if leaving >= 0:
+            _remove(active, leaving)
+        step, leaving = 1.0, -1
+        for i in range(active.size[0]):
+            if trial[i] <= 0 and weights[i] <= step * (weights[i] - trial[i]):
+                step, leaving = max(weights[i] / (weights[i] - trial[i] + 1e-300), 0.0), i
+        for start in range(0, active.size[0], LINE64):
+            store(weights, start, (1 - step) * load(weights, start) + step * load(trial, start))
+        if leaving < 0:
+            return
+
+
+@leaf
+def _remove(active: ActiveSet, position: int) -> None:
+    """H loses h hᵀ / H_ii, with h its row i. The last member takes the position."""
+    inverse, row, last = active.factor, active.projected, active.size[0] - 1
+    for start in range(0, last + 1, LINE64):
+        store(row, start, load(inverse, (position, start)))
+    scale = 1 / row[position]
+    _update(active, last + 1, row, -scale, scale * active.trial[position])
+    inverse[last, position] = inverse[last, last]
+    for i in range(last):
+        inverse[i, position] = inverse[position, i] = inverse[last, i]
+    active.members[position], active.weights[position] = active.members[last], active.weights[last]
+    active.trial[position], active.size[0] = active.trial[last], last
+
+
+@leaf
+def retarget(active: ActiveSet) -> None:
+    """Take another target, whose products with the members are in ``cross``. Then ``settle``."""
+    _times_cross(active.trial, active)
+
+
+@leaf
+def keep_most_missed(active: ActiveSet, most: int) -> None:
+    """Drop members until so many are left. Without one, the squares grow by its w² / H_ii."""
+    while active.size[0] > most:
+        spared, least = 0, np.inf
+        for i in range(active.size[0]):
+            loss = active.weights[i] ** 2 / active.factor[i, i]
+            if loss < least:
+                spared, least = i, loss
+        settle(active, spared)
+
+
+# --- The default search's NNLS: one sweep over a shortlist, with all long sums in float32.
+#
+# Each function leaves the problem's residual up to date, and returns its norm.
 
 TOLERANCE = 1e-3
 """The least slope of a column of norm 1, over the residual's norm. The next round matters more than
@@ -84,3 +207,91 @@ def refit_members(problem: Problem, k: int, design: np.ndarray) -> float:
     """After ``open_round``, fit its k members afresh under a design."""
     problem.active.size[0] = 0
     return solve(problem, 0, k, design, update_residual(problem, design.shape[1]))
+
+
+# --- A founder's components, and NNLS over them for its heirs' targets, from their Gram matrix.
+
+
+class Inheritance(NamedTuple):
+    size: np.ndarray  # (1,)
+    active: ActiveSet
+    components: np.ndarray  # (room, 8)
+    columns: np.ndarray  # (room, rows)
+    places: np.ndarray  # 0, 1, 2, ...
+    gram: np.ndarray
+    inverse_norms: np.ndarray
+    products: np.ndarray  # with the target
+    slopes: np.ndarray  # with the residual, for columns of norm 1
+
+
+def new_inheritance(room: int, rows: int) -> Inheritance:
+    wider = (room // LINE64 + 2) * LINE64
+    gram, vectors = (aligned_zeros((count, wider), np.float64) for count in (room, 3))
+    held = np.zeros((room, N_FIELDS)), aligned_zeros((room, rows)), np.arange(room)
+    return Inheritance(np.zeros(1, np.int64), new_active_set(), *held, gram, *vectors)
+
+
+@leaf
+def add_members(pool: Inheritance, problem: Problem) -> None:
+    """Take in a solution's components that are new, heaviest first, while there is room."""
+    for rank in range(open_round(problem, 0)):
+        slot, size = problem.live[rank], pool.size[0]
+        component, new = problem.components[slot], size < len(pool.components)
+        for known in pool.components[:size]:
+            new &= known[X] != component[X] or known[AXIAL] != component[AXIAL]
+        if new:
+            for field in range(N_FIELDS):
+                pool.components[size, field] = component[field]
+            for i in range(0, pool.columns.shape[1], LINE32):
+                store(pool.columns, (size, i), load(problem.columns, (slot, i)))
+            pool.size[0] = size + 1
+
+
+@leaf
+def close(pool: Inheritance) -> None:
+    """Call this once all components are in."""
+    columns, gram, pool.active.size[0] = pool.columns, pool.gram, 0
+    for i in range(pool.size[0]):
+        fill_products(gram[i], columns, pool.places, i + 1, columns[i], columns.shape[1])
+        pool.inverse_norms[i] = 1 / np.sqrt(gram[i, i] + 1e-20)
+        for j in range(i):
+            gram[j, i] = gram[i, j]
+
+
+@leaf
+def solve_inherited(pool: Inheritance, target: np.ndarray, least: float, most: int) -> None:
+    """Fit a target, from the last members, until no other component's slope is above ``least``.
+
+    Then drop members until ``most`` are left, each time the one that the fit misses least.
+    """
+    active, size = pool.active, pool.size[0]
+    fill_products(pool.products, pool.columns, pool.places, size, target, pool.columns.shape[1])
+    for m in range(active.size[0]):
+        active.cross[m] = pool.products[active.members[m]]
+    retarget(active)
+    for left in range(4 * size, -1, -1):  # a guard against cycling on rounding errors
+        settle(active, -1)
+        best, k = _steepest(pool, least), active.size[0]
+        if best < 0 or not left:
+            break
+        active.members[k] = best
+        for m in range(k + 1):
+            active.cross[m] = pool.gram[best, active.members[m]]
+        admit(active, best, pool.slopes[best] / pool.inverse_norms[best])
+    keep_most_missed(active, most)
+
+
+@leaf
+def _steepest(pool: Inheritance, least: float) -> int:
+    """Update the slopes. Returns the place of the highest above ``least``, or -1."""
+    active, best = pool.active, -1
+    for start in range(0, pool.size[0], LINE64):
+        line = load(pool.products, start)
+        for m in range(active.size[0]):
+            line -= active.weights[m] * load(pool.gram, (active.members[m], start))
+        store(pool.slopes, start, line * load(pool.inverse_norms, start))
+    for m in range(active.size[0]):
+        pool.slopes[active.members[m]] = 0
+    for i in range(pool.size[0]):
+        best, least = i if pool.slopes[i] > least else best, max(least, pool.slopes[i])
+    return best

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.encoding.components import AXIAL, N_FIELDS, R1, RADIAL, WEIGHT, X, Y, Z
-from bids_mcdpc.method.encoding.protocol import Protocol
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion import quick_nnls
 from bids_mcdpc.method.inversion.candidates import (
     SCALARS,
@@ -20,21 +19,15 @@ from bids_mcdpc.method.inversion.candidates import (
     keep_heaviest,
     set_axis,
 )
-from bids_mcdpc.method.inversion.efficiency import efficiency_step
-from bids_mcdpc.method.inversion.guided import CANDIDATES, guided_round
-from bids_mcdpc.method.inversion.nnls import (
-    Problem,
-    new_problem,
-    open_round,
-    refit_target,
-    solve,
-)
-from bids_mcdpc.method.numerics.random import new_state, normal, uniform
-from bids_mcdpc.method.numerics.simd import LOG2_E, exp2
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.signal.channels import first_amplitudes
-from bids_mcdpc.method.signal.magnitude import polarities, restored
-from bids_mcdpc.method.signal.measurement import Measurement
+from bids_mcdpc.method.inversion.default_search import CANDIDATES, guided_round
+from bids_mcdpc.method.inversion.nnls import Problem, new_problem, open_round, refit_target, solve
+from bids_mcdpc.method.magnitude import first_amplitudes, polarities, restored
+from bids_mcdpc.method.voxels import Measurement
+from bids_mcdpc.numerics.probability import new_state, normal, uniform
+from bids_mcdpc.numerics.simd import LOG2_E, exp2
+from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import EFFICIENCY_RANGE, EFFICIENCY_SD, USUAL_EFFICIENCY
 
 _TOLERANCE = 1e-4  # of the NNLS: the next round matters more than the end of this one
 # A step is the SD of the log of a diffusivity or rate.
@@ -99,7 +92,7 @@ _REFINE = Rounds(3, random=8, mutants=40)
 _RESTORATIONS = 4
 
 
-class Restorer:
+class PolarityRestoration:
     """The working memory, reused from voxel to voxel."""
 
     def __init__(self, settings: Settings, ranges: Ranges, nominal: Protocol) -> None:
@@ -173,3 +166,32 @@ def _refit_members(problem: Problem, k: int, design: np.ndarray) -> None:
     fill_slots(problem, 0, k, design, design.shape[1])
     problem.active.size[0] = 0
     solve(problem, k, design.shape[1], _TOLERANCE, 1)
+
+
+# --- The efficiency ε of the inversion pulse, as one voxel's distribution shows it.
+
+_NUDGE = 1e-4
+_RATE_SD = 0.3  # of the step in log R1, which keeps it where the signal is about linear
+
+
+def efficiency_step(
+    components: np.ndarray, target: np.ndarray, measured: np.ndarray, protocol: Protocol
+) -> tuple[float, float]:
+    """A better ε, and the factor of every R1 that goes with it: one step of Gauss and Newton.
+
+    A lower ε and a faster recovery both move the null to an earlier TI, so they move together.
+    The weights of the components (k, 8) are free as well, and ε has its prior.
+    """
+    efficiency, weights = protocol.pulses.efficiency, components[:, WEIGHT]
+    faster = components.copy()
+    faster[:, R1] *= 1 + _NUDGE
+    columns = protocol.decays(components)
+    nudged = protocol.with_pulses(efficiency=efficiency + _NUDGE).decays(components)
+    slopes = weights @ (np.array([nudged, protocol.decays(faster)]) - columns) / _NUDGE
+    jacobian, residual = np.vstack([slopes, columns]) * measured, target - weights @ columns
+    variance = residual**2 @ measured / max(measured.sum() - len(jacobian), 1) + 1e-12
+    precision = np.append([EFFICIENCY_SD**-2, _RATE_SD**-2], np.ones(len(columns)))
+    gradient = jacobian @ residual / variance
+    gradient[0] += precision[0] * (USUAL_EFFICIENCY - efficiency)
+    step = np.linalg.solve(jacobian @ jacobian.T / variance + np.diag(precision), gradient)
+    return float(np.clip(efficiency + step[0], *EFFICIENCY_RANGE)), float(np.exp(step[1]))

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import chdtri
 
 from bids_mcdpc._jit import leaf
+from bids_mcdpc.method.pooling.hierarchy import Gaussians, Hierarchy
 
 MOST_NEIGHBOURS = 400
 """The reach shrinks until it holds no more voxels, which bounds the time."""
@@ -16,7 +18,7 @@ _AT_ONCE = 4096  # voxels
 _SAME, _OTHER = 3.0, 10.0  # squared differences in SD: full weight up to one, none from the other
 
 
-class Lattice(NamedTuple):
+class FibreLattice(NamedTuple):
     """The voxels that have fibres. Their fibres, and pairs of fibres, are numbered in turn."""
 
     grid: np.ndarray  # flat, with a margin: each cell's voxel, or -1
@@ -30,7 +32,7 @@ class Lattice(NamedTuple):
     axes: np.ndarray  # (fibres, 3)
     cosine: float  # of the widest angle within a bundle
 
-    def nearest(self, count: int) -> "Lattice":
+    def nearest(self, count: int) -> "FibreLattice":
         """With the reach that holds at most so many voxels."""
         reach = self.distances[count] if count < len(self.steps) else 1.0
         near = self.distances < reach
@@ -39,7 +41,7 @@ class Lattice(NamedTuple):
 
 def make_lattice(
     directions: np.ndarray, positions: np.ndarray, size: np.ndarray, reach: float, angle: float
-) -> Lattice:
+) -> FibreLattice:
     """For voxels of ``size`` mm at ``positions``, with ``directions`` (voxels, most, 3) or 0."""
     margin = np.minimum(reach / size, np.minimum(np.ptp(positions, axis=0), _WIDEST)).astype(int)
     steps = np.argwhere(np.ones(2 * margin + 1)) - margin
@@ -55,7 +57,7 @@ def make_lattice(
     fibres, pairs = (np.append(0, np.cumsum(present.sum(axis=1) ** power)) for power in (1, 2))
     axes, cosine = directions[present].astype(np.float32), float(np.cos(np.radians(angle)))
     around = steps @ [1, x, x * y], distances, _nearer_steps(steps, distances)
-    lattice = Lattice(grid, cells, pieces, *around, fibres, pairs, axes, cosine)
+    lattice = FibreLattice(grid, cells, pieces, *around, fibres, pairs, axes, cosine)
     return lattice.nearest(MOST_NEIGHBOURS)
 
 
@@ -84,13 +86,13 @@ class Links(NamedTuple):
     reached: np.ndarray  # (steps, fibres): whether its bundle runs unbroken to each earlier step
 
 
-def new_links(lattice: Lattice, fibres: int) -> Links:
+def new_links(lattice: FibreLattice, fibres: int) -> Links:
     reached = np.zeros((len(lattice.steps), fibres), bool)
     return Links(np.zeros(fibres, np.int64), np.zeros(fibres, np.float32), reached)
 
 
 @leaf
-def _link(links: Links, lattice: Lattice, summaries: np.ndarray, own: int, step: int) -> int:
+def _link(links: Links, lattice: FibreLattice, summaries: np.ndarray, own: int, step: int) -> int:
     """Fill in the links to the voxel a step away. Returns that voxel, or -1 if there is none.
 
     Two fibres are partners if each is the other's nearest in direction, and near enough, and if a
@@ -134,7 +136,7 @@ def _cosine(axes: np.ndarray, a: int, b: int) -> float:
 
 
 def neighbours_mean(
-    table: np.ndarray, lattice: Lattice, summaries: np.ndarray, voxels: np.ndarray
+    table: np.ndarray, lattice: FibreLattice, summaries: np.ndarray, voxels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted means (voxels, fibres, columns) of a table of all fibres, and their weights.
 
@@ -146,7 +148,7 @@ def neighbours_mean(
     return sums[..., :-1] / sums[..., -1:], sums[..., -1]
 
 
-def around_heaviest(table: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+def around_heaviest(table: np.ndarray, lattice: FibreLattice) -> tuple[np.ndarray, np.ndarray]:
     """The same for a table of voxels, along each one's heaviest fibre and across any borders."""
     counts = np.diff(lattice.first_fibre)
     means, weights = np.zeros(table.shape, np.float32), np.zeros(len(table))
@@ -163,7 +165,7 @@ def around_heaviest(table: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np
 @leaf
 def _sum_rows(
     sums: np.ndarray, voxels: np.ndarray, table: np.ndarray, summaries: np.ndarray,
-    lattice: Lattice, links: Links,
+    lattice: FibreLattice, links: Links,
 ) -> None:  # fmt: skip
     for n, own in enumerate(voxels):
         for step in range(len(lattice.steps)):
@@ -179,7 +181,7 @@ def _sum_rows(
 @leaf
 def sum_estimates(
     sums: np.ndarray, voxels: np.ndarray, singles: np.ndarray, summaries: np.ndarray,
-    lattice: Lattice, links: Links,
+    lattice: FibreLattice, links: Links,
 ) -> None:  # fmt: skip
     """Weighted sums (voxels, fibres, 4, values) of the neighbours' own summaries, ``singles``.
 
@@ -203,7 +205,7 @@ def sum_estimates(
 @leaf
 def sum_evidence(
     sums: np.ndarray, voxels: np.ndarray, evidence: Quadratics, summaries: np.ndarray,
-    lattice: Lattice, links: Links,
+    lattice: FibreLattice, links: Links,
 ) -> None:  # fmt: skip
     """Weighted sums (voxels, fibres, fibres, block) of the evidence.
 
@@ -237,3 +239,80 @@ def sum_evidence(
 def _add(total: np.ndarray, weight: float, block: np.ndarray) -> None:
     for i in range(len(total)):
         total[i] += weight * block[i]
+
+
+# --- Where a bundle's tissue changes, as at a lesion: by propagation and separation.
+#
+# After Polzehl and Spokoiny (2006). The fibres' own estimates are averaged over a reach that grows
+# step by step, and a neighbour counts less the more its average so far differs from the fibre's.
+#
+# A fibre's summary holds, for each tissue value, its ``MEAN``, the ``VARIANCE`` that noise gives
+# that, and its ``PULL``: the variance of the error that the prior leaves. Fibres of the same tissue
+# share that error as far as both have it, so only what one has more can set them apart.
+
+STAGES = tuple(MOST_NEIGHBOURS // 2**halvings for halvings in range(5, -1, -1))
+"""The number of voxels in reach at each step."""
+_LAG = 3  # voxels between those whose difference shows texture; nearer ones may share their noise
+_FINEST = 0.3  # of the SD within a bundle
+
+
+def own_summaries(posterior: Gaussians, hierarchy: Hierarchy, sharing: np.ndarray) -> np.ndarray:
+    """(fibres, 4, values), from posteriors under the tissue model's own prior.
+
+    With P its precision, C P C of the posterior's covariance C is the pull, and the rest is noise.
+    Denoising pulls too: it trades all but 1 / ``sharing`` of the noise for a shared error.
+    """
+    tissue = np.flatnonzero(hierarchy.is_tissue)
+    covariances = posterior.covariances[:, tissue[:, None], tissue]
+    whole = np.einsum("vii->vi", covariances)
+    pull = np.sum(covariances @ hierarchy.precision[np.ix_(tissue, tissue)] * covariances, axis=2)
+    noise = np.maximum(whole - pull, 1e-12)
+    rows = posterior.means[:, tissue], noise, whole - noise / sharing[:, None], whole
+    return np.stack([row.reshape(-1, len(hierarchy.fields)) for row in rows], axis=1)
+
+
+def texture(
+    singles: np.ndarray, lattice: FibreLattice, scatter: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance that tissue adds to each value: a part that averages out, and one that stays.
+
+    Up to Σ, the ``scatter``, it is taken to differ from voxel to voxel. Any more is a drift of μ
+    along the bundle, which is no border. Nor is a step that is small beside Σ.
+    """
+    excess = _excess_variance(singles, lattice)
+    averaging = np.minimum(excess, scatter)
+    return averaging, excess - averaging + _FINEST**2 * scatter
+
+
+def _excess_variance(singles: np.ndarray, lattice: FibreLattice) -> np.ndarray:
+    """By how much each value (fibres, values) varies more within a bundle than its noise explains.
+
+    It is the median over voxels' heaviest fibres, which the few pairs across a border do not move.
+    Each connected piece of the tissue has its own.
+    """
+    lags, pairs = lattice.distances / (lattice.distances[:2].max() or 1), [np.zeros((2, 0), int)]
+    pieces = np.repeat(lattice.pieces, np.diff(lattice.first_fibre))
+    for step in lattice.steps[(lattice.steps > 0) & (np.abs(lags - _LAG) < 0.1)]:
+        other = lattice.grid[lattice.cells + step]
+        a, b = lattice.first_fibre[np.array([np.flatnonzero(other >= 0), other[other >= 0]])]
+        alike = np.abs(np.sum(lattice.axes[a] * lattice.axes[b], axis=1)) > lattice.cosine
+        pairs.append(np.array([a, b])[:, alike & (pieces[a] == pieces[b])])
+    (a, b), excess = np.hstack(pairs), np.zeros((pieces.max() + 1, singles.shape[2]), np.float32)
+    order = np.argsort(pieces[a], kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(pieces[a][order])) + 1) if len(a) else ():
+        for i in range(singles.shape[2]):
+            mean, variance = singles[:, MEAN, i], singles[:, VARIANCE, i]
+            sums = variance[a[own]] + variance[b[own]]
+            ratio = np.median((mean[a[own]] - mean[b[own]]) ** 2 / sums) / chdtri(1, 0.5)
+            excess[pieces[a[own[0]]], i] = max(ratio - 1, 0) * np.median(sums) / 2
+    return np.asarray(excess[pieces])
+
+
+def averaged(
+    voxels: np.ndarray, bundles: int, singles: np.ndarray, last: np.ndarray, lattice: FibreLattice
+) -> np.ndarray:
+    """The next summaries of some voxels' fibres, with weights from the ``last`` ones."""
+    sums = np.zeros((len(voxels), bundles, *singles.shape[1:]), np.float32)
+    sum_estimates(sums, voxels, singles, last, lattice, new_links(lattice, bundles))
+    sums[:, :, VARIANCE] /= sums[:, :, WEIGHT]
+    return np.reshape(sums / sums[:, :, [WEIGHT]], (-1, *singles.shape[1:]))

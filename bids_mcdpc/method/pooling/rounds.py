@@ -3,36 +3,159 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise, starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.pooling import borders, kept, shared_error
-from bids_mcdpc.method.pooling.evidence import Pooled, evidence_of, pooled_from, widest_prior
-from bids_mcdpc.method.pooling.hierarchy import Gaussians, Hierarchy, make_hierarchy
-from bids_mcdpc.method.pooling.kept import Scan
-from bids_mcdpc.method.pooling.linearised import Sharing, likelihood
+from bids_mcdpc.core.quantities import QUANTITIES, of_kind
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.pooling import fit_state, neighbourhood
+from bids_mcdpc.method.pooling.evidence import (
+    Batch,
+    Pooled,
+    Sharing,
+    bundle_shares,
+    evidence_of,
+    fit_freely,
+    likelihood,
+    pooled_from,
+    widest_prior,
+)
+from bids_mcdpc.method.pooling.fit_state import (
+    DIRECTION,
+    STATE,
+    Mapper,
+    Reader,
+    StoredStates,
+    nominal_protocol,
+)
+from bids_mcdpc.method.pooling.hierarchy import (
+    USUAL_SIZE,
+    Gaussians,
+    Hierarchy,
+    make_hierarchy,
+    noise_sharing,
+    shared_size,
+    size_evidence,
+    smooth_terms,
+)
 from bids_mcdpc.method.pooling.neighbourhood import (
     MEAN,
     VARIANCE,
-    Lattice,
+    FibreLattice,
     Quadratics,
     around_heaviest,
+    make_lattice,
     neighbours_mean,
     new_links,
     sum_evidence,
 )
-from bids_mcdpc.method.pooling.pooled_values import Quantity, interval, pooled_names, quantities_at
-from bids_mcdpc.method.pooling.refit import Batch, fit_freely
-from bids_mcdpc.method.results import MapKey, Maps
-from bids_mcdpc.method.tissue.parts import Parts
+from bids_mcdpc.method.tissue.compartments import (
+    AMPLITUDE,
+    DDELTA,
+    GREY,
+    INNER,
+    LOGIT,
+    OUTER,
+    WATER,
+    Compartments,
+    bundle_values,
+    tensor_weights,
+)
+from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
+from bids_mcdpc.method.tissue.signal import shortest_echo
 from bids_mcdpc.method.tissue.voxel import Workspace
+from bids_mcdpc.method.voxels import MapKey, Maps, joined
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Dimensions
+
+Z90 = 1.6449
+"""Half the width of a 90% interval, in SD."""
+PARTS = ("median", "voxelsd", "typicalsd", "noisesd", "data")
+"""A value; the SD of its voxel's own error, of its bundle's, and of the part of that which changes
+from scan to scan; and the share of a change in the truth that it shows."""
+_NUDGE = 1e-4
+
+
+def pooled_names(dimensions: Dimensions) -> tuple[str, ...]:
+    return of_kind("mean", "tissue", "surroundings", fitted=dimensions.names)
+
+
+def pooled_keys(dimensions: Dimensions) -> list[MapKey]:
+    descs = *PARTS, "lower", "upper"
+    return [MapKey("pooled", name, desc) for name in pooled_names(dimensions) for desc in descs]
+
+
+def limits_of(name: str) -> tuple[float, float]:
+    """Those of a quantity's interval. Noise can take ``fgrey`` below 0, and its means need that."""
+    highest = FREE_DIFFUSIVITY if name == "daxon" else 1 if QUANTITIES[name].share else np.inf
+    return (-np.inf, 1) if name == "fgrey" else (0, highest)
+
+
+def interval(name: str, median: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The two ends of the 90% interval: by a difference for shares, and else by a ratio."""
+    reach = Z90 * np.multiply.outer((-1, 1), sd)
+    ends = median + reach if QUANTITIES[name].share else median * np.exp(reach / median)
+    return np.asarray(np.clip(ends, *limits_of(name)))
+
+
+class PooledValue(NamedTuple):
+    values: np.ndarray  # (voxels, bundles)
+    slopes: np.ndarray  # (voxels, bundles, values of θ)
+
+    def sd(self, covariances: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(np.sum(self.slopes @ covariances * self.slopes, axis=2)))
+
+    def share_shown(self, resolution: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        """Of a change in it, along the way in which it differs most easily between voxels."""
+        way = self.slopes * scatter
+        shown, true = (np.sum(s * way, axis=2) for s in (self.slopes @ resolution, self.slopes))
+        return np.asarray(np.clip(shown / (true + 1e-30), 0, 1))
+
+
+def quantities_at(
+    theta: np.ndarray,
+    parts: Compartments,
+    hierarchy: Hierarchy,
+    nominal: Protocol,
+    thin_ddelta: float,
+) -> dict[str, PooledValue]:
+    """For voxels whose other values are those of ``parts``. Slopes are taken by differences."""
+    fields, tissue = hierarchy.fields, hierarchy.is_tissue
+    theta = np.clip(theta, hierarchy.low, hierarchy.high)
+    # Values jump where a tensor becomes thin, so no nudge may cross that limit.
+    shapes = np.zeros(len(tissue), bool)
+    shapes[tissue] = np.tile(np.isin(fields, (INNER + DDELTA, OUTER + DDELTA)), hierarchy.bundles)
+    nudges = np.where(shapes & (theta <= thin_ddelta), -_NUDGE, _NUDGE)
+    nudged = hierarchy.by_bundle(theta[:, None] + nudges[:, None] * np.eye(len(tissue) + 1)[:, 1:])
+    nudged, shares = nudged.transpose(3, 2, 0, 1), bundle_shares(parts).T[..., None]
+    points = np.repeat(parts.values.T[..., None], len(tissue) + 1, axis=3)
+    points[fields, :WATER] = nudged[:WATER]
+    points[AMPLITUDE, WATER:] = np.sum(shares * nudged[WATER:], axis=1)
+    points[AMPLITUDE, :WATER] = shares * np.maximum(1 - points[AMPLITUDE, WATER:].sum(0), 0.01)
+    points[LOGIT, hierarchy.voxel.tensors == 1] = np.inf
+    if LOGIT not in fields:
+        points[OUTER : OUTER + 4, :WATER] = points[INNER:OUTER, :WATER]
+    echo_time = shortest_echo(nominal.acquisition, nominal.dimensions)
+    found = bundle_values(points, echo_time, nominal.dimensions, thin_ddelta)
+    grey = tensor_weights(points, echo_time)[:, GREY].sum(axis=0)
+    found["fgrey"] = np.broadcast_to(grey, found.pop("weight").shape)
+    tables = {name: table.swapaxes(0, 1) for name, table in found.items()}
+    return {
+        name: PooledValue(table[..., 0], (table[..., 1:] - table[..., :1]) / nudges[:, None])
+        for name, table in tables.items()
+    }
+
+
+# --- Pooling: in turn, each voxel's evidence from a fit around μ, and μ from the neighbours'.
 
 ROUNDS = 4
 
 
 @dataclass(eq=False)
-class _Group:
+class _Stratum:
     """The voxels of one block that have the same number of bundles."""
 
     hierarchy: Hierarchy
@@ -40,21 +163,21 @@ class _Group:
     voxels: np.ndarray  # in the lattice
     fibres: np.ndarray
     pairs: np.ndarray
-    parts: Parts = field(init=False)  # of the latest fits
+    parts: Compartments = field(init=False)  # of the latest fits
     typical: np.ndarray = field(init=False)  # μ
     sharing: Sharing = field(init=False)
 
 
-class Pool:
+class Pooling:
     """The state between passes over some voxels. In a pass, groups write only their own rows."""
 
     def __init__(
-        self, scan: Scan, rows: np.ndarray, lattice: Lattice, paired: bool,
+        self, scan: StoredStates, rows: np.ndarray, lattice: FibreLattice, paired: bool,
         grey: np.ndarray | None, maps: Maps,
     ) -> None:  # fmt: skip
         self.scan, self.lattice, self.grey, self.maps = scan, lattice, grey, maps
         nominal, counts = scan.nominal, np.diff(lattice.first_fibre)
-        self.blocks = [list[_Group]() for _ in scan.spans]
+        self.blocks = [list[_Stratum]() for _ in scan.spans]
         for span, groups in zip(scan.spans, self.blocks, strict=True):
             within = np.arange(*np.searchsorted(rows, (span.start, span.stop)))
             for k in np.unique(counts[within]).tolist():
@@ -62,17 +185,17 @@ class Pool:
                 fibres = (lattice.first_fibre[voxels, None] + np.arange(k)).ravel()
                 pairs = (lattice.first_pair[voxels, None] + np.arange(k * k)).ravel()
                 hierarchy = make_hierarchy(k, paired, nominal.dimensions, nominal.fits_efficiency)
-                groups.append(_Group(hierarchy, rows[voxels], voxels, fibres, pairs))
+                groups.append(_Stratum(hierarchy, rows[voxels], voxels, fibres, pairs))
         self.single = make_hierarchy(1, paired, nominal.dimensions, nominal.fits_efficiency)
         distinct = nominal.select(Workspace(nominal, scan.settings).repeats.firsts)
-        self.terms = shared_error.smooth_terms(distinct)
+        self.terms = smooth_terms(distinct)
         self.summaries = np.zeros((len(lattice.axes), 4, len(self.single.fields)), np.float32)
         d, firsts = self.single.width, (lattice.first_pair, lattice.first_fibre)
         self.evidence = Quadratics(*(np.zeros((f[-1], d * d + d), np.float32) for f in firsts))
 
     def run(self, denoised: np.ndarray, residuals: np.ndarray) -> None:
         """Fill in the maps, given each voxel's ``sharing`` and ``residual`` as they were kept."""
-        shown = shared_error.noise_sharing(*around_heaviest(residuals, self.lattice))
+        shown = noise_sharing(*around_heaviest(residuals, self.lattice))
         self.find_borders(denoised, np.maximum(shown / denoised, 1))
         self.for_each(partial(self.start, np.maximum(shown, denoised)))
         for done in range(1, ROUNDS):
@@ -82,30 +205,32 @@ class Pool:
                 self.size_shared_error()
         self.conclude()
 
-    def for_each(self, step: Callable[[_Group], None]) -> None:
+    def for_each(self, step: Callable[[_Stratum], None]) -> None:
         list(self.scan.each(lambda groups: list(map(step, groups)), self.blocks))
 
-    def fit_each(self, step: Callable[[_Group, Batch], None]) -> None:
+    def fit_each(self, step: Callable[[_Stratum, Batch], None]) -> None:
         def fit_block(index: int) -> None:
             for group, batch in self._batches(index):
                 step(group, batch)
 
         list(self.scan.each(fit_block, [i for i, groups in enumerate(self.blocks) if groups]))
 
-    def _batches(self, index: int) -> Iterator[tuple[_Group, Batch]]:
+    def _batches(self, index: int) -> Iterator[tuple[_Stratum, Batch]]:
         read, spans, nominal, settings, _ = self.scan
         maps, space = read(spans[index]), Workspace(nominal, settings)
         for group in self.blocks[index]:
             rows = group.rows - spans[index].start
             if not hasattr(group, "parts"):
-                group.parts = kept.parts_in(maps, rows, group.hierarchy.bundles)
-            played = kept.played_in(maps, rows)
-            protocols = played.protocols(nominal.acquisition, nominal.dimensions)
-            blocks = list(map(space.blocks, islice(protocols, len(rows) if played.arrays else 1)))
-            data = kept.rows_in(maps, rows)
+                group.parts = fit_state.parts_in(maps, rows, group.hierarchy.bundles)
+            calibration = fit_state.calibration_in(maps, rows)
+            protocols = calibration.protocols(nominal.acquisition, nominal.dimensions)
+            blocks = list(
+                map(space.blocks, islice(protocols, len(rows) if calibration.arrays else 1))
+            )
+            data = fit_state.rows_in(maps, rows)
             yield group, Batch(group.hierarchy, self.grey, *data, blocks, space.scratch)
 
-    def _mean_around(self, group: _Group, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mean_around(self, group: _Stratum, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return neighbours_mean(table, self.lattice, self.summaries, group.voxels)
 
     def find_borders(self, denoised: np.ndarray, correlated: np.ndarray) -> None:
@@ -115,13 +240,15 @@ class Pool:
         """
         singles = np.zeros_like(self.summaries)
 
-        def alone(group: _Group, batch: Batch) -> None:
+        def alone(group: _Stratum, batch: Batch) -> None:
             group.parts, posterior = fit_freely(batch, group.parts, None)
             sharing = denoised[group.voxels]
-            singles[group.fibres] = borders.own_summaries(posterior, group.hierarchy, sharing)
+            singles[group.fibres] = neighbourhood.own_summaries(posterior, group.hierarchy, sharing)
 
-        def average(last: np.ndarray, near: Lattice, group: _Group) -> None:
-            found = borders.averaged(group.voxels, group.hierarchy.bundles, singles, last, near)
+        def average(last: np.ndarray, near: FibreLattice, group: _Stratum) -> None:
+            found = neighbourhood.averaged(
+                group.voxels, group.hierarchy.bundles, singles, last, near
+            )
             found[:, VARIANCE] *= np.repeat(correlated[group.voxels], group.hierarchy.bundles)[
                 :, None
             ]
@@ -130,14 +257,14 @@ class Pool:
 
         self.fit_each(alone)
         scatter = self.single.scatter[self.single.is_tissue]
-        averaging, least = borders.texture(singles, self.lattice, scatter)
+        averaging, least = neighbourhood.texture(singles, self.lattice, scatter)
         singles[:, VARIANCE] += averaging
         self.summaries[:] = singles
         self.summaries[:, VARIANCE] += least
-        for reach in borders.STAGES:
+        for reach in neighbourhood.STAGES:
             self.for_each(partial(average, self.summaries.copy(), self.lattice.nearest(reach)))
 
-    def start(self, noise_sharing: np.ndarray, group: _Group) -> None:
+    def start(self, noise_sharing: np.ndarray, group: _Stratum) -> None:
         """A first μ, and what each fibre shares with its neighbourhood."""
         hierarchy, size = group.hierarchy, len(group.rows)
         typical = np.zeros((size, len(hierarchy.mean)))
@@ -145,18 +272,18 @@ class Pool:
         group.typical = np.clip(typical, hierarchy.low, hierarchy.high)
         counts = self._mean_around(group, self._new_table(0))[1]
         noise = np.minimum(noise_sharing[group.voxels], counts[:, 0])
-        usual = np.full(counts.shape, shared_error.USUAL_SIZE)
+        usual = np.full(counts.shape, USUAL_SIZE)
         group.sharing = Sharing(counts, usual, noise[:, None])
 
-    def take_evidence(self, group: _Group, batch: Batch) -> None:
+    def take_evidence(self, group: _Stratum, batch: Batch) -> None:
         linear = likelihood(batch, group.parts, group.typical, group.sharing, self.terms)
         found = evidence_of(linear, group.typical, group.hierarchy, group.sharing.voxels)
         self.evidence.joint[group.pairs], self.evidence.single[group.fibres] = found
 
-    def update(self, group: _Group) -> None:
+    def update(self, group: _Stratum) -> None:
         group.typical = self._pooled(group).typical
 
-    def _pooled(self, group: _Group) -> Pooled:
+    def _pooled(self, group: _Stratum) -> Pooled:
         hierarchy, own = group.hierarchy, self.evidence.joint[group.pairs]
         sums = np.zeros_like(own).reshape(len(group.rows), hierarchy.bundles, hierarchy.bundles, -1)
         links = new_links(self.lattice, hierarchy.bundles)
@@ -168,17 +295,17 @@ class Pool:
         terms = self.terms
         table = self._new_table(len(terms.isotropic) + len(terms.directed) + 2)
 
-        def weigh(group: _Group, batch: Batch) -> None:
+        def weigh(group: _Stratum, batch: Batch) -> None:
             linear = likelihood(batch, group.parts, group.typical, group.sharing, terms, True)
             prior, first = np.zeros(linear.information.shape), -group.typical.shape[1]
             counts = group.sharing.voxels
             prior[:, first:, first:] = np.linalg.inv(widest_prior(group.hierarchy, counts))
             means, covariances = linear.posterior(prior)
             weights = Gaussians(means[:, :first], covariances[:, :first, :first])
-            table[group.fibres] = shared_error.size_evidence(weights, terms, counts)
+            table[group.fibres] = size_evidence(weights, terms, counts)
 
-        def size(group: _Group) -> None:
-            size = shared_error.shared_size(self._mean_around(group, table)[0])
+        def size(group: _Stratum) -> None:
+            size = shared_size(self._mean_around(group, table)[0])
             group.sharing = group.sharing._replace(size=size)
 
         self.fit_each(weigh)
@@ -192,7 +319,7 @@ class Pool:
         names = pooled_names(self.scan.nominal.dimensions)
         departures, influences = self._new_table(self.single.width), self._new_table(2 * len(names))
 
-        def depart(group: _Group, batch: Batch) -> None:
+        def depart(group: _Stratum, batch: Batch) -> None:
             self.take_evidence(group, batch)
             group.parts, own = fit_freely(batch, group.parts, group.typical)
             departures[group.fibres] = (own.means - group.typical).reshape(len(group.fibres), -1)
@@ -200,7 +327,7 @@ class Pool:
             for name, quantity in self._quantities(group, own.means).items():
                 self._write(group, name, voxelsd=apart * quantity.sd(own.covariances))
 
-        def write(group: _Group) -> None:
+        def write(group: _Stratum) -> None:
             pooled, usual = self._pooled(group), self._mean_around(group, departures)[0]
             own = departures[group.fibres].reshape(usual.shape) - usual
             found = self._quantities(group, pooled.mean.means + own.reshape(len(own), -1))
@@ -214,7 +341,7 @@ class Pool:
                 moved = np.ravel(found[name].slopes @ pooled.influence[..., None])
                 influences[group.fibres, index :: len(names)] = np.column_stack([moved, moved**2])
 
-        def measure_noise(group: _Group) -> None:
+        def measure_noise(group: _Stratum) -> None:
             """That of the neighbourhood's mean, from the scatter of its voxels' influence on it."""
             moments, counts = self._mean_around(group, influences)
             for index, name in enumerate(names):
@@ -229,10 +356,64 @@ class Pool:
     def _new_table(self, columns: int) -> np.ndarray:
         return np.zeros((len(self.lattice.axes), columns), np.float32)
 
-    def _quantities(self, group: _Group, theta: np.ndarray) -> dict[str, Quantity]:
+    def _quantities(self, group: _Stratum, theta: np.ndarray) -> dict[str, PooledValue]:
         nominal, thin = self.scan.nominal, self.scan.settings.thin_ddelta
         return quantities_at(theta, group.parts, group.hierarchy, nominal, thin)
 
-    def _write(self, group: _Group, name: str, **tables: np.ndarray) -> None:
+    def _write(self, group: _Stratum, name: str, **tables: np.ndarray) -> None:
         for desc, table in tables.items():
             self.maps[MapKey("pooled", name, desc)][group.rows, : table.shape[1]] = table
+
+
+# --- A scan's ``pooled`` maps: its grey matter, the model of each stretch, and then the rounds.
+
+_BLOCK = 512  # voxels that are read and fitted at a time
+
+
+def pooled_maps(
+    read: Reader, positions: np.ndarray, voxel_size: np.ndarray, acquisition: Acquisition,
+    settings: Settings, each: Mapper = map,
+) -> tuple[Maps, dict[str, Any]]:  # fmt: skip
+    """The ``pooled`` maps of the voxels at ``positions`` (voxels, 3), and facts on grey matter.
+
+    ``read`` gives some rows of the fibre stage's maps. ``each`` may work through blocks of voxels
+    on several threads, which changes no result.
+    """
+    nominal = nominal_protocol(read(slice(0, 1)), acquisition)
+    keys = pooled_keys(nominal.dimensions)
+    maps = {key: np.zeros((len(positions), settings.max_fibres), np.float32) for key in keys}
+    spans = list(starmap(slice, pairwise([*range(0, len(positions), _BLOCK), len(positions)])))
+    scan = StoredStates(read, spans, nominal, settings, each)
+    directions, paired, sharing, residuals, is_grey = (
+        np.concatenate(parts) for parts in zip(*(_first_look(read(s)) for s in spans), strict=True)
+    )
+    response, directions = _grey_matter(scan, is_grey), directions.reshape(len(positions), -1, 3)
+
+    def lattice_of(rows: np.ndarray) -> FibreLattice:
+        reach = voxel_size, settings.pool_reach, settings.pool_angle
+        return make_lattice(directions[rows], positions[rows], *reach)
+
+    if len(inside := np.flatnonzero(directions.any(axis=(1, 2)))):
+        choices = around_heaviest(paired[inside, None], lattice_of(inside))[0][:, 0] > 0.5
+        for choice in np.unique(choices).tolist():
+            rows = inside[choices == choice]
+            pool = Pooling(scan, rows, lattice_of(rows), choice, response.values, maps)
+            pool.run(sharing[rows], residuals[rows])
+    return maps, response.facts(nominal)
+
+
+def _first_look(maps: Maps) -> list[np.ndarray]:
+    keys = DIRECTION, MapKey(STATE, "paired"), MapKey(STATE, "sharing"), MapKey(STATE, "residual")
+    return [*(maps[key].copy() for key in keys), fit_state.is_grey(maps)]
+
+
+def _grey_matter(scan: StoredStates, is_grey: np.ndarray) -> fit_state.Response:
+    if len(rows := np.flatnonzero(is_grey)) < fit_state.FEWEST:
+        return fit_state.Response(len(rows))
+    used = np.isin(np.arange(len(is_grey)), rows[:: -(-len(rows) // fit_state.MOST)])
+    sample = joined([
+        {key: values[used[span]] for key, values in scan.read(span).items()}
+        for span in scan.spans
+        if used[span].any()
+    ])  # fmt: skip
+    return fit_state.learn_response(sample, len(rows), Workspace(scan.nominal, scan.settings))

@@ -10,14 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.encoding.kernel import SCALE, TE
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.repeats import ROW_BLOCK as BLOCK
-from bids_mcdpc.method.numerics.lines import LINE32, load, store
-from bids_mcdpc.method.numerics.simd import LOG2_E, aligned_zeros, exp2
-from bids_mcdpc.method.tissue.bingham import NODES, WEIGHTS
-from bids_mcdpc.method.tissue.forward import shortest_echo
-from bids_mcdpc.method.tissue.parts import (
+from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     DDELTA,
     FAN,
@@ -37,6 +30,11 @@ from bids_mcdpc.method.tissue.parts import (
     UNEVEN_1,
     UNEVEN_2,
 )
+from bids_mcdpc.method.tissue.signal import NODES, WEIGHTS, shortest_echo
+from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, store
+from bids_mcdpc.physics.kernel import ROW_BLOCK as BLOCK
+from bids_mcdpc.physics.kernel import SCALE, TE
+from bids_mcdpc.physics.protocol import Protocol
 
 _F = np.float32
 _POWERS = np.array([[(s**k).real, (s**k).imag] for s in NODES for k in range(4)], _F).reshape(3, 8)

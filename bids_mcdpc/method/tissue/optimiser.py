@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.numerics.gaussian import factorise, invert_sum
-from bids_mcdpc.method.numerics.lines import LINE64
-from bids_mcdpc.method.numerics.simd import aligned_zeros, upper_gram
-from bids_mcdpc.method.signal.channels import combined_mean
-from bids_mcdpc.method.signal.magnitude import rice_mean
+from bids_mcdpc.method.magnitude import combined_mean, rice_mean
+from bids_mcdpc.method.tissue.compartments import N_VALUES, TILT_1, TILT_2, Compartments
 from bids_mcdpc.method.tissue.derivatives import Blocks, add_part
-from bids_mcdpc.method.tissue.parts import N_VALUES, TILT_1, TILT_2, Parts
 from bids_mcdpc.method.tissue.priors import Prior
+from bids_mcdpc.numerics.probability import factorise, invert_sum
+from bids_mcdpc.numerics.simd import LINE64, aligned_zeros, upper_gram
 
 SIGNED = -1.0
 """The floor of a signal that is no magnitude."""
@@ -20,7 +18,7 @@ _ITERATIONS = 60
 _CONVERGED = 0.05  # the χ² that a further step may still promise: a fifth of a standard error
 
 
-class Rows(NamedTuple):
+class LikelihoodRows(NamedTuple):
     """The likelihoods of some voxels. Each row is Gaussian about the signal, or its magnitude."""
 
     targets: np.ndarray  # float32 (voxels, rows)
@@ -32,7 +30,7 @@ class Rows(NamedTuple):
 class Fits(NamedTuple):
     """A row for each voxel. Vectors and matrices have one for each free value."""
 
-    values: np.ndarray  # as in ``Parts``: the start, and then the result
+    values: np.ndarray  # as in ``Compartments``: the start, and then the result
     frames: np.ndarray
     means: np.ndarray  # of the prior
     costs: np.ndarray  # -2 log posterior
@@ -47,8 +45,8 @@ def new_fits(values: np.ndarray, frames: np.ndarray, means: np.ndarray) -> Fits:
     return Fits(*starts, means, *results)
 
 
-class Scratch(NamedTuple):
-    trial: Parts
+class LevenbergScratch(NamedTuple):
+    trial: Compartments
     signal: np.ndarray
     residual: np.ndarray  # weighted
     slope: np.ndarray  # of the weighted, expected measurement in the signal
@@ -63,20 +61,25 @@ class Scratch(NamedTuple):
     moving: np.ndarray
 
 
-def new_scratch(parts: int, rows: int) -> Scratch:
+def new_scratch(parts: int, rows: int) -> LevenbergScratch:
     most = parts * N_VALUES + LINE64
-    trial = Parts(np.zeros((parts, N_VALUES)), np.zeros((parts, 3, 3)))
+    trial = Compartments(np.zeros((parts, N_VALUES)), np.zeros((parts, 3, 3)))
     jacobians = aligned_zeros((most, rows)), aligned_zeros((most, rows), np.float64)
     signal, residual, slope = aligned_zeros((3, rows))
     matrices = aligned_zeros((most, most), np.float64), aligned_zeros((2, most, most), np.float64)
     pull, gradient, step, pivots = np.zeros((4, most))
     vectors = pull, gradient, step, pivots, np.zeros(most, np.bool_)
-    return Scratch(trial, signal, residual, slope, *jacobians, *matrices, *vectors)
+    return LevenbergScratch(trial, signal, residual, slope, *jacobians, *matrices, *vectors)
 
 
 @leaf
 def _evaluate(
-    fits: Fits, v: int, prior: Prior, data: Rows, blocks: Blocks, scratch: Scratch
+    fits: Fits,
+    v: int,
+    prior: Prior,
+    data: LikelihoodRows,
+    blocks: Blocks,
+    scratch: LevenbergScratch,
 ) -> float:
     """Update the signal, the residual and the Jacobian for the trial. Returns its cost."""
     parts, target, weights, floor = scratch.trial, data.targets[v], data.weights[v], data.floors[v]
@@ -111,7 +114,7 @@ def _evaluate(
 
 
 @leaf
-def _linearise(prior: Prior, scratch: Scratch) -> None:
+def _linearise(prior: Prior, scratch: LevenbergScratch) -> None:
     """Straight after ``_evaluate``: the gradient, and the information JᵀJ."""
     count = len(prior.free)
     for row in range(count):
@@ -124,7 +127,7 @@ def _linearise(prior: Prior, scratch: Scratch) -> None:
 
 
 @leaf
-def _solve(prior: Prior, scratch: Scratch, damping: float) -> float:
+def _solve(prior: Prior, scratch: LevenbergScratch, damping: float) -> float:
     """(JᵀJ + (1 + damping) P) step = gradient, for the moving values. Returns the promised gain.
 
     The damping is in units of the prior's precision P, which suits every value.
@@ -147,7 +150,9 @@ def _solve(prior: Prior, scratch: Scratch, damping: float) -> float:
 
 
 @leaf
-def _find_step(parts: Parts, prior: Prior, scratch: Scratch, damping: float) -> float:
+def _find_step(
+    parts: Compartments, prior: Prior, scratch: LevenbergScratch, damping: float
+) -> float:
     """As ``_solve``, holding each value that lies at a limit and would leave it outwards."""
     promise = 0.0
     for i in range(len(prior.free)):
@@ -164,7 +169,7 @@ def _find_step(parts: Parts, prior: Prior, scratch: Scratch, damping: float) -> 
 
 
 @leaf
-def _copy(copy: Parts, parts: Parts) -> None:
+def _copy(copy: Compartments, parts: Compartments) -> None:
     for p in range(min(len(copy.values), len(parts.values))):
         for value in range(N_VALUES):
             copy.values[p, value] = parts.values[p, value]
@@ -173,7 +178,7 @@ def _copy(copy: Parts, parts: Parts) -> None:
 
 
 @leaf
-def _advance(parts: Parts, prior: Prior, step: np.ndarray) -> None:
+def _advance(parts: Compartments, prior: Prior, step: np.ndarray) -> None:
     """Take a step. Tilts turn the frames and return to 0."""
     for i in range(len(prior.free)):
         place = divmod(prior.free[i], N_VALUES)
@@ -193,7 +198,12 @@ def _advance(parts: Parts, prior: Prior, step: np.ndarray) -> None:
 
 @leaf
 def minimise(
-    fits: Fits, prior: Prior, data: Rows, blocks: Blocks, scratch: Scratch, goal: float
+    fits: Fits,
+    prior: Prior,
+    data: LikelihoodRows,
+    blocks: Blocks,
+    scratch: LevenbergScratch,
+    goal: float,
 ) -> None:
     """Fill in the fits, and leave the scratch at the last one's result.
 
@@ -201,7 +211,12 @@ def minimise(
     """
     trial, count = scratch.trial, len(prior.free)
     for v in range(len(fits.costs)):
-        parts, cost, damping, last = Parts(fits.values[v], fits.frames[v]), np.inf, 0.0, False
+        parts, cost, damping, last = (
+            Compartments(fits.values[v], fits.frames[v]),
+            np.inf,
+            0.0,
+            False,
+        )
         for i in range(count):
             scratch.step[i] = 0  # the first step only moves values into their limits
         for steps in range(_ITERATIONS + 1):

@@ -1,35 +1,120 @@
-"""Step 6: draws from the posterior of a voxel's bundles, averaged over the variants of the model.
-
-Around each variant's mode the posterior is taken as Gaussian (Laplace's method), and cut at the
-limits of its values. The same approximation gives each variant's probability.
-"""
+"""The posterior of a voxel's fibres, averaged over the model's variants, and its statistics."""
 
 import math
-from itertools import accumulate
+from collections.abc import Sequence
+from functools import cache
+from itertools import accumulate, combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
-from bids_mcdpc.method.numerics.gaussian import cut_at_limits, shear
-from bids_mcdpc.method.tissue.draws import PAIRS, draw, new_draws
-from bids_mcdpc.method.tissue.mode import Mode, find_mode
-from bids_mcdpc.method.tissue.noise import denoising_errors
-from bids_mcdpc.method.tissue.order import orientational_order
-from bids_mcdpc.method.tissue.parts import (
+from bids_mcdpc._jit import leaf
+from bids_mcdpc.core.quantities import QUANTITIES
+from bids_mcdpc.method.clustering import ClusterMeans, Estimates, median_axes
+from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     DDELTA,
     GREY,
     INNER,
     LOG_DISO,
+    LOG_SPREAD,
     LOGIT,
+    N_VALUES,
     OUTER,
+    TILT_1,
+    TILT_2,
     WATER,
-    Parts,
+    Compartments,
     Variant,
+    bundle_values,
 )
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
-from bids_mcdpc.method.tissue.values import bundle_values
+from bids_mcdpc.method.tissue.selection import Mode, find_mode, orientational_order
+from bids_mcdpc.method.tissue.voxel import denoising_errors
+from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
+
+PAIRS = 256
+_MOST_FREE = 150  # values of a voxel, which eight bundles do not reach
+_F = np.float32
+
+
+class Draws(NamedTuple):
+    values: np.ndarray  # (16, parts, draws)
+    axes: np.ndarray  # (bundles, 3, draws)
+    sides: np.ndarray  # (bundles, 3): which end of each axis is drawn
+
+
+def new_draws(parts: Compartments) -> Draws:
+    values = np.empty((N_VALUES, len(parts.values), 2 * PAIRS), _F)
+    return Draws(values, np.empty((parts.bundles, 3, 2 * PAIRS)), parts.axes.copy())
+
+
+@cache
+def _normals() -> np.ndarray:
+    """Fixed standard normal numbers (values, pairs), with a covariance of exactly 1."""
+    numbers = np.random.default_rng(0).standard_normal((PAIRS, _MOST_FREE))
+    return np.ascontiguousarray(np.linalg.qr(numbers)[0].T * np.sqrt(PAIRS), np.float32)
+
+
+def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> None:
+    """Fill these places from a Gaussian over the free values of a mode's variant.
+
+    A bundle that is a single tensor has it in both places, with all the weight on the inner.
+    """
+    prior, fixed, start, end = mode.prior, mode.parts.values.copy(), places.start, places.stop
+    fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
+    if not mode.variant.fanned:
+        fixed[:WATER, LOG_SPREAD] = -np.inf
+    normals = _normals()[: len(mean), start // 2 : end // 2]
+    offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
+    _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
+    _tilt(draws.axes, start, end, draws.values, mode.parts.frames, draws.sides)
+    if not mode.variant.paired:
+        own = draws.values[:, :WATER, start:end]
+        own[OUTER : OUTER + 4] = own[INNER:OUTER]
+
+
+@leaf
+def _fill_pairs(
+    draws: np.ndarray, start: int, fixed: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
+    mean: np.ndarray, low: np.ndarray, high: np.ndarray,
+) -> None:  # fmt: skip
+    """A free value is its mean plus each offset, then minus each, within its limits."""
+    pairs = offsets.shape[1]
+    for part in range(len(fixed)):
+        for value in range(N_VALUES):
+            own, row = draws[value, part, start : start + 2 * pairs], rows[part, value]
+            if row < 0:
+                own[:] = fixed[part, value]
+                continue
+            centre, least, most = _F(mean[row]), _F(low[row]), _F(high[row])
+            for half, sign in ((own[:pairs], _F(1)), (own[pairs:], _F(-1))):
+                for d in range(pairs):
+                    half[d] = min(max(centre + sign * offsets[row, d], least), most)
+
+
+@leaf
+def _tilt(
+    axes: np.ndarray, start: int, end: int, draws: np.ndarray, frames: np.ndarray, sides: np.ndarray
+) -> None:
+    """The unit vectors along n + a t₁ + b t₂ for the tilts a and b, on the side of ``sides``."""
+    for bundle in range(len(axes)):
+        frame, cosine = frames[bundle], 0.0
+        for k in range(3):
+            cosine += frame[2, k] * sides[bundle, k]
+        for d in range(start, end):
+            a, b = np.float64(draws[TILT_1, bundle, d]), np.float64(draws[TILT_2, bundle, d])
+            inverse = np.copysign(1.0, cosine) / np.sqrt(1 + a * a + b * b)
+            for k in range(3):
+                axes[bundle, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
+
+
+# --- Step 6: draws from the posterior of a voxel's bundles, averaged over the variants of the
+# model.
+#
+# Around each variant's mode the posterior is taken as Gaussian (Laplace's method), and cut at the
+# limits of its values. The same approximation gives each variant's probability.
 
 _SURE = 1.645  # SD, for a probability of 95%
 _THINNED = 31  # every so many draws show the orientational order well enough
@@ -91,7 +176,7 @@ def _variants(full: Mode) -> list[Gaussian]:
     return list(found.values())
 
 
-def _adapted(mode: Mode, variant: Variant, full: Mode) -> Parts:
+def _adapted(mode: Mode, variant: Variant, full: Mode) -> Compartments:
     """A start for a variant that differs from the mode's in one piece."""
     parts = mode.parts.copy()
     values, bundles = parts.values, parts.values[:WATER]
@@ -161,3 +246,60 @@ def _sandwich(gaussian: Gaussian, errors: np.ndarray | None) -> np.ndarray:
         pulls = mode.row_jacobian @ errors if errors.ndim == 2 else mode.row_jacobian * errors
         more += pulls @ pulls.T - (1 - mode.likelihood.residual_share) * information
     return covariance + covariance @ more @ covariance
+
+
+# --- Step 7: the posterior's statistics, and the clusters' estimates less the bias that it shows.
+
+
+def corrected_estimates(means: ClusterMeans, posterior: Posterior, correction: float) -> Estimates:
+    """With a column for each of the posterior's values, of which the clusters have the first ones.
+
+    Weights cannot be negative, so noise can only widen a fitted distribution. That biases every
+    solution alike, and no percentile of them makes up for it. The model has no such bias, but errs
+    as far as it misfits. So with φ its dispersion factor, the estimate is
+
+        model + (1 - correction / φ) (cluster - model)
+
+    The interval reaches around both places, and the move counts against a difference.
+    """
+    draws = np.stack(list(posterior.values.values()), axis=1)
+    (theirs, iqr), (lower, median, upper) = (
+        median_and_iqr(means.values),
+        _quantiles(draws, 0.05, 0.5, 0.95),
+    )
+    kept, moved = (1 - correction / posterior.best.dispersion) * (theirs[:, :1] > 0), median.copy()
+    moved[:, : theirs.shape[1]] += kept * (theirs - median[:, : theirs.shape[1]])
+    ratios = np.array([not QUANTITIES[name].share for name in posterior.values])
+    factor = (moved + 1e-30) / (median + 1e-30)
+    highest = np.where(ratios, upper * factor, np.minimum(upper + moved - median, 1))
+    ends = np.minimum(lower, lower * factor), np.maximum(upper, highest)
+    direction = posterior.mean_axes
+    if kept.any():
+        axes = median_axes(means)
+        axes *= np.where(np.sum(axes * direction, axis=1, keepdims=True) < 0, -1, 1)
+        direction = direction + kept * (axes - direction)
+        direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    cosines = np.minimum(np.abs(direction[:, None] @ posterior.axes)[:, 0], 1)
+    cone, cone90 = np.degrees(np.arccos(_quantiles(cosines, 0.5, 0.1)))
+    pdiff = _pdiff(draws, (median, moved), ratios)
+    return Estimates(direction, cone, cone90, moved, iqr, *ends, pdiff)
+
+
+def _quantiles(draws: np.ndarray, *levels: float) -> list[np.ndarray]:
+    """Over the last axis, each between the two draws that lie nearest to it."""
+    ordered, places = np.sort(draws), [round(level * draws.shape[-1]) for level in levels]
+    return [(ordered[..., place - 1] + ordered[..., place]) / 2 for place in places]
+
+
+def _pdiff(draws: np.ndarray, medians: Sequence[np.ndarray], ratios: np.ndarray) -> np.ndarray:
+    """(fibres, fibres, values): p = 2 Φ(-|mean d| / √(var d + move²)), for d between two fibres."""
+    pdiff = np.ones((len(draws), *draws.shape[:2]))
+    if len(draws) > 1:
+        scaled = np.dstack([draws, *medians])
+        scaled[:, ratios] = np.log(scaled[:, ratios] + 1e-30)
+        for a, b in combinations(range(len(draws)), 2):
+            apart = scaled[a] - scaled[b]
+            variance = apart[:, :-2].var(axis=1) + (apart[:, -1] - apart[:, -2]) ** 2 + 1e-30
+            z = np.abs(apart[:, :-2].mean(axis=1)) / np.sqrt(variance)
+            pdiff[a, b] = pdiff[b, a] = 2 * ndtr(-z)
+    return pdiff

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.pulses import EFFICIENCY_RANGE, EFFICIENCY_SD, USUAL_EFFICIENCY
-from bids_mcdpc.method.tissue.parts import (
+from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     BALL,
     DDELTA,
@@ -36,6 +34,12 @@ from bids_mcdpc.method.tissue.parts import (
     UNEVEN_2,
     WATER,
     Variant,
+)
+from bids_mcdpc.physics.relaxation import (
+    EFFICIENCY_RANGE,
+    EFFICIENCY_SD,
+    USUAL_EFFICIENCY,
+    Dimensions,
 )
 
 

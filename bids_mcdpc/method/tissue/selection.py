@@ -1,24 +1,297 @@
-"""Step 5: which of the proposed fibres are real, by a search over the bundles, one at a time."""
+"""The most probable values of a voxel's fibres, and which of the proposed fibres are real."""
+
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtri
+from scipy.special import chdtrc, expit, fdtri
 
-from bids_mcdpc.method.clustering.proposals import Proposals
-from bids_mcdpc.method.settings import Settings
-from bids_mcdpc.method.tissue.likelihood import make_likelihood
-from bids_mcdpc.method.tissue.mode import Mode, find_mode, with_own_noise
-from bids_mcdpc.method.tissue.moves import joined, split_widest, without
-from bids_mcdpc.method.tissue.noise import first_noise
-from bids_mcdpc.method.tissue.order import alignment
-from bids_mcdpc.method.tissue.parts import AMPLITUDE, WATER, Parts, Variant
-from bids_mcdpc.method.tissue.voxel import Voxel
+from bids_mcdpc._jit import leaf
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.clustering import Proposals
+from bids_mcdpc.method.magnitude import combined_moments, floor_sigma
+from bids_mcdpc.method.tissue.compartments import (
+    AMPLITUDE,
+    DDELTA,
+    GREY,
+    INNER,
+    LOG_SPREAD,
+    LOGIT,
+    OUTER,
+    UNEVEN_1,
+    UNEVEN_2,
+    WATER,
+    Compartments,
+    Variant,
+    frame_of,
+    spread_axes,
+)
+from bids_mcdpc.method.tissue.optimiser import minimise, new_fits
+from bids_mcdpc.method.tissue.priors import Prior, make_prior
+from bids_mcdpc.method.tissue.voxel import (
+    Likelihood,
+    Voxel,
+    denoising_variance,
+    first_noise,
+    fit_variances,
+    make_likelihood,
+)
+from bids_mcdpc.numerics.simd import LOG2_E, exp2
+from bids_mcdpc.numerics.sphere import make_mesh, sh_basis
+
+_NOISE_ROUNDS, _SETTLED = 8, 0.15  # of the log variance; a further round changes far less
+
+
+class Mode(NamedTuple):
+    """The posterior's maximum, and its shape there. Vectors have a row for each free value."""
+
+    likelihood: Likelihood
+    parts: Compartments
+    variant: Variant
+    prior: Prior
+    cost: float  # -2 log posterior
+    gradient: np.ndarray  # of half the cost, downhill; not 0 at a limit
+    information: np.ndarray  # JᵀJ
+    covariance: np.ndarray  # the inverse of the Hessian of half the cost, JᵀJ + P
+    log_determinant: float  # of the Hessian
+    freedom: float  # how many values the data determine: the trace of (JᵀJ + P)⁻¹ JᵀJ
+    row_signal: np.ndarray
+    row_residual: np.ndarray  # weighted
+    row_slope: np.ndarray  # of the weighted, expected measurement in the signal
+    row_jacobian: np.ndarray  # J (free, rows), weighted; empty unless the noise needs it
+
+    @property
+    def signal(self) -> np.ndarray:
+        return self.row_signal[self.likelihood.merged.rows]
+
+    @property
+    def residual(self) -> np.ndarray:
+        merged = self.likelihood.merged
+        return merged.deviations + merged.by_volume(self.row_residual)
+
+    @property
+    def shape_slopes(self) -> np.ndarray:
+        """The Jacobian (k, volumes) of the bundles' axes and spreads."""
+        return self.likelihood.merged.by_volume(self.row_jacobian[self.prior.of_shape])
+
+    @property
+    def spare(self) -> float:
+        """The residuals' degrees of freedom."""
+        return max(self.likelihood.voxel.measurement.volumes - self.freedom, 1)
+
+    @property
+    def misfit(self) -> float:
+        """The χ² by which the model would predict a new scan worse than the distribution.
+
+        As in Mallows' Cp, each one's χ² gains twice the noise that it fitted.
+        """
+        likelihood = self.likelihood
+        squares = likelihood.merged.scatter + float(self.row_residual @ self.row_residual)
+        error = squares * (2 * likelihood.voxel.measurement.volumes / self.spare - 1)
+        return error - likelihood.distribution_error
+
+    @property
+    def dispersion(self) -> float:
+        """The factor 1 + misfit / freedom, by which the model's own errors raise each variance.
+
+        The misfit is what they amount to in the ways in which the distribution can move. They are
+        taken to be as large in each way in which the model can.
+        """
+        return 1 + max(self.misfit, 0) / max(self.likelihood.distribution_freedom, self.freedom, 1)
+
+
+def find_mode(
+    likelihood: Likelihood, start: Compartments, variant: Variant, goal: float = np.inf
+) -> Mode:
+    """With a ``goal``, a fit whose cost stays far above that is left unfinished."""
+    voxel = likelihood.voxel
+    protocol, scratch = voxel.measurement.protocol, voxel.space.scratch
+    prior = make_prior(start.bundles, variant, protocol.dimensions, protocol.fits_efficiency)
+    fits, count = (
+        new_fits(start.values[None], start.frames[None], prior.mean[None]),
+        len(prior.free),
+    )
+    minimise(fits, prior, likelihood.rows, voxel.blocks, scratch, goal)
+    freedom = count - float(np.vdot(fits.covariances, prior.precision))
+    kept = count if len(voxel.scatter) or voxel.measurement.channels > 1 else 0
+    return Mode(
+        likelihood, Compartments(fits.values[0], fits.frames[0]), variant, prior, fits.costs.item(),
+        fits.gradients[0], scratch.information[:count, :count].copy(), fits.covariances[0],
+        fits.log_determinants.item(), freedom, scratch.signal.copy(), scratch.residual.copy(),
+        scratch.slope.copy(), scratch.weighted[:kept].copy(),
+    )  # fmt: skip
+
+
+def with_own_noise(mode: Mode) -> Mode:
+    """Take the noise from a fit's residuals and fit again, until the two agree."""
+    for _ in range(_NOISE_ROUNDS):
+        old, new = mode.likelihood, _own_likelihood(mode)
+        mode = find_mode(new, mode.parts, mode.variant)
+        lifted = abs(new.floor - old.floor) * (2 * new.rows.channels - 2) ** 0.5
+        settled = abs(np.log(new.noise.thermal / old.noise.thermal)) < _SETTLED
+        if settled and lifted <= _SETTLED * old.floor:
+            break
+    return mode
+
+
+def _own_likelihood(mode: Mode) -> Likelihood:
+    voxel, noise = mode.likelihood.voxel, mode.likelihood.noise
+    own = voxel.measurement
+    squares = mode.residual**2 * (noise.variances + noise.denoising) * (own.volumes / mode.spare)
+    noise = fit_variances(voxel, noise, mode.signal, squares)
+    if len(voxel.scatter):
+        variance = denoising_variance(voxel, mode.shape_slopes, len(mode.gradient))
+        noise = noise._replace(denoising=variance)
+    floor = own.known_floor / voxel.unit or noise.thermal**0.5 * own.floored
+    if own.floored and own.channels > 1 and not own.known_floor:
+        floor = _floor_of_channels(mode, floor)
+    return make_likelihood(voxel, noise, floor)
+
+
+def _floor_of_channels(mode: Mode, scatter: float) -> float:
+    """The noise SD of many channels, from the floor's level and from the residuals' ``scatter``.
+
+    The level counts as far as the model's own values cannot mimic it.
+    """
+    voxel, sigma = mode.likelihood.voxel, mode.likelihood.floor
+    own = voxel.measurement
+    if not sigma:
+        return floor_sigma(own, voxel.unit * mode.signal) / voxel.unit
+    mean, _ = combined_moments(mode.signal / sigma, own.channels)
+    slope = mode.likelihood.weights * (2 * own.channels - 0.5) / mean
+    shared = mode.row_jacobian @ mode.likelihood.merged.by_row(slope[None].astype(float))[0]
+    spread = 2 * own.volumes / sigma**2
+    level = max(slope @ slope - shared @ mode.covariance @ shared, 0)
+    step = (slope @ mode.residual + spread * (scatter - sigma)) / (level + spread)
+    return float(np.clip(sigma + step, sigma / 2, 2 * sigma))
+
+
+# --- Starts for a fit with one bundle more or fewer.
+#
+# A fan is taken by the mean of n nᵀ over its axes. With λ an eigenvalue of its spread V, that has
+# roughly λ / (λ + 1.5) across the axis for each 1 along it, which is enough to start a fit.
+
+
+def joined(new: Compartments, parts: Compartments) -> Compartments:
+    """The parts, making room for the bundle of ``new``."""
+    values, frames = (np.concatenate([a[:WATER], b]) for a, b in zip(new, parts, strict=True))
+    values[1:, AMPLITUDE] *= 1 - values[0, AMPLITUDE]
+    return Compartments(values, frames)
+
+
+def without(parts: Compartments, bundle: int) -> Compartments:
+    """The nearest other bundle widens to take the lost one in; the last goes to grey matter."""
+    others = [b for b in range(parts.bundles) if b != bundle]
+    smaller, amplitudes = parts.take(others), parts.values[:, AMPLITUDE] + 1e-9
+    heir = int(np.argmax(np.abs(smaller.axes @ parts.axes[bundle]))) if others else GREY
+    smaller.values[heir, AMPLITUDE] += amplitudes[bundle]
+    if others:
+        scatter = np.zeros((3, 3))
+        for b in (others[heir], bundle):
+            spreads, frame = spread_axes(parts.values[b], parts.frames[b])
+            scatter += amplitudes[b] * (frame.T * _moments(*spreads)) @ frame
+        moments, vectors = np.linalg.eigh(scatter)
+        ratios = (min(max(moment / moments[2], 1e-4), 0.6) for moment in moments[:2])
+        smaller.frames[heir] = vectors.T
+        _set_spread(smaller.values[heir], *(1.5 * ratio / (1 - ratio) for ratio in ratios))
+    return smaller
+
+
+def split_widest(parts: Compartments, least_angle: float) -> Compartments | None:
+    """The widest fan as two bundles, if they would lie so many degrees apart."""
+    fans = list(map(spread_axes, parts.values[:WATER], parts.frames))
+    bundle = max(range(parts.bundles), key=lambda b: fans[b][0][0])
+    (wide, narrow), (across, _, axis) = fans[bundle]
+    turn = np.arcsin(np.sqrt(_moments(wide, narrow)[0]))
+    if 2 * turn < np.radians(least_angle):
+        return None
+    larger = parts.take([*range(parts.bundles), bundle])
+    for half, side in ((bundle, 1), (parts.bundles, -1)):
+        larger.frames[half] = frame_of(np.cos(turn) * axis + side * np.sin(turn) * across)
+        larger.values[half, AMPLITUDE] /= 2
+        _set_spread(larger.values[half], narrow, narrow)
+    return larger
+
+
+def _moments(first: float, second: float) -> np.ndarray:
+    """The eigenvalues of the mean of n nᵀ: across the axis for these two spreads, and along it."""
+    moments = first / (first + 1.5), second / (second + 1.5), 1.0
+    return np.array(moments) / sum(moments)
+
+
+def _set_spread(values: np.ndarray, first: float, second: float) -> None:
+    """Along the two tangents of the part's frame."""
+    values[LOG_SPREAD] = np.log((first + second) / 2)
+    values[UNEVEN_1], values[UNEVEN_2] = (first - second) / (2 * (first * second) ** 0.5), 0
+
+
+# --- How well a voxel's bundles are aligned, singly and all together.
+
+_F = np.float32
+_MESH_POINTS, _NARROWEST = 600, 0.02  # the least spread that this mesh resolves
+
+
+def alignment(values: np.ndarray) -> np.ndarray:
+    """Roughly a fan's order parameter, the mean of P₂ about its axis: 1 if it is sharp."""
+    return 1 / (1 + 2 * np.exp(values[..., LOG_SPREAD]))
+
+
+@cache
+def _harmonics() -> tuple[np.ndarray, np.ndarray]:
+    axes = make_mesh(_MESH_POINTS).axes
+    basis = sh_basis(axes, 4)[:, 1:] * np.sqrt(4 * np.pi / 5)
+    return axes.T.astype(_F, order="C"), basis.astype(_F)
+
+
+def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """How far the anisotropic tissue is from a powder, for draws (draws, parts, ...) of the model.
+
+    It is the RMS departure of its ODF from a sphere in degrees 2 and 4, on the scale of the order
+    parameter. Three bundles at right angles have nothing in degree 2.
+    """
+    inner = expit(values[..., LOGIT])
+    shapes = inner * values[..., INNER + DDELTA] + (1 - inner) * values[..., OUTER + DDELTA]
+    weights = values[..., AMPLITUDE] * shapes
+    (nodes, basis), values = _harmonics(), np.ascontiguousarray(values, np.float32)
+    odfs = np.zeros((len(values) + 1, nodes.shape[1]), np.float32)
+    _add_fans(odfs[1:], odfs[0], nodes, values, frames, np.ascontiguousarray(weights, np.float32))
+    return np.linalg.norm(odfs[1:] @ basis, axis=1) / (weights.sum(axis=1) + 1e-30)
+
+
+@leaf
+def _add_fans(
+    odfs: np.ndarray, fan: np.ndarray, nodes: np.ndarray, values: np.ndarray, frames: np.ndarray,
+    weights: np.ndarray,
+) -> None:  # fmt: skip
+    """Share out each bundle's weight over the nodes, by exp(-uᵀV⁻¹u) for u in its tangent plane."""
+    for d in range(len(odfs)):
+        for b in range(values.shape[1] - 2):
+            p, q, frame = values[d, b, UNEVEN_1], values[d, b, UNEVEN_2], frames[d, b]
+            root = np.sqrt(_F(1) + p * p + q * q)
+            rate = _F(LOG2_E * root / max(np.exp(values[d, b, LOG_SPREAD]), _NARROWEST))
+            least, total = _F(np.inf), _F(0)
+            for i in range(len(fan)):
+                x = y = _F(0)
+                for k in range(3):
+                    x, y = x + _F(frame[0, k]) * nodes[k, i], y + _F(frame[1, k]) * nodes[k, i]
+                fan[i] = rate * (((root - p) * x - _F(2) * q * y) * x + (root + p) * y * y)
+            for i in range(len(fan)):
+                least = min(least, fan[i])
+            for i in range(len(fan)):
+                fan[i] = exp2(least - fan[i])
+                total += fan[i]
+            for i in range(len(fan)):
+                odfs[d, i] += weights[d, b] / total * fan[i]
+
+
+# --- Step 5: which of the proposed fibres are real, by a search over the bundles, one at a time.
 
 _FULL = Variant()
 _BUNDLE_FREEDOM = 6  # of a faint bundle: its axis, amplitude, spread, size and rate
 _SEED = 0.1  # the share of the signal with which a part starts whose size is unknown
 
 
-def select_bundles(voxel: Voxel, proposals: Proposals) -> Mode:
+def select_fibres(voxel: Voxel, proposals: Proposals) -> Mode:
     """The fullest variant's fit, with just the bundles that the signal confirms."""
     settings, weights = voxel.space.settings, proposals.weights
     # About half of a bundle is thin. A lighter proposal is left for ``_grown`` to try.
@@ -80,7 +353,7 @@ def _evidence(mode: Mode, settings: Settings) -> float:
     return max(float(allowing), settings.fibre_evidence) * mode.dispersion
 
 
-def _unfit(parts: Parts, settings: Settings) -> int | None:
+def _unfit(parts: Compartments, settings: Settings) -> int | None:
     """The lightest bundle that is too light, or too close to a heavier one, to count as a fibre."""
     if not parts.bundles:
         return None

@@ -4,8 +4,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner, read_companion_image
-from bids_mcdpc.io.files.errors import InputError
 from tests.io.datasets import LAS, SHAPE, only_scan, refusal, write_image, write_series
 
 OURS = Owner("01", "pre")

@@ -3,11 +3,11 @@ import os
 import numpy as np
 import pytest
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.layout import index_images
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.metadata.names import Tree
+from bids_mcdpc.io.bids.sidecars import Tree
 from tests.io.datasets import (
     LAS,
     SHAPE,

@@ -2,7 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.bids.intensities import iter_joined
+from bids_mcdpc.io.bids.scan import iter_joined
 from tests.io.datasets import LAS, SHAPE, only_scan, refusal, write_image, write_series
 
 TRUE = np.arange(1, 193.0).reshape(*SHAPE, 8)

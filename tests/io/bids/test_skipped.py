@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.files.errors import InputError
 from tests.io.datasets import SHAPE, only_scan, write_image, write_json, write_series
 
 

@@ -2,11 +2,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.bids.scan import Series
-from bids_mcdpc.io.bids.slice_plane import stated_slice_axis
-from bids_mcdpc.io.convert.raw import write_description, write_raw_series
-from bids_mcdpc.simulate.brain.anatomy import Brain
-from bids_mcdpc.simulate.brain.scanner import Scanner
+from bids_mcdpc.io.bids.scan import Series, stated_slice_axis
+from bids_mcdpc.io.importing import write_description, write_raw_series
+from bids_mcdpc.simulate.brain import Brain, Scanner
 from tests.workflows.test_prepare import SIX, prepare
 
 CUBE, EVEN, SAGITTAL = (20, 20, 20), (2, 2, 2), [0, 1, 0, 0, 0, -1]

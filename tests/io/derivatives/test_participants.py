@@ -1,6 +1,6 @@
 import pytest
 
-from bids_mcdpc.io.derivatives.participants import read_participants
+from bids_mcdpc.io.bids.participants import read_participants
 
 TABLE = "participant_id\tage\nsub-01\t30\nsub-02\tn/a\n"
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.io.convert.raw import write_raw_series
-from bids_mcdpc.io.files.grids import same_grid, to_grid
-from bids_mcdpc.method.encoding.acquisition import Acquisition
+from bids_mcdpc.io.bids.scan import iter_joined
+from bids_mcdpc.io.images import same_grid, to_grid
+from bids_mcdpc.io.importing import write_raw_series
+from bids_mcdpc.physics.acquisition import Acquisition
 from tests.io.datasets import (
     LAS,
     SHAPE,

@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.bids.intensities import read_phase
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.images import read_header, read_mask, read_volumes
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io.bids.scan import read_phase
+from bids_mcdpc.io.images import read_header, read_mask, read_volumes
 from tests.io.datasets import LAS, SHAPE, only_scan, write_image, write_series
 
 DATA = np.random.default_rng(0).uniform(-50, 1000, (9, 8, 7, 6))

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.text import read_json, read_table
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io.text import read_json, read_table
 
 SEEDED = settings(derandomize=True, database=None, max_examples=100, deadline=None)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]

@@ -4,9 +4,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.foreign.labels import read_labels
+from bids_mcdpc.io.labels import read_labels
 from tests.io.datasets import LAS, write_image
 
 OWNER = Owner("01")

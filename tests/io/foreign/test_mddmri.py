@@ -2,13 +2,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.files.frames import bvec_to_scanner
-from bids_mcdpc.io.foreign import mddmri
-from bids_mcdpc.io.foreign.xps import read_xps
-from bids_mcdpc.method.encoding.components import AXIS, R1, R2, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
-from bids_mcdpc.method.encoding.forward import predict
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.io import mddmri
+from bids_mcdpc.io.images import bvec_to_scanner
+from bids_mcdpc.io.mddmri import read_xps
+from bids_mcdpc.physics.components import AXIS, R1, R2, WEIGHT, predict
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from tests.io.datasets import LAS, VECTORS, B, only_scan, restored, tensors, write_series
 from tests.io.matlab_files import bt, write_mat
 

@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner
-from bids_mcdpc.io.files.errors import InputError
-from bids_mcdpc.io.foreign.tractograms import open_tractogram
+from bids_mcdpc.io.tractograms import open_tractogram
 from tests.reports.crossing import GRIDS, mrtrix, needs_mrtrix, save
 
 LINES = [np.random.default_rng(n).uniform(-9, 9, (n, 3)).astype("f4") for n in (4, 1, 7, 2)]

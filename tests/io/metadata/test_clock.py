@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_mcdpc.io.metadata.clock import timelines
+from bids_mcdpc.io.bids.timeline import timelines
 
 TWO = [np.full(2, 10.0), np.full(3, 5.0)]
 

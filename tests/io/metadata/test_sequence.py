@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.cli import importer
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.interfaces.plan import make_plan
-from bids_mcdpc.io.files.matlab import read_struct
-from bids_mcdpc.io.foreign.protocols import read_protocol
-from bids_mcdpc.io.foreign.xps import read_xps
-from bids_mcdpc.io.metadata.sequence import encoding_frequencies, saturation_recovery
-from bids_mcdpc.method.settings import Settings
+from bids_mcdpc.io.bids.sidecars import encoding_frequencies, saturation_recovery
+from bids_mcdpc.io.mddmri import read_struct, read_xps
+from bids_mcdpc.io.protocols import read_protocol
 from bids_mcdpc.workflows import init_mcdpc_wf
 from tests.io.datasets import SHAPE, only_scan, refusal, tensors, write_image, write_series
 from tests.io.matlab_files import bt, write_mat

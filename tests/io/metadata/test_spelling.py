@@ -1,7 +1,7 @@
 import pytest
 from bidsschematools.schema import load_schema
 
-from bids_mcdpc.io.metadata.spelling import meant_field
+from bids_mcdpc.io.bids.sidecars import meant_field
 from tests.io.datasets import only_scan, refusal, write_json, write_series
 
 

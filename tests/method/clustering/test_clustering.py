@@ -7,18 +7,19 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Settings
-from bids_mcdpc.method.clustering.clusters import Points, published_clusters
-from bids_mcdpc.method.clustering.density_peaks import (
+from bids_mcdpc.method.clustering import (
     OUTLIER,
+    Points,
     assign,
     decision_graph,
     entropy_cutoff,
+    published_clusters,
 )
-from bids_mcdpc.method.encoding.components import AXIS, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.numerics.sphere import angle_between, make_mesh, sh_basis
-from bids_mcdpc.method.odf.watson_odf import median_odf, odf_maps
-from bids_mcdpc.method.results import MapKey, Solutions
+from bids_mcdpc.method.odf import median_odf, odf_maps
+from bids_mcdpc.method.voxels import MapKey, Solutions
+from bids_mcdpc.numerics.sphere import angle_between, make_mesh, sh_basis
+from bids_mcdpc.physics.components import AXIS, WEIGHT
+from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.tissue import component
 
 seeded = settings(derandomize=True, max_examples=12, deadline=None, database=None)

@@ -4,14 +4,19 @@ import numpy as np
 import pytest
 
 from bids_mcdpc import Settings
-from bids_mcdpc.method.clustering.clusters import Clusters, cluster_means, gather_points
-from bids_mcdpc.method.clustering.density_peaks import OUTLIER
-from bids_mcdpc.method.clustering.proposals import memberships, propose
-from bids_mcdpc.method.encoding.components import AXIS, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.inversion.descriptors import _descriptors
-from bids_mcdpc.method.odf.watson_odf import odf_metrics
-from bids_mcdpc.method.results import Solutions
+from bids_mcdpc.method.clustering import (
+    OUTLIER,
+    Clusters,
+    cluster_means,
+    gather_points,
+    memberships,
+    propose,
+)
+from bids_mcdpc.method.descriptors import _descriptors
+from bids_mcdpc.method.odf import odf_metrics
+from bids_mcdpc.method.voxels import Solutions
+from bids_mcdpc.physics.components import AXIS, WEIGHT
+from bids_mcdpc.physics.relaxation import Dimensions
 
 BOTH, SETTINGS = Dimensions(True, True), Settings()
 

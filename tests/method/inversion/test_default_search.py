@@ -5,27 +5,35 @@ import pytest
 from scipy import optimize, stats
 
 from bids_mcdpc import Settings
-from bids_mcdpc.method.encoding.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.forward import decays, predict
-from bids_mcdpc.method.encoding.kernel import make_design
 from bids_mcdpc.method.inversion import quick_nnls
-from bids_mcdpc.method.inversion.bordering import RIDGE
 from bids_mcdpc.method.inversion.candidates import (
     draw_component,
     fill_slots,
     make_ranges,
     write_solution,
 )
-from bids_mcdpc.method.inversion.default_search import draw_target
-from bids_mcdpc.method.inversion.guided import CANDIDATES, find_pull, guided_round
+from bids_mcdpc.method.inversion.default_search import (
+    CANDIDATES,
+    draw_target,
+    find_pull,
+    guided_round,
+)
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.inversion.nnls import new_problem, open_round
-from bids_mcdpc.method.inversion.pool import add_members, close, new_pool, solve_in_pool
-from bids_mcdpc.method.numerics.random import new_state
-from bids_mcdpc.method.numerics.simd import fill_products
-from bids_mcdpc.method.results import Voxels
-from bids_mcdpc.simulate.cases import CASES
+from bids_mcdpc.method.inversion.quick_nnls import (
+    RIDGE,
+    add_members,
+    close,
+    new_inheritance,
+    solve_inherited,
+)
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.numerics.probability import new_state
+from bids_mcdpc.numerics.simd import fill_products
+from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, decays, predict
+from bids_mcdpc.physics.kernel import make_design
+from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import component, noisy_voxels
 
@@ -57,7 +65,11 @@ def test_the_pull_is_the_gradient_of_the_product_with_the_residual():
 
 @pytest.fixture
 def filled():
-    problem, pool, rng = new_problem(CANDIDATES, ROWS), new_pool(60, ROWS), np.random.default_rng(1)
+    problem, pool, rng = (
+        new_problem(CANDIDATES, ROWS),
+        new_inheritance(60, ROWS),
+        np.random.default_rng(1),
+    )
     problem.target[:N] = CASES["three"].signal(ACQUISITION) + rng.normal(0, 0.01, N)
     pulls, state = np.zeros((40, 8)), np.ones(1, np.uint64)
     for _ in range(5):
@@ -69,7 +81,7 @@ def filled():
 
 def residual(pool, target, most):
     solution = np.zeros((most, 8), np.float32)
-    solve_in_pool(pool, target, 0.0, most)
+    solve_inherited(pool, target, 0.0, most)
     write_solution(solution, pool.active, pool.components)
     return np.linalg.norm(predict(solution, ACQUISITION) - target[:N]), solution
 
@@ -105,12 +117,12 @@ def assert_solved(active, columns, target):
 @pytest.mark.parametrize("apart", [0.3, 1e-2, 1e-4, 1e-7])
 @pytest.mark.parametrize(("noise", "rows"), [(0, 128), (0.01, 128), (0, 4096)])
 def test_a_pool_of_nearly_equal_columns_solves_target_after_target(apart, noise, rows):
-    rng, pool = np.random.default_rng(3), new_pool(40, rows)
+    rng, pool = np.random.default_rng(3), new_inheritance(40, rows)
     pool.columns[:], pool.size[0] = nearly_equal(apart, rng, rows), 40
     close(pool)
     for _ in range(20):
         target = np.maximum(rng.normal(size=40), 0) @ pool.columns + rng.normal(0, noise, rows)
-        solve_in_pool(pool, target.astype(np.float32), 1e-8, 40)
+        solve_inherited(pool, target.astype(np.float32), 1e-8, 40)
         assert_solved(pool.active, pool.columns, target)
 
 

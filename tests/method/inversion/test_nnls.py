@@ -6,15 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
-from bids_mcdpc.method.encoding.forward import decays
-from bids_mcdpc.method.inversion.nnls import (
-    EXACT,
-    new_problem,
-    open_round,
-    refit_target,
-    solve,
-)
-from bids_mcdpc.method.numerics.simd import padded
+from bids_mcdpc.method.inversion.nnls import EXACT, new_problem, open_round, refit_target, solve
+from bids_mcdpc.numerics.simd import padded
+from bids_mcdpc.physics.components import decays
 from bids_mcdpc.simulate.protocols import protocol
 from tests.method.test_kernels import R2_ONLY, random_components
 

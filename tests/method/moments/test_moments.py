@@ -5,13 +5,12 @@ import pytest
 
 from benchmarks.moments import TISSUES, USUAL, by_qti, errors, ours, truth
 from bids_mcdpc import Acquisition, fit
-from bids_mcdpc.method.checks.protocol import protocol_caveats
-from bids_mcdpc.method.encoding.components import WEIGHT, ddelta, diso
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.played import Played
-from bids_mcdpc.method.moments.definitions import NAMES, measures
-from bids_mcdpc.method.moments.mixture import Mixture
-from bids_mcdpc.method.results import MapKey, Voxels
+from bids_mcdpc.checks.protocol import protocol_caveats
+from bids_mcdpc.method.moments import NAMES, Mixture, measures
+from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.physics.components import WEIGHT, ddelta, diso
+from bids_mcdpc.physics.protocol import Calibration
+from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Tissue, component, noisy_voxels
 
@@ -53,9 +52,10 @@ def test_a_voxels_own_b_tensors_and_missing_values_are_allowed_for():
     sticks = Tissue((), TISSUES["Grey matter"](np.random.default_rng(0)).rest)
     signals = noisy_voxels(sticks, USUAL.rotated(np.eye(3) + deviation), 200, 8)[0].signals
     signals[:, ::7] = np.nan
-    played = Played(grad_dev=np.tile(deviation, (8, 1, 1)))
+    calibration = Calibration(grad_dev=np.tile(deviation, (8, 1, 1)))
     blind, told = (
-        ours(Voxels(signals, np.arange(8), played=p), USUAL, 2)[0] for p in (Played(), played)
+        ours(Voxels(signals, np.arange(8), calibration=p), USUAL, 2)[0]
+        for p in (Calibration(), calibration)
     )
     assert np.median(told[:, 0]) < 0.04 and np.median(blind[:, 0]) > 0.12
 

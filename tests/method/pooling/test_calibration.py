@@ -10,7 +10,7 @@ from benchmarks.calibration import LINEAR, PROTOCOLS, REFERENCE, drawn_scan, nam
 from benchmarks.real_data import Brain, agreement
 from bids_mcdpc import Settings, fit
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.intensities import iter_joined
+from bids_mcdpc.io.bids.scan import iter_joined
 
 QUICK = Settings(n_bootstraps=4, founders=2)
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.protocol import Protocol
 from bids_mcdpc.method.pooling import evidence
+from bids_mcdpc.method.pooling.evidence import Linear
 from bids_mcdpc.method.pooling.hierarchy import SHARE_CHANCE, SHARE_SD, Gaussians, make_hierarchy
-from bids_mcdpc.method.pooling.linearised import Linear
-from bids_mcdpc.method.pooling.pooled_values import interval, quantities_at
-from bids_mcdpc.method.tissue.parts import DDELTA, GREY, OUTER, Parts
+from bids_mcdpc.method.pooling.rounds import interval, quantities_at
+from bids_mcdpc.method.tissue.compartments import DDELTA, GREY, OUTER, Compartments
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.protocols import protocol
 
 NOMINAL = Protocol(protocol("short-t2"), Dimensions(True, False))
@@ -66,7 +66,7 @@ def test_a_share_has_the_moments_of_its_mixed_prior(measured, error):
 def test_a_tensor_that_is_just_not_thin_has_the_errors_of_a_thicker_one(below):
     theta = np.tile(SINGLE.mean, (2, 1))
     theta[:, np.flatnonzero(SINGLE.fields == OUTER + DDELTA)] = [[0.5 - below], [0.49]]
-    parts = Parts(SINGLE.expected_values(theta), None)
+    parts = Compartments(SINGLE.expected_values(theta), None)
     for name, quantity in quantities_at(theta, parts, SINGLE, NOMINAL, 0.5).items():
         near, far = quantity.sd(np.diag(SINGLE.scatter))
         assert near == pytest.approx(far, rel=0.05), name

@@ -4,21 +4,27 @@ import numpy as np
 import pytest
 
 from bids_mcdpc import Settings
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.pooling import shared_error
+from bids_mcdpc.method.pooling import hierarchy
+from bids_mcdpc.method.pooling.evidence import Batch, Sharing, likelihood, theta_in
 from bids_mcdpc.method.pooling.hierarchy import make_hierarchy
-from bids_mcdpc.method.pooling.linearised import Sharing, likelihood
-from bids_mcdpc.method.pooling.refit import Batch, theta_in
-from bids_mcdpc.method.tissue.forward import part_signal, signal_and_slopes
-from bids_mcdpc.method.tissue.optimiser import SIGNED, Rows
-from bids_mcdpc.method.tissue.parts import AMPLITUDE, INNER, LOG_R2, LOG_SPREAD, Parts, frame_of
+from bids_mcdpc.method.tissue.compartments import (
+    AMPLITUDE,
+    INNER,
+    LOG_R2,
+    LOG_SPREAD,
+    Compartments,
+    frame_of,
+)
+from bids_mcdpc.method.tissue.optimiser import SIGNED, LikelihoodRows
+from bids_mcdpc.method.tissue.signal import part_signal, signal_and_slopes
 from bids_mcdpc.method.tissue.voxel import Workspace
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.protocols import linear_shells
 
 NOMINAL = Protocol(linear_shells({0: 1, 1000: 12, 2500: 18}, (0.06, 0.1)), Dimensions(True, False))
 HIERARCHY, AXIS = make_hierarchy(1, True, NOMINAL.dimensions, False), np.array([1, 2, 2]) / 3
-TERMS, ROWS, SIGMA, SIZE = shared_error.smooth_terms(NOMINAL), 62, 0.02, 0.004
+TERMS, ROWS, SIGMA, SIZE = hierarchy.smooth_terms(NOMINAL), 62, 0.02, 0.004
 
 
 def typical_voxel():
@@ -26,16 +32,16 @@ def typical_voxel():
     typical[-2:] = 0.1, 0.2
     values = HIERARCHY.expected_values(typical[None])[0]
     values[:, AMPLITUDE] = 0.7, 0.1, 0.2
-    return typical, Parts(values, np.array([frame_of(AXIS), np.eye(3), np.eye(3)]))
+    return typical, Compartments(values, np.array([frame_of(AXIS), np.eye(3), np.eye(3)]))
 
 
 def found_for(signal, lift, count):
     (typical, parts), space = typical_voxel(), Workspace(NOMINAL, Settings())
     target, weights, lift = np.pad([signal, 0 * signal + 1 / SIGMA, lift], ((0, 0), (0, 2)))
-    rows = Rows(np.float32([target]), np.float32([weights]), np.array([SIGNED]), 1.0)
+    rows = LikelihoodRows(np.float32([target]), np.float32([weights]), np.array([SIGNED]), 1.0)
     batch = Batch(HIERARCHY, None, rows, np.float32([lift]), [space.blocks(NOMINAL)], space.scratch)
     sharing = Sharing(*np.reshape([count, SIZE, 1.0], (3, 1, 1)))
-    start = Parts(parts.values[None], parts.frames[None])
+    start = Compartments(parts.values[None], parts.frames[None])
     information, score = likelihood(batch, start, typical[None], sharing, TERMS)
     return information[0], score[0]
 
@@ -46,24 +52,24 @@ def shared_covariance(parts, slopes, lift):
     others = np.setdiff1d(np.arange(len(slopes)), theta_in(prior.rows, HIERARCHY))
     precision = prior.precision[np.ix_(others, others)]
     covariance = slopes[others].T @ np.linalg.solve(precision, slopes[others])
-    values, frames = shared_error.with_named_parts(Parts(parts.values[None], parts.frames[None]))
+    values, frames = hierarchy.with_named_parts(
+        Compartments(parts.values[None], parts.frames[None])
+    )
     with np.errstate(all="ignore"):
         *fans, still = (
             part_signal(*part, NOMINAL)
-            for part in zip(
-                values[0, 3:], frames[0, 3:], *shared_error.named_kinds(1, 2), strict=True
-            )
+            for part in zip(values[0, 3:], frames[0, 3:], *hierarchy.named_kinds(1, 2), strict=True)
         )
     wider = slopes[prior.rows[0, LOG_SPREAD]]
     fans = [own - fan - (own - fan) @ wider / (wider @ wider) * wider for own in fans]
-    sizes = *[shared_error.TAILS] * 2, shared_error.MINOR_FIBRES, shared_error.STILL_WATER
+    sizes = *[hierarchy.TAILS] * 2, hierarchy.MINOR_FIBRES, hierarchy.STILL_WATER
     named = np.array([*fans, still]).T * sizes
     acquisition = NOMINAL.acquisition
     decay = SIZE * np.exp(-np.exp(parts.values[0, INNER + LOG_R2]) * (acquisition.te - 0.06))
     legendre = 1.5 * (acquisition.axes @ AXIS) ** 2 - 0.5
     smooth = np.vstack([TERMS.isotropic[:, :ROWS], TERMS.directed[:, :ROWS] * legendre]) * decay
     of_tissue = named @ named.T + smooth.T @ smooth + np.diag(decay**2)
-    return covariance + 0.7**2 * of_tissue + shared_error.FLOOR**2 * np.outer(lift, lift)
+    return covariance + 0.7**2 * of_tissue + hierarchy.FLOOR**2 * np.outer(lift, lift)
 
 
 @pytest.mark.parametrize("count", [1, 150])
@@ -89,14 +95,14 @@ def test_the_size_of_a_shared_error_comes_back(true):
     weights = shown * rng.normal(0, true, (40, 300))
     weights += rng.normal(0, np.sqrt(shown * (1 - shown)), weights.shape)
     covariances = np.tile(np.diag(1 - shown), (40, 1, 1))
-    terms = shared_error.Terms(np.zeros((200, 1)), np.zeros((100, 1)), None, None)
-    evidence = shared_error.size_evidence((weights, covariances), terms, np.ones((40, 1)))
-    found = shared_error.shared_size(evidence).mean() / shared_error.USUAL_SIZE
+    terms = hierarchy.Terms(np.zeros((200, 1)), np.zeros((100, 1)), None, None)
+    evidence = hierarchy.size_evidence((weights, covariances), terms, np.ones((40, 1)))
+    found = hierarchy.shared_size(evidence).mean() / hierarchy.USUAL_SIZE
     assert found == pytest.approx(true, rel=0.1)
 
 
 @pytest.mark.parametrize("together", [1, 4, 20])
 def test_residuals_show_how_many_voxels_share_their_noise(together):
     noise = np.repeat(np.random.default_rng(0).normal(size=(20, 200 // together, 96)), together, 1)
-    means = np.apply_along_axis(shared_error.probed, 2, noise).mean(axis=1)
-    assert shared_error.noise_sharing(means, 200).mean() == pytest.approx(together, rel=0.2)
+    means = np.apply_along_axis(hierarchy.probed, 2, noise).mean(axis=1)
+    assert hierarchy.noise_sharing(means, 200).mean() == pytest.approx(together, rel=0.2)

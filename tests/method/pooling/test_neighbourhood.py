@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.method.pooling import borders
+from bids_mcdpc.method.pooling import neighbourhood
 from bids_mcdpc.method.pooling.neighbourhood import (
     MEAN,
     MOST_NEIGHBOURS,
@@ -67,7 +67,7 @@ def test_estimates_are_averaged_as_a_plain_loop_does():
             for a, b, weight in found:
                 one, two = scan.singles[scan.first[[own, other]] + [a, b]]
                 terms[a].append([*two[:WEIGHT], weight / (one[WEIGHT] + two[WEIGHT])])
-        got = borders.averaged(np.array([own]), k, scan.singles, scan.summaries, scan.lattice)
+        got = neighbourhood.averaged(np.array([own]), k, scan.singles, scan.summaries, scan.lattice)
         for summary, rows in zip(got, terms, strict=True):
             mean, variance, pull, weights = np.swapaxes(rows, 0, 1)
             shares = weights / weights.sum(axis=0)
@@ -105,7 +105,7 @@ def test_two_fibres_never_share_one_partner():
     lattice = make_lattice(axes, np.array([[0, 0, 0], [1, 0, 0]]), SIZE, 1000, ANGLE)
     singles = np.ones((3, 4, 1), "f4")
     singles[2, MEAN] = 2
-    means = borders.averaged(np.array([0]), 2, singles, singles, lattice)[:, MEAN, 0]
+    means = neighbourhood.averaged(np.array([0]), 2, singles, singles, lattice)[:, MEAN, 0]
     np.testing.assert_allclose(means, [1.5, 1], rtol=1e-4)
 
 

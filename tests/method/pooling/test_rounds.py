@@ -9,7 +9,7 @@ from benchmarks.crossing_bundles import GREY, SETTINGS, A, B, Crossing, Scan, sc
 from benchmarks.departures import NEURITES, grey_matter
 from bids_mcdpc import Settings, fit
 from bids_mcdpc.method.model import pool
-from bids_mcdpc.method.results import MapKey
+from bids_mcdpc.method.voxels import MapKey
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Tissue, add_noise, component, free_water
 

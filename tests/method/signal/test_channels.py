@@ -3,13 +3,12 @@ import pytest
 from scipy import stats
 
 from bids_mcdpc import Settings
+from bids_mcdpc.method.magnitude import combined_mean, combined_moments
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.results import MapKey, Voxels
-from bids_mcdpc.method.signal.channels import combined_mean, combined_moments
+from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.tissue import add_noise
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import add_noise, white_matter
 
 
 @pytest.mark.parametrize("channels", [1.5, 8, 32])

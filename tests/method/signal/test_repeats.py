@@ -5,9 +5,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.method.encoding.dimensions import Dimensions, choose_dimensions
-from bids_mcdpc.method.encoding.kernel import SCALE, make_design
-from bids_mcdpc.method.encoding.repeats import Repeats
+from bids_mcdpc.physics.kernel import SCALE, Repeats, make_design
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
 
 

@@ -7,20 +7,20 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre, expit
 
-from bids_mcdpc.method.encoding.dimensions import Dimensions
-from bids_mcdpc.method.numerics.gaussian import shear
-from bids_mcdpc.method.numerics.sphere import make_mesh
-from bids_mcdpc.method.tissue import parts as P
-from bids_mcdpc.method.tissue.draws import Draws, _normals, draw
-from bids_mcdpc.method.tissue.order import orientational_order
+from bids_mcdpc.method.tissue import compartments as P
+from bids_mcdpc.method.tissue.posterior import Draws, _normals, draw
 from bids_mcdpc.method.tissue.priors import make_prior, typical_values
+from bids_mcdpc.method.tissue.selection import orientational_order
+from bids_mcdpc.numerics.probability import shear
+from bids_mcdpc.numerics.sphere import make_mesh
+from bids_mcdpc.physics.relaxation import Dimensions
 
 
 @pytest.mark.parametrize("variant", [P.Variant(), P.Variant(False, False, False)])
 def test_draws_come_in_opposite_pairs_within_their_limits(variant):
     prior, frames = make_prior(2, variant, Dimensions(True, True)), Rotation.random(4, rng=0)
     parts, covariance = (
-        P.Parts(typical_values(2), frames.as_matrix()),
+        P.Compartments(typical_values(2), frames.as_matrix()),
         np.linalg.inv(prior.precision),
     )
     mode = SimpleNamespace(prior=prior, parts=parts, variant=variant)

@@ -6,23 +6,27 @@ from scipy import optimize, stats
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-from bids_mcdpc.method.encoding.forward import predict
-from bids_mcdpc.method.encoding.protocol import Protocol
-from bids_mcdpc.method.encoding.pulses import Pulses
-from bids_mcdpc.method.numerics.simd import padded
-from bids_mcdpc.method.numerics.sphere import make_mesh
-from bids_mcdpc.method.signal.magnitude import rice_mean
-from bids_mcdpc.method.tissue import parts as P
-from bids_mcdpc.method.tissue.bingham import fan_signal
+from bids_mcdpc.method.magnitude import rice_mean
+from bids_mcdpc.method.tissue import compartments as P
+from bids_mcdpc.method.tissue.compartments import bundle_values
 from bids_mcdpc.method.tissue.derivatives import add_part, make_blocks
-from bids_mcdpc.method.tissue.forward import part_signal, signal_and_slopes
-from bids_mcdpc.method.tissue.optimiser import SIGNED, Rows, minimise, new_fits, new_scratch
-from bids_mcdpc.method.tissue.order import orientational_order
+from bids_mcdpc.method.tissue.optimiser import (
+    SIGNED,
+    LikelihoodRows,
+    minimise,
+    new_fits,
+    new_scratch,
+)
 from bids_mcdpc.method.tissue.priors import make_prior, typical_values
-from bids_mcdpc.method.tissue.values import bundle_values
+from bids_mcdpc.method.tissue.selection import orientational_order
+from bids_mcdpc.method.tissue.signal import fan_signal, part_signal, signal_and_slopes
+from bids_mcdpc.numerics.simd import padded
+from bids_mcdpc.numerics.sphere import make_mesh
+from bids_mcdpc.physics.components import predict
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Pulses, choose_dimensions
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.white_matter import Bundle, voxel_of
+from bids_mcdpc.simulate.tissue import Bundle, voxel_of
 
 
 def any_tensors(count, largest, rng):
@@ -75,7 +79,7 @@ def random_parts(prior, rng):
     values[:, P.AMPLITUDE], values[:, P.TILT_1 :] = 0.25, 0
     values[: P.WATER, P.UNEVEN_1 : P.TILT_1] = 0.4, -0.7
     values.flat[prior.free] = np.clip(values.flat[prior.free], prior.low, prior.high)
-    return P.Parts(values, Rotation.random(len(values), rng=rng).as_matrix())
+    return P.Compartments(values, Rotation.random(len(values), rng=rng).as_matrix())
 
 
 @pytest.mark.parametrize("variant", [P.Variant(), P.Variant(False, False, False)])
@@ -107,9 +111,9 @@ def test_scipy_finds_nothing_better_than_the_optimiser():
     parts.values[0] = typical_values(1)[0] + 0.1 * (np.arange(P.N_VALUES) == P.AMPLITUDE)
     workspace = make_blocks(seen), new_scratch(3, padded(n))
     fits = new_fits(parts.values[None], parts.frames[None], prior.mean[None])
-    data = Rows(target[None], weights[None], np.array([SIGNED]), 1.0)
+    data = LikelihoodRows(target[None], weights[None], np.array([SIGNED]), 1.0)
     minimise(fits, prior, data, *workspace, np.inf)
-    parts, cost = P.Parts(fits.values[0], fits.frames[0]), fits.costs[0]
+    parts, cost = P.Compartments(fits.values[0], fits.frames[0]), fits.costs[0]
 
     def residuals(free):
         values = parts.values.copy()

@@ -10,19 +10,25 @@ import numpy as np
 import pytest
 
 from bids_mcdpc import Acquisition, Settings, fit
-from bids_mcdpc.method.encoding.dimensions import choose_dimensions
-from bids_mcdpc.method.encoding.protocol import Protocol
+from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.inversion.descriptors import voxel_maps
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.odf.watson_odf import odf_maps
-from bids_mcdpc.method.results import MapKey
-from bids_mcdpc.method.tissue.resolution import Resolution
+from bids_mcdpc.method.odf import odf_maps
+from bids_mcdpc.method.tissue.signal import Resolution
+from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import choose_dimensions
+from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import one_shell, protocol
-from bids_mcdpc.simulate.scoring import Score
-from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxels
-from bids_mcdpc.simulate.white_matter import equal_but_for_shape, white_matter
+from bids_mcdpc.simulate.tissue import (
+    Tissue,
+    component,
+    equal_but_for_shape,
+    free_water,
+    noisy_voxels,
+    white_matter,
+)
 
 QUICK = Settings(n_bootstraps=12, founders=4)  # the model needs little of the solutions
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from bids_mcdpc.io.bids.intensities import iter_joined
-from bids_mcdpc.io.files.frames import bvec_to_scanner
-from bids_mcdpc.io.files.images import read_mask
-from bids_mcdpc.preproc.checks.gradient_axes import check_gradient_axes
+from bids_mcdpc.checks.gradient_axes import check_gradient_axes
+from bids_mcdpc.io.bids.scan import iter_joined
+from bids_mcdpc.io.images import bvec_to_scanner, read_mask
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.simulate.phantoms import PHANTOMS
 from bids_mcdpc.simulate.protocols import protocol

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_mcdpc.preproc.checks.rescaling import check_relaxation
+from bids_mcdpc.checks.gains import check_relaxation
 from bids_mcdpc.simulate.phantoms import bundles
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
 

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.preproc.distortion.group_poses import Link, place_groups
-from bids_mcdpc.preproc.motion.head_motion import Motion
-from bids_mcdpc.preproc.registration.resample import Resampler
-from bids_mcdpc.preproc.registration.volume_series import Group, Stack
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.motion import Motion
+from bids_mcdpc.preproc.resampling import Group, Resampler, Stack
+from bids_mcdpc.preproc.susceptibility import Link, place_groups
 from bids_mcdpc.simulate.tissue import add_noise
 
 SHAPE, AFFINE = (20, 24, 16), np.diag([2.0, 2, 2, 1])

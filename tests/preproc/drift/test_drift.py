@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bids_mcdpc.preproc.drift.gain import estimate_drift, mimics_relaxation
+from bids_mcdpc.preproc.drift import estimate_drift, mimics_relaxation
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import white_matter
 
 SORTED = protocol("short-t2")
 SHUFFLED = SORTED.select(np.lexsort((np.random.default_rng(0).random(len(SORTED)), SORTED.te)))

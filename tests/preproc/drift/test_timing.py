@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.cli import importer
-from bids_mcdpc.io.metadata.volume_order import read_schedule
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.preproc.drift.gain import estimate_drift
+from bids_mcdpc.io.bids.timeline import read_schedule
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.drift import estimate_drift
 from tests.io.datasets import only_scan, write_image
 from tests.io.matlab_files import bt, write_mat
 from tests.workflows.test_prepare import output, prepare

@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from bids_mcdpc.method.encoding.acquisition import Acquisition
-from bids_mcdpc.preproc.motion.head_motion import estimate_motion
-from bids_mcdpc.preproc.noise.denoise import denoise
-from bids_mcdpc.preproc.registration.volume_series import Group, Stack
+from benchmarks.objects import uniform_object
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.denoise import denoise
+from bids_mcdpc.preproc.motion import estimate_motion
+from bids_mcdpc.preproc.resampling import Group, Stack
 from bids_mcdpc.simulate.protocols import protocol, spread_axes
-from bids_mcdpc.simulate.tissue import add_noise
-from bids_mcdpc.simulate.uniform_objects import uniform_object
-from bids_mcdpc.simulate.white_matter import white_matter
+from bids_mcdpc.simulate.tissue import add_noise, white_matter
 
 # Two shells are too small for a slice to be compared with its peers.
 FEW = Acquisition.from_gradients([0] * 2 + [300] * 3 + [1000] * 12, spread_axes(17), te=0.08)

@@ -4,16 +4,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcdpc.preproc.motion.head_motion import estimate_motion
-from bids_mcdpc.preproc.motion.references import Extrapolator, shell_members
-from bids_mcdpc.preproc.registration.resample import Resampler
-from bids_mcdpc.preproc.registration.splines import Spline
-from bids_mcdpc.preproc.registration.volume_series import Group, Stack
+from benchmarks.objects import uniform_object
+from bids_mcdpc.preproc.motion import estimate_motion
+from bids_mcdpc.preproc.references import Extrapolator, shell_members
+from bids_mcdpc.preproc.resampling import Group, Resampler, Spline, Stack
 from bids_mcdpc.simulate.head import Head, displacement, random_motion
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise, paper_crossing
-from bids_mcdpc.simulate.uniform_objects import uniform_object
 
 HEAD = Head((30, 36, 14), 5.5)
 PAPER = protocol("paper")

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bids_mcdpc.preproc.motion.posterior import Registrations, inverse_bands, likeliest
+from bids_mcdpc.preproc.motion import Registrations, inverse_bands, likeliest
 from bids_mcdpc.simulate.protocols import protocol
 
 SHORT = protocol("short")

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcdpc.preproc.checks.noise_floor import check_noise_floor
-from bids_mcdpc.preproc.noise.coils import estimate_floor
-from bids_mcdpc.preproc.noise.denoise import denoise
+from bids_mcdpc.checks.noise import check_noise_floor
+from bids_mcdpc.preproc.coils import estimate_floor
+from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import add_noise

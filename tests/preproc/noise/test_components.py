@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_mcdpc.preproc.noise.components import principal_components
+from bids_mcdpc.preproc.mppca import principal_components
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])

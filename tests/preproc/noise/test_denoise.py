@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from bids_mcdpc.preproc.checks.gains import noise_levels
-from bids_mcdpc.preproc.noise import rician
-from bids_mcdpc.preproc.noise.denoise import denoise
-from bids_mcdpc.preproc.noise.phase import keeps_signal, real_part
+from bids_mcdpc.checks.gains import noise_levels
+from bids_mcdpc.physics import noise_floor
+from bids_mcdpc.preproc.denoise import denoise, keeps_signal, real_part
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise
@@ -22,8 +21,8 @@ def rms(values):
 def test_rice_moments_are_scipys():
     amplitudes = np.array([0.5, 1, 2, 5, 20])
     means, variances = stats.rice.stats(amplitudes)
-    np.testing.assert_allclose(rician.amplitude(3 * means, 3.0), 3 * amplitudes, atol=0.02)
-    np.testing.assert_allclose(rician.variance(3 * means, 3.0), variances, atol=0.002)
+    np.testing.assert_allclose(noise_floor.amplitude(3 * means, 3.0), 3 * amplitudes, atol=0.02)
+    np.testing.assert_allclose(noise_floor.variance(3 * means, 3.0), variances, atol=0.002)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])

@@ -5,12 +5,10 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from bids_mcdpc.preproc.noise.denoise import denoise
-from bids_mcdpc.preproc.noise.interleaved import interleaved
-from bids_mcdpc.preproc.noise.zero_filling import Lattice, find_sampling, sort_by_matrix
-from bids_mcdpc.simulate.brain.anatomy import Brain
-from bids_mcdpc.simulate.brain.scanner import Scanner
-from bids_mcdpc.simulate.kspace import Reconstructor
+from benchmarks.objects import Reconstructor
+from bids_mcdpc.preproc.denoise import denoise, interleaved
+from bids_mcdpc.preproc.zero_filling import Lattice, find_sampling, sort_by_matrix
+from bids_mcdpc.simulate.brain import Brain, Scanner
 from bids_mcdpc.simulate.protocols import protocol
 
 SHAPE, SIGMA, FEW = (30, 35), 0.02, protocol("designed").select(np.s_[::4])

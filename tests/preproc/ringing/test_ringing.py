@@ -8,10 +8,8 @@ import pytest
 from scipy import ndimage
 
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.preproc.ringing.reconstruction import examine
-from bids_mcdpc.preproc.ringing.unring import _unring_lines, unring, variation
-from bids_mcdpc.simulate.brain.anatomy import Brain
-from bids_mcdpc.simulate.brain.scanner import Scanner
+from bids_mcdpc.preproc.ringing import _unring_lines, examine, unring, variation
+from bids_mcdpc.simulate.brain import Brain, Scanner
 from bids_mcdpc.simulate.protocols import protocol
 
 BRAIN, FEW = Brain((40, 48, 3)), protocol("short-t2").select(np.s_[::10])

@@ -9,8 +9,7 @@ import pytest
 from matplotlib.image import imread
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.reports.figures.slices import DIRECTIONS, Glyphs, fibre_slice, map_row
-from bids_mcdpc.reports.figures.views import choose_views
+from bids_mcdpc.reports.slices import DIRECTIONS, Glyphs, choose_views, fibre_slice, map_row
 
 TILT = Rotation.from_euler("xyz", (12, -9, 15), degrees=True).as_matrix()
 ORDERS = list(product(permutations(range(3)), product((1, -1), repeat=3)))

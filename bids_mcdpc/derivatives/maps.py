@@ -1,0 +1,301 @@
+"""Writes a scan's images and tables with their sidecars, after BEP016."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bids_mcdpc._commit import generated_by
+from bids_mcdpc.checks.protocol import Caveat
+from bids_mcdpc.checks.residuals import Misfit, Residuals, SeriesNames
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.derivatives.outputs import column
+from bids_mcdpc.derivatives.record import Record
+from bids_mcdpc.io.atomic import remove, write_json, write_text
+from bids_mcdpc.io.bids.encoding import gradient_files
+from bids_mcdpc.io.bids.scan import SCANNER_Z
+from bids_mcdpc.io.bids.sidecars import MAIN_FIELD, SPACE
+from bids_mcdpc.io.images import read_header, read_volumes, write_nifti
+from bids_mcdpc.io.text import number, read_tsv
+from bids_mcdpc.io.work.chunks import ChunkStore, as_table
+from bids_mcdpc.io.work.prepared import Prepared
+from bids_mcdpc.io.work.volumes import VolumeFile
+from bids_mcdpc.io.work.voxels import Selection
+from bids_mcdpc.method.voxels import MapKey, Maps
+from bids_mcdpc.preproc.corrected_scan import COLUMNS
+
+_S0 = MapKey("dtd", "s0", "median")
+_ANGLE = MapKey("mcdpc", "b0angle")
+_BLOCK = 4096  # voxels that are turned from rows to columns at a time
+
+
+def write_maps(
+    folder: Path,
+    selection: Selection,
+    stores: Sequence[ChunkStore],
+    record: Record,
+    caveats: Sequence[Caveat],
+    wanted: Callable[[MapKey], bool] = lambda key: True,
+) -> dict[str, int]:
+    """Write the stores' wanted maps. Returns counts of voxels: fitted, and with non-finite maps.
+
+    Chunks hold rows of voxels and images need columns. They are turned in a scratch file, so that
+    the memory in use is that of one volume.
+    """
+    first = _read_chunk(stores, 0)
+    layout = {key: first[key].shape[1:] for key in first if key in outputs.ROWS and wanted(key)}
+    width = sum(shape[0] if shape else 1 for shape in layout.values())
+    scratch = VolumeFile.create(folder / "columns.npy", (len(selection.indices), width))
+    counts = _gather(scratch, selection, stores, list(layout), record.main_field)
+    columns = iter(scratch)
+    for key, shape in layout.items():
+        row, stem = outputs.ROWS[key], outputs.map_stem(record.prefix, key)
+        own = islice(columns, shape[0] if shape else 1)
+        write_nifti(
+            folder / f"{stem}.nii.gz",
+            (_placed(column, selection, row.fill) for column in own),
+            selection.shape + shape,
+            selection.prepared.affine,
+            np.uint8 if row.integer else np.float32,
+        )
+        write_json(folder / f"{stem}.json", sidecar(key, record, caveats))
+    remove(scratch.path)
+    return counts
+
+
+def _read_chunk(stores: Sequence[ChunkStore], chunk: int) -> Maps:
+    return {key: values for store in stores for key, values in store.read_maps(chunk).items()}
+
+
+def _gather(
+    scratch: VolumeFile,
+    selection: Selection,
+    stores: Sequence[ChunkStore],
+    keys: list[MapKey],
+    main_field: list[float] | None,
+) -> dict[str, int]:
+    counts = {"fitted": 0, "non_finite_maps": 0}
+    step = max(1, _BLOCK // selection.chunk_size)
+    for first in selection.chunks[::step]:
+        tables = []
+        for chunk in selection.chunks[first : first + step]:
+            maps = _read_chunk(stores, chunk)
+            if _ANGLE in keys and main_field and tuple(main_field) != SCANNER_Z:
+                maps[_ANGLE] = _angles(maps[MapKey("mcdpc", "direction")], np.array(main_field))
+            tables.append(as_table({key: maps[key] for key in keys}))
+            counts["fitted"] += int(np.count_nonzero(maps[_S0] > 0))
+        block = np.concatenate(tables)
+        counts["non_finite_maps"] += int(np.count_nonzero(~np.isfinite(block).all(axis=1)))
+        scratch.write_voxels(first * selection.chunk_size, block)
+    return counts
+
+
+def _angles(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """In degrees, of axes (voxels, 3 per fibre); 0 for absent ones."""
+    axes = directions.reshape(len(directions), -1, 3)
+    return np.degrees(np.arctan2(np.linalg.norm(np.cross(axes, axis), axis=-1), abs(axes @ axis)))
+
+
+def _placed(column: np.ndarray, selection: Selection, fill: float) -> np.ndarray:
+    flat = np.full(int(np.prod(selection.shape)), fill, np.float32)
+    flat[selection.indices] = np.where(np.isfinite(column), column, fill)
+    return flat.reshape(selection.shape, order="F")
+
+
+def sidecar(key: MapKey, record: Record, caveats: Sequence[Caveat]) -> dict[str, Any]:
+    row = outputs.ROWS[key]
+    content: dict[str, Any] = {
+        "Description": outputs.description(key),
+        "Units": outputs.units(key),
+        "Caveats": [caveat.text for caveat in caveats if caveat.concerns(key)],
+        "Volumes": row.layout.encoding and row.layout.text,
+        "OrientationEncoding": _orientation_encoding(row, record),
+        "Model": {
+            "Description": outputs.MODELS[key.model],
+            "Distribution": record.dimensions,
+            "Parameters": record.settings,
+            "BootstrapParameters": {"Iterations": record.settings["n_bootstraps"]},
+            **({"Solutions": record.solutions} if record.solutions else {}),
+        },
+        **_provenance(record),
+    }
+    return {name: value for name, value in content.items() if value}
+
+
+def _orientation_encoding(row: outputs.Row, record: Record) -> dict[str, Any] | None:
+    kind = row.layout.encoding
+    if kind in (None, "scalar"):
+        return {"Type": kind, "FillValue": row.fill} if kind else None
+    common = {"Type": kind, "EncodingAxis": 3, "Reference": "xyz", "AntipodalSymmetry": True}
+    if kind != "sh":
+        return {**common, "FillValue": row.fill}
+    order = record.settings["sh_order"]
+    return {**common, "SphericalHarmonicBasis": "mrtrix3", "SphericalHarmonicDegree": order}
+
+
+def _provenance(record: Record) -> dict[str, Any]:
+    """Files that were given without a dataset are named by their own URI."""
+    sources = [f"bids:raw:{s}" if record.bids_dir else Path(s).as_uri() for s in record.sources]
+    return {
+        "Sources": sources,
+        "GeneratedBy": [generated_by(record.software_version, record.software_commit)],
+        **({"SpatialReference": sources[0]} if record.space else {}),
+    }
+
+
+def write_mask(folder: Path, selection: Selection, record: Record) -> None:
+    stem, affine = f"{record.prefix}_{outputs.MASK}", selection.prepared.affine
+    write_nifti(folder / f"{stem}.nii.gz", [selection.read_mask()], selection.shape, affine, "u1")
+    text = f"The voxels to fit, from {record.mask}" if record.mask else "The voxels to fit"
+    content = {"Description": text, "Type": "Brain", **_provenance(record)}
+    write_json(folder / f"{stem}.json", content)
+
+
+def write_preprocessed(folder: Path, prepared: Prepared, record: Record) -> None:
+    """The data as fitted, with 0 for a measurement that was left out."""
+    stem = f"{record.prefix}_{outputs.PREPROCESSED}"
+    write_nifti(folder / f"{stem}.nii.gz", _finite(prepared), prepared.data.shape, prepared.affine)
+    bval, bvec, encoding = gradient_files(prepared.acquisition, prepared.affine)
+    write_text(folder / f"{stem}.bval", bval)
+    write_text(folder / f"{stem}.bvec", bvec)
+    content = {
+        "Description": "The series as they were fitted, joined in file-name order",
+        "SkullStripped": False,
+        "PreprocessingSteps": list(prepared.steps),
+        **({"IgnoredSteps": record.ignore} if record.ignore else {}),
+        MAIN_FIELD: record.main_field,
+        **({SPACE: record.space} if record.space else {}),
+    }
+    write_json(folder / f"{stem}.json", content | _provenance(record) | encoding | record.sequence)
+
+
+def _finite(prepared: Prepared) -> Iterator[np.ndarray]:
+    return (np.where(np.isfinite(volume), volume, 0) for volume in prepared.data)
+
+
+# --- MRtrix's fixel folder, made from a scan's per-fibre maps.
+
+
+def write_fixels(folder: Path, prefix: str) -> None:
+    """Add ``<prefix>_fixels`` to a folder of maps. Without any fibre it holds only the index."""
+
+    def path(key: MapKey) -> Path:
+        return folder / f"{outputs.map_stem(prefix, key)}.nii.gz"
+
+    fixels, counted = folder / f"{prefix}_{outputs.FIXELS}", path(MapKey("mcdpc", "count"))
+    fixels.mkdir(exist_ok=True)
+    count = read_volumes(counted, np.uint32)[..., 0]
+    first = (np.cumsum(count).reshape(count.shape) - count) * (count > 0)
+    index = np.stack([count, first], axis=-1).astype(np.uint32)
+    _write(fixels / "index.nii", index, read_header(counted).affine)
+    if not count.any():
+        return
+    directions = read_volumes(path(MapKey("mcdpc", "direction"))).reshape(*count.shape, -1, 3)
+    present = np.arange(directions.shape[3]) < count[..., None]
+    # MRtrix reorders the axes of any image by its affine, so the lists need the identity.
+    _write(fixels / "directions.nii", directions[present][..., None], np.eye(4))
+    described = {}
+    for key, row in outputs.ROWS.items():
+        if row.layout is outputs.PER_FIBRE and path(key).is_file():
+            name = key.param + (f"_{key.desc}" if key.desc not in (None, "median") else "") + ".nii"
+            name = name if key == outputs.fibre_key(key.param, key.desc) else f"{key.model}_{name}"
+            _write(fixels / name, read_volumes(path(key))[present][:, None, None], np.eye(4))
+            described[name] = outputs.column(outputs.description(key), outputs.units(key))
+    write_json(fixels / "contents.json", described)
+
+
+def _write(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
+    """As NIfTI-2, whose axes can be as long as the list of fixels."""
+    image = nib.Nifti2Image(values, affine)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    path.write_bytes(image.to_bytes())
+
+
+# --- The table of each volume's residuals, averaged over voxels.
+
+RESIDUALS = "desc-residuals_timeseries"
+
+_COLUMNS = {
+    "signal": column("Mean of the fitted signal, over a sample of voxels", "arbitrary"),
+    "residual": column("Mean of the measured less the fitted signal", "arbitrary"),
+    "scatter": column("SD of the residual across the voxels", "arbitrary"),
+    "flagged": column("1 if the volume contradicts the protocol, as the warning says"),
+    "original_file": column("The series that the volume came from"),
+}
+
+
+def write_residuals(
+    folder: Path, prefix: str, found: Residuals, misfits: Sequence[Misfit], series: SeriesNames
+) -> None:
+    flagged = np.zeros(len(found.mean))
+    for misfit in misfits:
+        flagged[misfit.volumes] = 1
+    table = np.column_stack([found.signal, found.mean, found.scatter, flagged])
+    files = [" ".join(name.split()) for name, count in series for _ in range(count)]
+    rows = [
+        [*("n/a" if np.isnan(value) else f"{value:.5g}" for value in values), file]
+        for values, file in zip(table, files, strict=True)
+    ]
+    text = "".join("\t".join(row) + "\n" for row in [list(_COLUMNS), *rows])
+    write_text(folder / f"{prefix}_{RESIDUALS}.tsv", text)
+    write_json(folder / f"{prefix}_{RESIDUALS}.json", _COLUMNS)
+
+
+def read_residuals(path: Path) -> dict[str, np.ndarray]:
+    """The columns; ``original_file`` as text and the others as numbers."""
+    rows = read_tsv(path)
+    return {
+        name: np.array(
+            [row[name] if name == "original_file" else number(row[name]) for row in rows]
+        )
+        for name in _COLUMNS
+    }
+
+
+# --- What preprocessing adds to the derivatives: the noise map, the fields and the confounds.
+
+NOISE = "model-mppca_param-noise_dwimap"
+CONFOUNDS = "desc-confounds_timeseries"
+
+
+def write_noise(folder: Path, noise: np.ndarray, affine: np.ndarray) -> None:
+    write_nifti(folder / f"{NOISE}.nii.gz", [noise], noise.shape, affine)
+    content = {
+        "Description": "The noise level of the raw data, as MRtrix's dwidenoise defines it",
+        "Units": "arbitrary",
+        "Model": {"Description": "Marchenko-Pastur principal component analysis"},
+    }
+    write_json(folder / f"{NOISE}.json", content)
+
+
+def write_fields(folder: Path, fields: Sequence[np.ndarray], affine: np.ndarray) -> None:
+    for count, field in enumerate(fields, start=1):
+        stem = f"desc-preproc{count if count > 1 else ''}_fieldmap"
+        write_nifti(folder / f"{stem}.nii.gz", [field], field.shape, affine)
+        text = "The off-resonance field, from images of opposite phase encoding"
+        write_json(folder / f"{stem}.json", {"Description": text, "Units": "Hz"})
+
+
+def write_confounds(folder: Path, table: Mapping[str, np.ndarray], files: Sequence[str]) -> None:
+    """One row for each volume; ``files`` names the series that each came from."""
+    cells = [
+        [
+            "n/a" if np.isnan(value) else f"{round(value, 6) + 0:.6g}"
+            for value in column.astype(float)
+        ]
+        for column in table.values()
+    ]
+    rows = [[*table, "original_file"], *zip(*cells, files, strict=True)]
+    write_text(folder / f"{CONFOUNDS}.tsv", "".join("\t".join(row) + "\n" for row in rows))
+    sidecar = {
+        name: {"Description": text, **({"Units": units} if units else {})}
+        for name, (text, units) in COLUMNS.items()
+    }
+    sidecar["drift_gain"] = {"Description": "The gain by which the volume was divided"}
+    sidecar["original_file"] = {"Description": "The series that the volume came from"}
+    write_json(folder / f"{CONFOUNDS}.json", sidecar)

@@ -1,0 +1,441 @@
+"""From a series' gradient files and sidecar to its checked b-tensors and times, and back."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.io.bids.sidecars import SHAPES, TIMES, Sidecar, meant_field
+from bids_mcdpc.io.images import bvec_to_scanner
+from bids_mcdpc.io.text import parse_number, read_table
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
+
+SAME_TE = "SameEchoTime"
+"""Our sidecar field that, set to true, stands in for an echo time that is unknown but constant."""
+
+PLAUSIBLE = {
+    "EchoTime": (0.001, 1.0),
+    "RepetitionTime": (0.001, 60.0),
+    "RepetitionTimePreparation": (0.001, 60.0),
+    "InversionTime": (0.001, 20.0),
+    "InversionTimes": (0.001, 20.0),
+    "TotalReadoutTime": (1e-5, 1.0),
+    "EstimatedTotalReadoutTime": (1e-5, 1.0),
+    "EffectiveEchoSpacing": (1e-7, 0.02),
+}
+"""The range of each time, in s."""
+
+Times = tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]
+
+
+def read_times(sidecar: Sidecar, n: int) -> Times:
+    """TE, TR and TI (n,) in s, each None if absent. TI is NaN where there is no inversion."""
+    problems = Problems()
+    te = tr = ti = None
+    tr_key = _first_given(sidecar, "RepetitionTimePreparation", "RepetitionTime")
+    ti_key = _first_given(sidecar, "InversionTimes", "InversionTime")
+    with problems.gather():
+        sidecar.check_spelling(TIMES)
+    with problems.gather():
+        te = read_seconds(sidecar, "EchoTime", n)
+    with problems.gather():
+        tr = read_seconds(sidecar, tr_key, n)
+    with problems.gather():
+        ti = read_seconds(sidecar, ti_key, n)
+    problems.raise_errors()
+    if tr is not None and ti is not None and np.any(ti >= tr):
+        raise sidecar.error(ti_key, f"is not shorter than {tr_key}. Give both in seconds.")
+    if tr_key == "RepetitionTime" and tr is not None and te is not None and np.any(te >= tr):
+        raise sidecar.error("EchoTime", "is not shorter than RepetitionTime. Give both in seconds.")
+    return te, tr, ti
+
+
+def require_echo_time(sidecar: Sidecar) -> None:
+    """Series of unknown echo times might differ in them, and T2 would then pass for diffusion."""
+    if not sidecar.has("EchoTime") and sidecar.values.get(SAME_TE) is not True:
+        raise sidecar.error(
+            "EchoTime",
+            "is missing. Add the echo time in seconds, as one number or one per volume. If it is "
+            f'unknown but the same in all series, add "{SAME_TE}": true to each instead.',
+        )
+
+
+def read_phase_encoding(
+    sidecar: Sidecar, shape: tuple[int, ...]
+) -> tuple[int | None, int, float | None]:
+    """The voxel axis and sign of phase encoding, and the total readout time."""
+    key = "PhaseEncodingDirection"
+    if not sidecar.has(key):
+        return None, 1, None
+    direction = str(sidecar.values[key]).strip().lower()
+    if direction not in [axis + sign for axis in "ijk" for sign in ("", "-", "+")]:
+        raise sidecar.error(key, f"is {direction[:20]!r}. Give one of i, j, k, i-, j- or k-.")
+    axis = "ijk".index(direction[0])
+    source = _first_given(
+        sidecar, "TotalReadoutTime", "EffectiveEchoSpacing", "EstimatedTotalReadoutTime"
+    )
+    time = read_seconds(sidecar, source, 1)
+    lines = max(shape[axis] - 1, 1) if source == "EffectiveEchoSpacing" else 1
+    return axis, -1 if "-" in direction else 1, None if time is None else float(time[0]) * lines
+
+
+def _first_given(sidecar: Sidecar, *keys: str) -> str:
+    return next(filter(sidecar.has, keys), keys[-1])
+
+
+def read_seconds(sidecar: Sidecar, key: str, n: int, kind: str = "") -> np.ndarray | None:
+    """A field's times (n,), within the range of the BIDS field ``kind`` or else its own."""
+    kind = kind or key
+    gaps = kind.startswith("Inversion")
+    times = sidecar.per_volume(key, n, gaps)
+    if times is None:
+        return None
+    if gaps:
+        times[times == 0] = np.nan  # as some scanners mark the absence of an inversion pulse
+    low, high = PLAUSIBLE[kind]
+    if np.any(times > high):
+        value = np.nanmax(times)
+        raise sidecar.error(
+            key, f"is {value:g}, which looks like ms. Give it in seconds: {value / 1000:g}."
+        )
+    if np.any(times < low):
+        raise sidecar.error(
+            key, f"is {np.nanmin(times):g}. Give it in seconds, between {low:g} and {high:g}."
+        )
+    return times
+
+
+# --- .bval and .bvec files: reading them in any layout, and writing them with their sidecar fields.
+
+UPPER = np.triu_indices(3)
+"""The order of a BTensor's terms: xx xy xz yy yz zz."""
+
+
+def read_bvals(path: Path, n: int, image: Path) -> np.ndarray:
+    """The n b-values of an image, from a row or a column."""
+    table = read_table(path, b_values=True)
+    if min(table.shape) > 1:
+        raise InputError(
+            f"{path} has {len(table)} rows of {table.shape[1]} numbers. Give one row of b-values."
+        )
+    if table.size != n:
+        raise InputError(
+            f"{path} has {table.size} b-values, but {image.name} has {n} volumes. Give one b-value "
+            "per volume."
+        )
+    if not np.all(np.isfinite(table) & (table >= 0)):
+        raise InputError(f"{path} has a b-value that is negative or not finite. Mend it.")
+    return table.ravel()
+
+
+def read_bvecs(path: Path, n: int, image: Path) -> list[np.ndarray]:
+    """The readings (n, 3) of a file: one, or for three volumes two, that of BIDS first."""
+    table = read_table(path)
+    readings = [vectors for vectors in (table.T, table) if vectors.shape == (n, 3)]
+    if not readings:
+        rows, columns = table.shape
+        count = rows if columns == 3 else columns
+        found = f"{count} vectors" if 3 in table.shape else f"{rows} rows of {columns} numbers"
+        raise InputError(
+            f"{path} has {found}, but {image.name} has {n} volumes. Give three rows, with one "
+            "number per volume in each."
+        )
+    return [np.where(np.isfinite(one).all(axis=1, keepdims=True), one, 0) for one in readings]
+
+
+def gradient_files(acquisition: Acquisition, affine: np.ndarray) -> tuple[str, str, dict[str, Any]]:
+    """The text of the .bval and .bvec, and the sidecar fields, of a scanner-space acquisition."""
+    stored = acquisition.rotated(bvec_to_scanner(affine).T)
+    b = np.maximum(stored.b, 0)
+    weighted = b > 0
+    shapes = np.round(np.clip(stored.bdelta, -0.5, 1), 6) + 0.0
+    # BIDS wants a unit vector for every weighted volume, spherical ones too.
+    vectors = np.where(shapes[:, None] == 0, [1.0, 0, 0], stored.axes) * weighted[:, None]
+    shapes[~weighted] = shapes[weighted][0] if weighted.any() else 1
+    fields: dict[str, Any] = {"BDelta": _compact(shapes)}
+    if not is_axisymmetric(stored, 1e-5):
+        fields["BTensor"] = np.round(1000 * stored.btensors[:, *UPPER], 6).tolist()
+    return _rows(1000 * b[None], 6), _rows(vectors.T, 9), fields | _time_fields(acquisition)
+
+
+def is_axisymmetric(acquisition: Acquisition, tolerance: float) -> bool:
+    """Whether b, shape and axis give each tensor to within this share of the largest b."""
+    gaps = np.diff(np.linalg.eigvalsh(acquisition.btensors), axis=1)
+    return bool(gaps.min(axis=1).max() <= tolerance * acquisition.b.max())
+
+
+def _time_fields(acquisition: Acquisition) -> dict[str, Any]:
+    """BIDS allows no list as RepetitionTime or InversionTime, so lists go by other names."""
+    fields: dict[str, Any] = {SAME_TE: True} if acquisition.te is None else {}
+    for times, one, many in (
+        (acquisition.te, "EchoTime", "EchoTime"),
+        (acquisition.tr, "RepetitionTime", "RepetitionTimePreparation"),
+        (acquisition.ti, "InversionTime", "InversionTimes"),
+    ):
+        if times is not None:
+            value = _compact(np.round(times, 7))
+            fields[many if isinstance(value, list) else one] = value
+    return fields
+
+
+def _compact(values: np.ndarray) -> float | list[float | None]:
+    if np.all(values == values[0]):
+        return float(values[0])
+    return [None if np.isnan(value) else value for value in values.tolist()]
+
+
+def _rows(table: np.ndarray, decimals: int) -> str:
+    rounded = np.round(table, decimals) + 0.0
+    return "".join(
+        " ".join(np.format_float_positional(value, trim="-") for value in row) + "\n"
+        for row in rounded
+    )
+
+
+# --- What the header of Lund's free-waveform sequence for Siemens says of the b-tensor's shape.
+#
+# In its first version, dcm2niix's FWF_alFree[54] to [59] hold xx, yy, zz, xy, xz and yz in s/mm²,
+# and a zero is left out (seq_from_json.m in fwf_sequence_tools). The second version does not use
+# them. As the layout is not documented, they may question a stated shape, but never replace it.
+
+_TERMS = np.array([[54, 57, 58], [57, 55, 59], [58, 59, 56]])
+_LEAST_B = 0.2  # ms/µm²; below it, crushers and rounding change the shape
+_ALIKE = 0.1  # of b: how far the eigenvalues may differ
+
+
+def shape_warnings(sidecar: Sidecar, acquisition: Acquisition) -> list[str]:
+    """The header has one waveform, so in a merged file it need only match some volumes."""
+    header, weighted = _header_tensor(sidecar), acquisition.b > _LEAST_B
+    if header is None or not weighted.any():
+        return []
+    stated = acquisition.select(weighted)
+    own, theirs = (np.linalg.eigvalsh(a.btensors) / a.b[:, None] for a in (stated, header))
+    if np.abs(own - theirs).max(axis=1).min() <= _ALIKE:
+        return []
+    key = "BTensor" if sidecar.has("BTensor") else "BDelta"
+    given, found = (round(float(np.median(a.bdelta)), 2) + 0 for a in (stated, header))
+    return [
+        f"{sidecar.origins.get(key, sidecar.path)}: {key} gives the shape {given:g}, but the "
+        f"sequence's own header (FWF_alFree[54] to [59]) gives {found:g}. The stated shape is "
+        "used. Check it, as with a wrong one all maps are wrong."
+    ]
+
+
+def _header_tensor(sidecar: Sidecar) -> Acquisition | None:
+    """None unless the numbers make a b-tensor."""
+    terms = [parse_number(str(sidecar.values.get(f"FWF_alFree[{i}]", 0))) for i in _TERMS.flat]
+    try:
+        header = Acquisition(np.array(terms, float).reshape(1, 3, 3) / 1000)
+    except ValueError:
+        return None
+    return header if header.b[0] > _LEAST_B else None
+
+
+# --- From a series' gradient files and sidecar to its checked b-tensors and times.
+
+_LARGEST_B = 2e5  # s/mm²; a larger number is in s/m²
+_AIMLESS_B = 100  # s/mm²; up to here a volume may lack a direction
+_SPHERICAL = 0.02
+_ROUNDED, _FAR = 0.02, 0.1  # a vector's distance from unit length: passed over, and refused
+
+_SHAPE_KEY = re.compile(r"fwf.*|b[_ -]?(delta|shape|tensor|tens|matrix)s?", re.IGNORECASE)
+_SHAPE_WORD = re.compile(
+    r"(?i:fwf|free.?wave|spherical|(?<!echo)(?<!echo.)planar|b.?tens)"
+    r"|(?<![A-Za-z])(ste|pte|qti)(?=$|[^a-z]|(te|b)\d)|(?<![A-Z])(STE|PTE|QTI)(?=$|[^A-Z]|TE\d)"
+)
+_SEQUENCE_FIELDS = (
+    "PulseSequenceDetails",
+    "SequenceName",
+    "PulseSequenceName",
+    "ProtocolName",
+    "SeriesDescription",
+)
+_MEANING = "1 for linear, 0 for spherical and -0.5 for planar encoding"
+_SHAPE_FILES = (".bdelta", ".btens", ".bshape")
+
+
+def read_acquisition(
+    image: Path, n: int, bval: Path | None, bvec: Path | None, sidecar: Sidecar, warnings: list[str]
+) -> Acquisition:
+    """The acquisition of an image's n volumes, in the frame of its .bvec."""
+    problems = Problems()
+    with problems.gather():
+        times = read_times(sidecar, n)
+    with problems.gather():
+        if sidecar.has("BTensor"):
+            tensors = _full_tensors(image, n, bval, bvec, sidecar, warnings)
+        else:
+            tensors = _symmetric_tensors(image, n, bval, bvec, sidecar, warnings)
+    problems.raise_errors()
+    acquisition = Acquisition(tensors, *times)
+    warnings += shape_warnings(sidecar, acquisition)
+    return acquisition
+
+
+def read_btensor(sidecar: Sidecar, n: int) -> np.ndarray:
+    """The sidecar's BTensor (n, 3, 3), in ms/µm²."""
+    terms = sidecar.array("BTensor")
+    terms = terms[None] if terms.ndim == 1 else terms
+    if terms.shape == (n, 6):
+        tensors = np.zeros((n, 3, 3))
+        tensors[:, *UPPER] = tensors[:, *UPPER[::-1]] = terms
+    elif terms.shape == (n, 3, 3):
+        tensors = terms
+    else:
+        raise sidecar.error(
+            "BTensor",
+            f"has the shape {'×'.join(map(str, terms.shape)) or 1}. Give {n} lists, one per volume "
+            f"of {sidecar.path.stem}, of xx xy xz yy yz zz.",
+        )
+    _check_units(f"{sidecar.origins['BTensor']}: BTensor", np.trace(tensors, 0, 1, 2), varied=True)
+    try:
+        return Acquisition(tensors / 1000).btensors
+    except ValueError as error:
+        raise sidecar.error(
+            "BTensor", "has a tensor with a negative eigenvalue. Give xx xy xz yy yz zz, in s/mm²."
+        ) from error
+
+
+def tensors_along(b: np.ndarray, vectors: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """Axially symmetric tensors (n, 3, 3) in ms/µm², from b-values in s/mm² however low."""
+    unit = Acquisition.from_gradients(np.full(len(b), _AIMLESS_B), vectors, shapes)
+    return unit.btensors * (b / _AIMLESS_B)[:, None, None]
+
+
+def _full_tensors(
+    image: Path, n: int, bval: Path | None, bvec: Path | None, sidecar: Sidecar, warnings: list[str]
+) -> np.ndarray:
+    sidecar.check_spelling(["BTensor"])
+    tensors = read_btensor(sidecar, n)
+    if bvec:
+        read_bvecs(bvec, n, image)
+    traces = 1000 * np.trace(tensors, 0, 1, 2)
+    if bval and not np.allclose(read_bvals(bval, n, image), traces, rtol=0.1, atol=60):
+        warnings.append(
+            f"{bval} differs from the traces of BTensor in {sidecar.origins['BTensor']}, which is "
+            "used. Check that BTensor is xx xy xz yy yz zz in s/mm²."
+        )
+    return tensors
+
+
+def _symmetric_tensors(
+    image: Path, n: int, bval: Path | None, bvec: Path | None, sidecar: Sidecar, warnings: list[str]
+) -> np.ndarray:
+    problems = Problems()
+    b = None
+    with problems.gather():
+        b = read_bvals(bval or _missing(image, sidecar, ".bval"), n, image)
+    with problems.gather():
+        readings = read_bvecs(bvec or _missing(image, sidecar, ".bvec"), n, image)
+    with problems.gather():
+        shapes = _shapes(sidecar, n, weighted=b is None or b.max() > 1000 * B_ZERO)
+    problems.raise_errors()
+    assert b is not None
+    aimed = (b > 1000 * B_ZERO) & (np.abs(shapes) > _SPHERICAL)
+    faults = [_length_faults(vectors, b) * aimed for vectors in readings]
+    usable = [i for i, fault in enumerate(faults) if fault.max() <= _ROUNDED]
+    best = usable[0] if usable else int(np.argmin([fault.max() for fault in faults]))
+    vectors = readings[best]
+    axes = np.unique(np.round(vectors[(b > 0) & vectors.any(axis=1)], 2), axis=0)
+    with problems.gather():
+        _check_units(f"{bval}: the b-value", b, len(axes) >= 3 or bool(np.any(shapes != 1)))
+    with problems.gather():
+        _check_lengths(bvec, vectors, b, faults[best], warnings)
+    problems.raise_errors()
+    tensors = tensors_along(b, vectors, shapes)
+    if len(usable) > 1 and not np.allclose(
+        tensors[aimed], tensors_along(b, readings[1], shapes)[aimed], atol=0.02
+    ):
+        warnings.append(
+            f"{bvec}: its three vectors could be the rows or the columns. They are read as "
+            "columns, as BIDS has them; transpose the file if they are not."
+        )
+    return tensors
+
+
+def _missing(image: Path, sidecar: Sidecar, extension: str) -> Path:
+    raise InputError(
+        f"{image} has no {extension} file. Put its gradients in {sidecar.path.stem}{extension} "
+        "beside it."
+    )
+
+
+def _shapes(sidecar: Sidecar, n: int, weighted: bool) -> np.ndarray:
+    shapes = sidecar.per_volume("BDelta", n)
+    if shapes is None:
+        if weighted:
+            refuse_unstated_shape(sidecar)
+        return np.ones(n)
+    sidecar.check_spelling(SHAPES)
+    outside = shapes[(shapes < -0.501) | (shapes > 1.001)]
+    if len(outside):
+        raise sidecar.error("BDelta", f"is {outside[0]:g}, outside -0.5 to 1. Give {_MEANING}.")
+    return np.clip(shapes, -0.5, 1)
+
+
+def refuse_unstated_shape(sidecar: Sidecar) -> None:
+    """For a weighted series without BDelta or BTensor, which is linear unless there is a doubt."""
+    if hint := _waveform_hint(sidecar):
+        raise sidecar.error(
+            "BDelta",
+            f"is missing, but {hint} hints at free waveforms, whose shape the gradient files do "
+            f"not tell. Add BDelta ({_MEANING}) or BTensor.",
+        )
+
+
+def _waveform_hint(sidecar: Sidecar) -> str | None:
+    for key in sidecar.values:
+        if _SHAPE_KEY.fullmatch(key) or meant_field(key) in SHAPES:
+            return f"the field {key}"
+    for key in _SEQUENCE_FIELDS:
+        if _SHAPE_WORD.search(" ".join(sidecar.words(key))):
+            return f"its {key}"
+    if "FWF" in " ".join(sidecar.words("WipMemBlock")):
+        return "its WipMemBlock"
+    if _SHAPE_WORD.search(re.sub(r"(sub|ses)-[^_]*", "", sidecar.path.stem)):
+        return "the file's name"
+    beside = (sidecar.path.with_suffix(extension) for extension in _SHAPE_FILES)
+    return next((path.name for path in beside if path.exists()), None)
+
+
+def _check_units(what: str, b: np.ndarray, varied: bool) -> None:
+    """``varied`` tells small numbers that are shells from the low b of an unweighted run."""
+    if b.max() > _LARGEST_B:
+        raise InputError(
+            f"{what} reaches {b.max():g}, which looks like s/m². Give it in s/mm²: divide by 1e6."
+        )
+    if varied and b.max() <= 30 and np.any((b >= 0.05) & (b < 4.5)):
+        raise InputError(
+            f"{what} reaches only {b.max():g}, which looks like ms/µm². Give it in s/mm²: multiply "
+            "by 1000. If the series is unweighted, write 0."
+        )
+
+
+def _length_faults(vectors: np.ndarray, b: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(np.clip(vectors, -1e9, 1e9), axis=1)
+    return np.where((lengths < 1e-6) & (b <= _AIMLESS_B), 0, np.abs(lengths - 1))
+
+
+def _check_lengths(
+    bvec: Path | None, vectors: np.ndarray, b: np.ndarray, faults: np.ndarray, warnings: list[str]
+) -> None:
+    worst = int(faults.argmax())
+    length = np.linalg.norm(np.clip(vectors[worst], -1e9, 1e9))
+    where = f"{bvec}: the vector of volume {worst + 1} (b = {b[worst]:g})"
+    if faults[worst] > _FAR and length < 1e-6:
+        raise InputError(
+            f"{where} is zero or NaN. Give its direction; or, for spherical encoding, BDelta 0 in "
+            "the sidecar; or, if it is a trace or ADC map, remove the volume."
+        )
+    if faults[worst] > _FAR:
+        raise InputError(
+            f"{where} has the length {length:.3g}. Give unit vectors; if their lengths scale the "
+            "weighting, multiply each b-value by the squared length."
+        )
+    if faults[worst] > _ROUNDED:
+        warnings.append(
+            f"{where} has the length {length:.3g}. Vectors are normalised and the b-values kept; "
+            "if the lengths scale the weighting, multiply each b-value by the squared length."
+        )

@@ -1,1 +1,0 @@
-"""Writing a raw BIDS dataset, from imported images or from a phantom."""

@@ -1,1 +1,0 @@
-"""Readers of other programs' formats: md-dmri, tractograms, protocol tables."""

@@ -1,1 +1,0 @@
-"""Signs that the data contradict their protocol, or that the tissue lies outside the ranges."""

@@ -1,0 +1,464 @@
+"""Density-peak clustering: from one voxel's solutions to clusters, their means and their tests."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bids_mcdpc._jit import kernel, leaf
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.numerics.probability import quantiles, ratio
+from bids_mcdpc.numerics.simd import LOG2_E, exp2, log2
+from bids_mcdpc.numerics.sphere import angle_between, geometric_median
+from bids_mcdpc.physics.components import (
+    AXIS,
+    N_FIELDS,
+    N_SUMS,
+    WEIGHT,
+    X,
+    Y,
+    Z,
+    add_quantities,
+    ddelta,
+    mean_quantities,
+    quantities,
+)
+from bids_mcdpc.physics.relaxation import Dimensions
+
+# --- Weighted density-peak clustering of axes (Rodriguez and Laio 2014, as the paper adapts it).
+#
+# Distances are computed a row at a time, so memory grows with the points and not with the pairs.
+
+OUTLIER = -1
+_F = np.float32
+
+# The squared angle as a power series in the squared chord, highest term first. Unlike the
+# arccosine of a dot product, it stays accurate for very small angles.
+_SERIES = tuple(_F(2 / (k * k * math.comb(2 * k, k))) for k in range(14, 0, -1))
+
+# The entropy needs each point's potential at every σ. Its neighbours are first binned by log
+# distance, from 1e-9 rad up; the potentials are then one matrix product.
+_BINS_PER_OCTAVE, _LOWEST_OCTAVE, _BINS = 4, -60, 248  # octaves of the squared angle
+
+
+class DecisionGraph(NamedTuple):
+    """Points by falling density, with what the choice of centres rests on."""
+
+    order: np.ndarray  # the index of each point in the input
+    axes: np.ndarray  # float32 (3, points)
+    weights: np.ndarray
+    cutoff: float  # rad
+    density: np.ndarray  # ρ
+    distance: np.ndarray  # δ, in rad, to the nearest denser point
+    parent: np.ndarray  # that point
+
+    def centres(self, count: int) -> np.ndarray:
+        """The points with the largest γ = ρ δ."""
+        return np.argsort(-self.density * self.distance, kind="stable")[:count]
+
+
+def entropy_cutoff(axes: np.ndarray, weights: np.ndarray) -> float:
+    """3 σ0 in rad, where σ0 gives the weighted data field of axes (n, 3) its least entropy."""
+    sigmas, kernels = _entropy_grid()
+    potentials = _bin_neighbours(*_packed(axes, weights)) @ kernels + _F(1e-30)
+    shares = potentials / potentials.sum(axis=0, dtype=float).astype(_F)
+    return 3 * float(sigmas[np.argmax(np.sum(shares * np.log(shares), axis=0, dtype=float))])
+
+
+@cache
+def _entropy_grid() -> tuple[np.ndarray, np.ndarray]:
+    sigmas = np.logspace(-11, -0.5, 300)
+    squares = 2.0 ** (_LOWEST_OCTAVE + np.arange(_BINS) / _BINS_PER_OCTAVE)
+    squares[0] = 0
+    kernels = np.exp(-squares[:, None] / (2 * sigmas**2))
+    return sigmas, np.where(kernels > 1e-20, kernels, 0).astype(_F)
+
+
+def decision_graph(axes: np.ndarray, weights: np.ndarray, cutoff: float) -> DecisionGraph:
+    """The density and the distance to denser points of weighted axes (n, 3)."""
+    density = _densities(*_packed(axes, weights), cutoff)
+    order = np.argsort(-density, kind="stable")
+    points, ordered_weights = _packed(axes[order], weights[order])
+    return DecisionGraph(
+        order, points, ordered_weights, cutoff, density[order], *_nearest_denser(points)
+    )
+
+
+def assign(graph: DecisionGraph, count: int) -> np.ndarray:
+    """Each point's cluster, or OUTLIER if it is less dense than its cluster's border."""
+    labels = np.full(len(graph.order), OUTLIER)
+    centres = graph.centres(count)
+    labels[centres] = np.arange(len(centres))
+    _inherit(labels, graph.parent)
+    border = _border_densities(graph.axes, graph.weights, graph.density, labels, graph.cutoff)
+    return np.where(graph.density < border[labels], OUTLIER, labels)
+
+
+def _packed(axes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.ascontiguousarray(axes.T, _F), np.ascontiguousarray(weights, _F)
+
+
+@leaf
+def _squared_angles(squares: np.ndarray, axes: np.ndarray, point: int, count: int) -> None:
+    """From one axis to each of the first ``count``."""
+    x, y, z = axes[0, point], axes[1, point], axes[2, point]
+    for j in range(count):
+        side = _F(-1) if x * axes[0, j] + y * axes[1, j] + z * axes[2, j] < 0 else _F(1)
+        dx, dy, dz = x - side * axes[0, j], y - side * axes[1, j], z - side * axes[2, j]
+        chord = dx * dx + dy * dy + dz * dz
+        total = _F(0)
+        for term in range(len(_SERIES)):
+            total = (total + _SERIES[term]) * chord
+        squares[j] = total
+
+
+@kernel
+def _bin_neighbours(axes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Share the weight of each neighbour between the two nearest bins, (points, bins)."""
+    n = len(weights)
+    binned, places = np.zeros((n, _BINS), _F), np.empty(n, _F)
+    for i in range(n):
+        _squared_angles(places, axes, i, n)
+        for j in range(n):
+            octave = log2(places[j] + _F(2.0**_LOWEST_OCTAVE)) - _F(_LOWEST_OCTAVE)
+            places[j] = octave * _F(_BINS_PER_OCTAVE)
+        for j in range(n):
+            below = np.uint32(places[j])
+            above = weights[j] * (places[j] - _F(below))
+            binned[i, below] += weights[j] - above
+            binned[i, below + np.uint32(1)] += above
+    return binned
+
+
+@kernel
+def _densities(axes: np.ndarray, weights: np.ndarray, cutoff: float) -> np.ndarray:
+    """ρ = Σ w exp(-angle² / 2 cutoff²), with each pair taken once."""
+    n = len(weights)
+    density, squares = np.zeros(n), np.empty(n, _F)
+    decay = _F(-LOG2_E / (2 * cutoff**2))
+    for i in range(n):
+        _squared_angles(squares, axes, i, i)
+        own, total = weights[i], 0.0
+        for j in range(i):
+            nearness = exp2(decay * squares[j])
+            total += weights[j] * nearness
+            density[j] += own * nearness
+        density[i] += total + own
+    return density
+
+
+@kernel
+def _nearest_denser(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For axes by falling density. The densest point gets the largest distance of the others."""
+    n = axes.shape[1]
+    distance, parent, squares = np.zeros(n), np.zeros(n, np.int64), np.empty(n, _F)
+    bits = squares.view(np.int32)  # positive floats sort as their bits do, and those vectorise
+    for i in range(1, n):
+        _squared_angles(squares, axes, i, i)
+        least = np.int64(2**63 - 1)
+        for j in range(i):
+            least = min(least, np.int64(bits[j]) << 32 | j)
+        parent[i] = least & 2**32 - 1
+        distance[i] = np.sqrt(squares[parent[i]])
+        distance[0] = max(distance[0], distance[i])
+    return distance, parent
+
+
+@leaf
+def _inherit(labels: np.ndarray, parent: np.ndarray) -> None:
+    for i in range(len(labels)):
+        if labels[i] == OUTLIER:
+            labels[i] = labels[parent[i]]
+
+
+@kernel
+def _border_densities(
+    axes: np.ndarray, weights: np.ndarray, density: np.ndarray, labels: np.ndarray, cutoff: float
+) -> np.ndarray:
+    """Per cluster, the highest weighted mean density of a close pair that straddles its border."""
+    n = len(labels)
+    border, squares = np.zeros(n), np.empty(n, _F)
+    for i in range(1, n):
+        _squared_angles(squares, axes, i, i)
+        for j in range(i):
+            if (squares[j] < cutoff**2) & (labels[i] != labels[j]):
+                mean = (weights[i] * density[i] + weights[j] * density[j]) / (
+                    weights[i] + weights[j]
+                )
+                border[labels[i]] = max(border[labels[i]], mean)
+                border[labels[j]] = max(border[labels[j]], mean)
+    return border
+
+
+# --- From one voxel's solutions to clusters of components, and to each solution's mean in each.
+
+_FEWEST_POINTS = 3
+
+
+class Points(NamedTuple):
+    """The fibre-like components of all of a voxel's solutions."""
+
+    components: np.ndarray  # (points, 8), with weights as fractions of their solution's S0
+    solution: np.ndarray  # (points,)
+    solutions: int
+
+    @property
+    def axes(self) -> np.ndarray:
+        return self.components[:, AXIS]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.components[:, WEIGHT]
+
+
+class Clusters(NamedTuple):
+    labels: np.ndarray  # (points,), or OUTLIER
+    centres: np.ndarray  # (clusters, 3)
+    graph: DecisionGraph | None
+
+
+class ClusterMeans(NamedTuple):
+    """The orientation-resolved means. A solution that has nothing in a cluster holds NaN."""
+
+    axes: np.ndarray  # (clusters, solutions, 3)
+    values: np.ndarray  # (clusters, 1 + quantities, solutions); the weight comes first
+
+
+def gather_points(solutions: np.ndarray, least_ddelta: float) -> Points:
+    """Every component with a DΔ above this, whatever its Diso."""
+    room = solutions.size // N_FIELDS
+    components, solution = np.empty((room, N_FIELDS)), np.empty(room, np.int64)
+    count = _gather(components, solution, solutions, np.float32(least_ddelta))
+    return Points(components[:count], solution[:count], len(solutions))
+
+
+@leaf
+def _gather(points: np.ndarray, solution: np.ndarray, solutions: np.ndarray, least: float) -> int:
+    count = 0
+    for s in range(len(solutions)):
+        s0 = 0.0
+        for component in solutions[s]:
+            s0 += component[WEIGHT]
+        for component in solutions[s]:
+            for field in range(N_FIELDS):
+                points[count, field] = component[field]
+            points[count, WEIGHT], solution[count] = component[WEIGHT] / s0, s
+            count += (component[WEIGHT] > 0) & (ddelta(component) > least)
+    return count
+
+
+def no_clusters(points: Points, graph: DecisionGraph | None = None) -> Clusters:
+    return Clusters(np.full(len(points.solution), OUTLIER), np.zeros((0, 3)), graph)
+
+
+def published_clusters(points: Points, most: int, settings: Settings) -> Clusters:
+    """The paper's clustering: start with ``most`` clusters, and drop one while any is light."""
+    if most == 0 or len(points.solution) < points.solutions:
+        return no_clusters(points)
+    graph = decision_graph(points.axes, points.weights, entropy_cutoff(points.axes, points.weights))
+    for count in range(most, 0, -1):
+        ordered = assign(graph, count)
+        inside = ordered != OUTLIER
+        totals = np.bincount(ordered[inside], graph.weights[inside], count)
+        sizes = np.bincount(ordered[inside], minlength=count)
+        heavy = totals.min() > settings.min_cluster_weight * totals.sum()
+        if heavy and sizes.min() >= _FEWEST_POINTS:
+            labels = np.empty_like(ordered)
+            labels[graph.order] = ordered
+            return Clusters(labels, points.axes[graph.order[graph.centres(count)]], graph)
+    return no_clusters(points, graph)
+
+
+def cluster_means(points: Points, clusters: Clusters, dimensions: Dimensions) -> ClusterMeans:
+    """The weighted mean of each solution's components in each cluster."""
+    sums = np.zeros((len(clusters.centres), points.solutions, N_SUMS + 3))
+    centres = np.ascontiguousarray(clusters.centres)
+    _sum_clusters(sums, points.components, points.solution, clusters.labels, centres)
+    weights, axes = np.where(sums[..., 0] > 0, sums[..., 0], np.nan), sums[..., N_SUMS:]
+    values = np.stack([weights, *mean_quantities(sums, dimensions).values()], axis=1)
+    return ClusterMeans(ratio(axes, np.sqrt(np.sum(axes * axes, axis=-1, keepdims=True))), values)
+
+
+@leaf
+def _sum_clusters(
+    sums: np.ndarray, components: np.ndarray, solution: np.ndarray, labels: np.ndarray,
+    centres: np.ndarray,
+) -> None:  # fmt: skip
+    """For each cluster and solution, the quantities' sums, and Σ w axis on the centre's side."""
+    for p, label in enumerate(labels):
+        if label != OUTLIER:
+            own, weight, cosine = sums[label, solution[p]], components[p, WEIGHT], 0.0
+            add_quantities(own, quantities(components[p]), weight)
+            for i in range(3):
+                cosine += components[p, X + i] * centres[label, i]
+            for i in range(3):
+                own[N_SUMS + i] += np.copysign(weight, cosine) * components[p, X + i]
+
+
+# --- The default clustering: density peaks propose fibres, which the tissue model then tests.
+
+_SLOTS = 4096
+
+
+class Proposals(NamedTuple):
+    axes: np.ndarray  # (proposals, 3), heaviest first
+    weights: np.ndarray  # Σ w DΔ² of the components nearest to each, as a share of S0
+    graph: DecisionGraph | None
+
+
+def propose(points: Points, settings: Settings) -> Proposals:
+    """The density peaks of prolate components that lie ``min_separation`` apart.
+
+    A component counts by its weight times DΔ², as its effect on the signal does. So thin ones
+    lead where there are any, and tissue without them still gets its proposals. The cutoff is a
+    fixed angle: that of least entropy can fall towards 0, where a point's density is just its
+    own weight.
+    """
+    if not len(points.solution):
+        return Proposals(np.zeros((0, 3)), np.zeros(0), None)
+    first, weights = np.empty_like(points.solution), np.empty(len(points.solution))
+    count = _distinct_axes(first, weights, points.components, np.zeros(_SLOTS, np.int32))
+    axes, weights = points.axes[first[:count]], weights[:count]
+    graph = decision_graph(axes, weights, cutoff := math.radians(settings.cutoff_angle))
+    graph = graph._replace(order=first[graph.order])
+
+    apart = math.cos(max(math.radians(settings.min_separation), 2 * cutoff))
+    peaks = points.axes[graph.order[graph.centres(4 * settings.max_fibres)]]
+    close, kept = (np.abs(peaks @ peaks.T) >= apart).tolist(), [0]
+    for peak in range(1, len(peaks)):
+        if len(kept) <= settings.max_fibres and not any(close[peak][other] for other in kept):
+            kept.append(peak)
+    peaks = peaks[kept]
+    totals = np.bincount(np.abs(axes @ peaks.T).argmax(axis=1), weights, len(kept))
+    order = np.argsort(-totals, kind="stable")
+    return Proposals(peaks[order], totals[order] / points.solutions, graph)
+
+
+@leaf
+def _distinct_axes(
+    first: np.ndarray, weights: np.ndarray, components: np.ndarray, latest: np.ndarray
+) -> int:
+    """Solutions share components, so the graph needs only a node for each distinct axis.
+
+    Writes each node's first point and its Σ w DΔ², and returns their number. ``latest`` is a hash
+    table; an axis that it has forgotten gets a second node in the same place, which does no harm.
+    """
+    count = 0
+    for p, own in enumerate(components):
+        slot = int(abs(own[X] + np.pi * own[Y]) * 2**20) % _SLOTS
+        node, new = latest[slot], count == 0
+        for field in (X, Y, Z):
+            new = new or components[first[node], field] != own[field]
+        if new:
+            node = latest[slot] = count
+            first[node], weights[node], count = p, 0, count + 1
+        weights[node] += own[WEIGHT] * ddelta(own) ** 2
+    return count
+
+
+def memberships(points: Points, axes: np.ndarray, settings: Settings) -> np.ndarray:
+    """Each point's nearest fibre. Only thin points count, unless most solutions give it none."""
+    labels, has_thin = np.empty_like(points.solution), np.zeros((len(axes), points.solutions), bool)
+    limits = math.cos(math.radians(settings.cluster_radius)), float(settings.thin_ddelta)
+    _label(labels, has_thin, points.components, points.solution, axes, *limits)
+    return labels
+
+
+@leaf
+def _label(
+    labels: np.ndarray, has_thin: np.ndarray, components: np.ndarray, solution: np.ndarray,
+    axes: np.ndarray, least_cosine: float, thin_ddelta: float,
+) -> None:  # fmt: skip
+    for p, own in enumerate(components):
+        nearest, highest = OUTLIER, least_cosine
+        for f in range(len(axes)):
+            cosine = abs(axes[f, 0] * own[X] + axes[f, 1] * own[Y] + axes[f, 2] * own[Z])
+            nearest, highest = f if cosine > highest else nearest, max(cosine, highest)
+        labels[p] = nearest
+        if nearest != OUTLIER:
+            has_thin[nearest, solution[p]] |= ddelta(own) > thin_ddelta
+    for f in range(len(axes)):
+        if 2 * has_thin[f].sum() >= has_thin.shape[1]:
+            for p, own in enumerate(components):
+                thick = (labels[p] == f) & (ddelta(own) <= thin_ddelta)
+                labels[p] = OUTLIER if thick else labels[p]
+
+
+# --- Each fibre's values and their uncertainty, from its means across solutions.
+
+
+class Estimates(NamedTuple):
+    """One row per fibre. The values are the weight, the quantities, and any of ``sm``."""
+
+    direction: np.ndarray  # (fibres, 3)
+    cone: np.ndarray  # (fibres,), the half-angle in degrees that holds the axis with 50%
+    cone90: np.ndarray  # and with 90%
+    median: np.ndarray  # (fibres, values)
+    iqr: np.ndarray  # without those of ``sm``
+    lower: np.ndarray
+    upper: np.ndarray
+    pdiff: np.ndarray  # (fibres, fibres, values)
+
+    def reordered(self, order: np.ndarray) -> "Estimates":
+        ordered = Estimates(*(field[order] for field in self))
+        return ordered._replace(pdiff=ordered.pdiff[:, order])
+
+
+def median_axes(means: ClusterMeans) -> np.ndarray:
+    """Each cluster's axis (clusters, 3); 0 if no solution has anything in it."""
+    direction = np.zeros((len(means.axes), 3))
+    for c, (axes, weights) in enumerate(zip(means.axes, means.values[:, 0], strict=True)):
+        present = weights > 0
+        if present.any():
+            direction[c] = geometric_median(axes[present], weights[present])
+    return direction
+
+
+def bootstrap_estimates(means: ClusterMeans) -> Estimates:
+    """The paper's statistics, with percentile intervals and a paired percentile test."""
+    direction = median_axes(means)
+    cone, cone90 = quantiles(angle_between(means.axes, direction[:, None]), (0.5, 0.9))
+    lower, first, median, third, upper = quantiles(means.values, (0.05, 0.25, 0.5, 0.75, 0.95))
+    differences = means.values[:, None] - means.values[None]
+    above, below = np.sum(differences >= 0, axis=-1), np.sum(differences <= 0, axis=-1)
+    paired = np.sum(~np.isnan(differences), axis=-1)
+    pdiff = np.minimum(2 * (np.minimum(above, below) + 1) / (paired + 1), 1)
+    return Estimates(direction, cone, cone90, median, third - first, lower, upper, pdiff)
+
+
+# --- The paper's tests between clusters.
+#
+# They take bootstrap solutions for independent observations, which they are not: more solutions
+# give smaller p-values for the same data. They say whether the solutions differ, not whether fibres
+# do.
+
+
+def kruskal_wallis(samples: np.ndarray) -> np.ndarray:
+    """p-values (m,) for samples (groups, m, solutions), leaving out NaN.
+
+    For two groups this is the two-sided Mann-Whitney U test without a continuity correction.
+    """
+    statistics = _statistics(np.ascontiguousarray(np.swapaxes(samples, 0, 1), np.float32))
+    return chdtrc(len(samples) - 1, statistics)
+
+
+@kernel
+def _statistics(samples: np.ndarray) -> np.ndarray:
+    """H for each of (m, groups, solutions), from centred mid-ranks, which allows for ties."""
+    statistics = np.zeros(len(samples))
+    for m in range(len(samples)):
+        pooled = samples[m].reshape(-1)
+        between, total, count = 0.0, 0.0, 0
+        for group in samples[m]:
+            ranks, size = 0.0, 0
+            for value in group:
+                rank = np.float32(0)
+                for j in range(len(pooled)):
+                    rank += np.float32(pooled[j] < value) - np.float32(pooled[j] > value)
+                ranks, total = ranks + float(rank), total + float(rank) ** 2
+                size += value == value
+            between, count = between + ranks**2 / max(size, 1), count + size
+        statistics[m] = (count - 1) * between / total if total > 0 else 0.0
+    return statistics

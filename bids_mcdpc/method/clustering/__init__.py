@@ -1,1 +1,0 @@
-"""Density-peak clustering, and each cluster's statistics across solutions."""

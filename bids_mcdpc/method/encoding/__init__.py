@@ -1,1 +1,0 @@
-"""The acquisition, and the signal equation of a component under it."""

@@ -1,0 +1,333 @@
+"""FA, µFA, MKi and MKa: their posterior, given a signal's harmonics and a broad prior."""
+
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.physics.components import AXIS, R1, R2, WEIGHT, ddelta, diso
+from bids_mcdpc.physics.protocol import Protocol
+
+# --- The measures of q-space trajectory imaging (Westin et al., NeuroImage 2016).
+#
+# With ⟨·⟩ the mean over a voxel's tensors, MD = ⟨Diso⟩, and V(D) the variance of D's eigenvalues:
+#
+#     FA²  = 3/2 V(⟨D⟩) / (V(⟨D⟩) + MD²)          MKi = 3 (⟨Diso²⟩ - MD²) / MD²
+#     µFA² = 3/2 ⟨V(D)⟩ / (⟨V(D)⟩ + ⟨Diso²⟩)      MKa = 6/5 ⟨V(D)⟩ / MD²
+#
+# An axially symmetric tensor has V = 2 (Diso DΔ)².
+
+NAMES = ("fa", "ufa", "mki", "mka")
+LARGEST = np.array([1, 1, np.inf, np.inf])
+
+
+def measures(
+    shares: np.ndarray, diso: np.ndarray, ddelta: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """(..., 4) in the order of ``NAMES``, of tensors (..., k) whose shares add up to 1.
+
+    ``order`` is the order parameter ⟨P₂⟩ of each tensor's axes, along the anisotropy of ⟨D⟩.
+    """
+    md, square = np.sum(shares * diso, axis=-1), np.sum(shares * diso**2, axis=-1)
+    micro = 2 * np.sum(shares * (diso * ddelta) ** 2, axis=-1)
+    macro = 2 * np.sum(shares * diso * ddelta * order, axis=-1) ** 2
+    fa, ufa = np.sqrt(1.5 * macro / (macro + md**2)), np.sqrt(1.5 * micro / (micro + square))
+    return np.stack([fa, ufa, 3 * (square / md**2 - 1), 1.2 * micro / md**2], axis=-1)
+
+
+# --- What a voxel may hold, as far as its moments go: up to four tensors, and free water.
+#
+# Barriers can only slow water down. So each diffusivity is a share of the voxel's intrinsic one,
+# and thin tensors have a low Diso. Diffusivities are in µm²/ms and rates in 1/s.
+
+DRAWS = 2**15
+
+# Values lie on grids, so that their signals are computed once.
+DISO = np.geomspace(0.02, 3.4, 128)
+DDELTA = np.linspace(-0.5, 1, 31)
+R2_GRID = np.geomspace(0.2, 200, 128)
+R1_GRID = np.geomspace(0.05, 10, 128)
+
+# How often a voxel holds: sticks, a prolate tensor, a round one, one of any shape, and water.
+_WITH_FIBRES, _WITHOUT = (0.85, 0.7, 0.3, 0.1, 0.25), (0, 0, 0.8, 0.6, 0.5)
+_FIBROUS, _IN_VIVO = 0.8, 0.8  # shares of the voxels
+
+
+class PriorDraws(NamedTuple):
+    """Each field is (draws, tensors). The last four are places on the grids."""
+
+    shares: np.ndarray
+    order: np.ndarray
+    diso: np.ndarray
+    ddelta: np.ndarray
+    r2: np.ndarray
+    r1: np.ndarray
+
+
+@cache
+def draw_voxels() -> PriorDraws:
+    """Always the same ones, so the seed of a run does not move them."""
+    rng, one = np.random.default_rng(0), (DRAWS, 1)
+    fibrous, in_vivo = rng.random(one) < _FIBROUS, rng.random(one) < _IN_VIVO
+    present = rng.random((DRAWS, 5)) < np.where(fibrous, _WITH_FIBRES, _WITHOUT)
+    present[:, 2] |= ~present[:, :4].any(axis=1)
+    tissue = rng.gamma(2, size=(DRAWS, 4)) * present[:, :4]
+    water = rng.beta(0.5, 2, one) * present[:, 4:]
+    shares = np.hstack([(1 - water) * tissue / tissue.sum(axis=1, keepdims=True), water])
+
+    intrinsic = np.where(in_vivo, rng.uniform(2, 3, one), 0.3 * (2 / 0.3) ** rng.random(one))
+    fluid = np.where(in_vivo, rng.normal(3, 0.1, one), rng.uniform(1.8, 3, one))
+    fastest = intrinsic * rng.beta((16, 7, 2, 1), (4, 3, 2, 1), (DRAWS, 4))
+    fastest = np.hstack([fastest, fluid])
+    slowest = fastest * [0, 1, 1, 1, 1]
+    slowest[:, 1] *= rng.beta(1.5, 1.5, DRAWS)
+    slowest[:, 3] *= np.where(fibrous[:, 0], rng.random(DRAWS), 1)
+    flat = (np.arange(5) == 3) & (rng.random(one) < 0.5)
+    axial, radial = np.where(flat, slowest, fastest), np.where(flat, fastest, slowest)
+    diso = (axial + 2 * radial) / 3
+
+    def rates(median: float, of_voxel: float, of_tensor: float, of_water: float) -> np.ndarray:
+        logs = rng.normal(0, of_voxel, one) + rng.normal(0, of_tensor, (DRAWS, 4))
+        return np.hstack([median * np.exp(logs), of_water * np.exp(rng.normal(0, of_voxel, one))])
+
+    order = np.maximum(rng.uniform(-0.2, 1, one), 0) * rng.normal(1, 0.25, (DRAWS, 5))
+    return PriorDraws(
+        shares.astype(np.float32),
+        (np.minimum(order, 1) * np.where(flat, -1, 1)).astype(np.float32),
+        _places(DISO, diso),
+        _places(DDELTA, (axial - radial) / (3 * diso)),
+        _places(R2_GRID, rates(13, 0.7, 0.3, of_water=1.5)),
+        _places(R1_GRID, rates(0.9, 0.6, 0.25, of_water=0.3)),
+    )
+
+
+def _places(grid: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.searchsorted((grid[1:] + grid[:-1]) / 2, values).astype(np.int16)
+
+
+# --- A signal's spherical harmonics of degrees 0 and 2, shell by shell.
+#
+# A tensor with the axis n gives a volume with the axis u the signal Σ (2l + 1) K_l P_l(u·n), where
+#
+#     K_l = ∫₀¹ exp(-b Diso [1 + 2 bΔ DΔ P₂(t)]) P_l(t) dt × its relaxation.
+#
+# Degree 0 is the powder average. Each harmonic is scaled to have the noise of one volume.
+
+_NODES, _WEIGHTS = (half[12:] for half in np.polynomial.legendre.leggauss(24))
+_P2 = (1.5 * _NODES**2 - 0.5).astype(np.float32)
+_QUADRATURE = np.column_stack([_WEIGHTS, 5**0.5 * _WEIGHTS * _P2]).astype(np.float32)
+
+
+def degree_two(axes: np.ndarray) -> np.ndarray:
+    """The five harmonics Y (..., 5) of unit axes, scaled so that Y(u)·Y(n) = P₂(u·n)."""
+    x, y, z = np.moveaxis(axes, -1, 0)
+    others = 3**0.5 * np.stack([x * y, x * z, y * z, (x * x - y * y) / 2], axis=-1)
+    return np.concatenate([others, 1.5 * z[..., None] ** 2 - 0.5], axis=-1)
+
+
+class Shells:
+    """The shells of a protocol, each with the encoding of one of its volumes."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        acquisition = protocol.acquisition
+        self._volumes = np.lexsort((acquisition.bdelta, acquisition.b, acquisition.shells))
+        counts = np.bincount(acquisition.shells)
+        self._starts = np.cumsum(counts) - counts
+        self.protocol = protocol.select(self._volumes[self._starts + counts // 2])
+        self.roots = np.sqrt(counts).astype(np.float32)
+        angular = np.column_stack(
+            [np.ones(len(acquisition)), 5**0.5 * degree_two(acquisition.axes)]
+        )
+        self._angular = (angular / self.roots[acquisition.shells, None])[self._volumes]
+        own = self.protocol.acquisition
+        encodings = np.column_stack([own.b, own.b * own.bdelta]).round(3).astype(np.float32)
+        self._encodings, self._which = np.unique(encodings, axis=0, return_inverse=True)
+
+    def diffusion(self, size: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """The scaled K₀ and K₂ (2, ..., shells) of Diso and DΔ (...), without relaxation."""
+        b, directed = self._encodings.T
+        per_size = b[:, None] + shape[..., None, None] * (2 * directed[:, None] * _P2)
+        decays = np.exp(-np.minimum(size[..., None, None] * per_size, 50), dtype=np.float32)
+        kernels = decays @ _QUADRATURE
+        return np.moveaxis(kernels, -1, 0)[..., self._which.ravel()] * self.roots
+
+    def transverse(self, r2: np.ndarray) -> np.ndarray:
+        """exp(-TE R2) (..., shells), or 1 if R2 is not fitted."""
+        if (te := self.protocol.acquisition.te) is None or not self.protocol.dimensions.r2:
+            te = np.zeros(1)
+        return np.exp(-r2[..., None] * te).astype(np.float32)
+
+    def longitudinal(self, r1: np.ndarray) -> np.ndarray:
+        """M(R1) (..., shells), or 1 if R1 is not fitted."""
+        if not self.protocol.dimensions.r1:
+            return np.ones((*r1.shape, 1), np.float32)
+        return self.protocol.recovery(np.where(r1 > 0, r1, 1)).astype(np.float32)
+
+    def harmonics(self, components: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """(voxels, shells, 1 + 5), from a fit (voxels, k, 8) and what it leaves (voxels, volumes).
+
+        The fit's harmonics are exact, and the residuals' take its bias off again. So uneven
+        directions, missing values and a voxel's own b-tensors or pulses do not pass for tissue.
+        """
+        weights = components[..., WEIGHT, None] * self.transverse(components[..., R2])
+        weights = weights * self.longitudinal(components[..., R1])
+        powder, second = weights * self.diffusion(diso(components), ddelta(components))
+        oriented = np.swapaxes(second, 1, 2) @ degree_two(components[..., AXIS])
+        fitted = np.concatenate([powder.sum(axis=1)[..., None], oriented], axis=-1)
+        terms = residuals[:, self._volumes, None] * self._angular
+        return fitted + np.add.reduceat(terms, self._starts, axis=1)
+
+
+# --- The posterior of some values y, given features x in Gaussian noise and draws of both.
+#
+# The draws are cut into cells of like x, and each cell is taken as one Gaussian. For a cell with
+# the covariances C, and for noise of variance σ², the evidence and the posterior are
+#
+#     x ~ N(x̄, Cxx + σ² I),    y | x ~ N(ȳ + G (x - x̄), Cyy - G Cxy),    G = Cyx (Cxx + σ² I)⁻¹.
+#
+# Along the eigenvectors of Cxx all of that is diagonal, so any σ costs the same.
+
+_HALVINGS = 7
+
+
+class Mixture:
+    def __init__(self, features: np.ndarray, values: np.ndarray) -> None:
+        """From draws (draws, features) and (draws, values), whose number is a power of 2."""
+        cells = _cells(features)
+        x, y = features[cells].astype(float), values[cells]
+        centres, self._means = x.mean(axis=1), y.mean(axis=1)
+        x, y, size = x - centres[:, None], y - self._means[:, None], cells.shape[1]
+        variances, axes = np.linalg.eigh(np.swapaxes(x, 1, 2) @ x / size)
+        axes = np.swapaxes(axes, 1, 2)
+        self._variances = np.maximum(variances, 0).astype(np.float32)
+        self._axes = axes.reshape(-1, features.shape[1]).astype(np.float32)
+        self._centres = (axes @ centres[..., None])[..., 0].astype(np.float32)
+        self._covariances = (axes @ np.swapaxes(x, 1, 2) @ y / size).astype(np.float32)
+        self._spreads = np.mean(y**2, axis=1)
+
+    def posterior(self, features: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means and SDs (voxels, values), for features (voxels, features) and their noise SD.
+
+        Each voxel has products of its own, so that no rounding depends on the others.
+        """
+        along = self._axes @ features.astype(np.float32)[..., None]
+        offsets = along.reshape(-1, *self._centres.shape) - self._centres
+        precisions = 1 / (self._variances + np.square(noise, dtype=np.float32)[:, None, None])
+        pulls = offsets * precisions
+        costs = np.sum(offsets * pulls - np.log(precisions), axis=-1, dtype=float)
+        shares = np.exp((costs.min(axis=1, keepdims=True) - costs) / 2)
+        shares = (shares / shares.sum(axis=1, keepdims=True))[..., None]
+        means = self._means + (pulls[:, :, None] @ self._covariances)[:, :, 0]
+        variances = self._spreads - (precisions[:, :, None] @ self._covariances**2)[:, :, 0]
+        mean = np.sum(shares * means, axis=1)
+        variance = np.sum(shares * (variances + (means - mean[:, None]) ** 2), axis=1)
+        return mean, np.sqrt(np.maximum(variance, 0))
+
+
+def _cells(features: np.ndarray) -> np.ndarray:
+    """Rows (cells, draws in each). Each cell is halved again and again, across its longest axis."""
+    cells = np.arange(len(features))[None]
+    for _ in range(_HALVINGS):
+        x = features[cells]
+        x -= x.mean(axis=1, keepdims=True)
+        longest = np.linalg.eigh(np.swapaxes(x, 1, 2) @ x)[1][..., -1:]
+        ranks = np.argpartition((x @ longest)[..., 0], cells.shape[1] // 2, axis=1)
+        cells = np.take_along_axis(cells, ranks, axis=1).reshape(2 * len(cells), -1)
+    return cells
+
+
+# --- The posterior of FA, µFA, MKi and MKa, given a signal's harmonics and a broad prior.
+#
+# A fitted distribution has no negative weights, so noise can only widen it and make its tensors
+# thinner. The harmonics are linear in the signal, and keep their noise symmetric. They hold all
+# that the signal says of these measures at low b, and a prior over whole tensors, unlike a cumulant
+# expansion, stays true at any b.
+
+_RANKS = 14, 6  # principal components that are kept of each degree, over shells
+_BLOCK = 512  # draws at a time
+_POWERS = np.array([1, 1, 2, 2])  # a kurtosis is skewed, and its root nearly Gaussian
+_QUARTILE = 0.6745  # in SDs
+
+
+class Estimator:
+    """For one protocol. Building it takes a tenth of a second, and longer for many shells."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        self.shells = shells = Shells(protocol)
+        draws, grid = draw_voxels(), np.meshgrid(DISO, DDELTA, indexing="ij")
+        diffusion = np.ascontiguousarray(
+            shells.diffusion(*np.array(grid, np.float32).reshape(2, -1))
+        )
+        transverse, longitudinal = shells.transverse(R2_GRID), shells.longitudinal(R1_GRID)
+
+        def harmonics(start: int) -> np.ndarray:
+            own = PriorDraws(*(field[start : start + _BLOCK] for field in draws))
+            kernels = diffusion.take(own.diso * len(DDELTA) + own.ddelta, axis=1)
+            kernels *= transverse.take(own.r2, axis=0) * longitudinal.take(own.r1, axis=0)
+            weights = np.stack([own.shares, own.shares * own.order])
+            both = (weights[:, :, None] @ kernels)[:, :, 0]
+            return both / (np.linalg.norm(both[0], axis=-1, keepdims=True) + 1e-30)
+
+        self._bases = [_basis(*pair) for pair in zip(harmonics(0), _RANKS, strict=True)]
+        features = [
+            np.hstack([own @ basis for own, basis in zip(both, self._bases, strict=True)])
+            for both in map(harmonics, range(0, DRAWS, _BLOCK))
+        ]
+        sizes, shapes = DISO[draws.diso], DDELTA[draws.ddelta]
+        values = np.maximum(measures(draws.shares, sizes, shapes, draws.order), 0)
+        self._mixture = Mixture(np.vstack(features), values ** (1 / _POWERS))
+
+    def estimate(
+        self, components: np.ndarray, residuals: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior's medians and IQRs (voxels, 4), of a fit, its residuals and their SD."""
+        harmonics = self.shells.harmonics(components, residuals)
+        powder = (harmonics[:, None, :, 0] @ self._bases[0])[:, 0]
+        second = _along_main_axis(self._bases[1].T @ harmonics[..., 1:], noise)
+        scale = np.linalg.norm(powder, axis=1) + 1e-30
+        features = np.hstack([powder, second]) / scale[:, None]
+        mean, sd = self._mixture.posterior(features, np.clip(noise / scale, 1e-4, 1e4))
+        low, median, high = (
+            np.clip(mean + z * sd, 0, LARGEST) ** _POWERS for z in (-_QUARTILE, 0, _QUARTILE)
+        )
+        return median, high - low
+
+
+def _basis(rows: np.ndarray, rank: int) -> np.ndarray:
+    """The first principal axes (shells, rank) of rows, signed so that their mean is positive."""
+    axes = np.linalg.eigh(rows.T.astype(float) @ rows)[1][:, ::-1][:, :rank]
+    return (axes * np.where(rows.mean(axis=0) @ axes < 0, -1, 1)).astype(np.float32)
+
+
+def _along_main_axis(second: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Degree 2 (voxels, rank, 5) along its first component, which no rotation changes.
+
+    The noise of the four harmonics across it adds 4σ² to that component's squared length.
+    """
+    length = np.linalg.norm(second[:, 0], axis=-1)
+    along = np.sum(second * second[:, :1], axis=-1) / (length[:, None] + 1e-30)
+    along[:, 0] = np.sqrt(np.maximum(length**2 - 4 * noise**2, 0))
+    return along
+
+
+class _ByValue:
+    """A protocol as the key of a cache."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        arrays = ((name, rows.tobytes()) for name, rows in protocol.acquisition.arrays.items())
+        self.protocol, self._key = protocol, (*arrays, protocol.dimensions, protocol.pulses)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: Any) -> bool:
+        return self._key == other._key
+
+
+@lru_cache(16)
+def _built(key: _ByValue) -> Estimator:
+    return Estimator(key.protocol)
+
+
+def estimator_for(protocol: Protocol) -> Estimator:
+    return _built(_ByValue(protocol))

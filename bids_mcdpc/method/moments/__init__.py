@@ -1,1 +1,0 @@
-"""FA, µFA and the two kurtoses: moments of the distribution, without the bias of its fit."""

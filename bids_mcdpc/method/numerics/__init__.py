@@ -1,1 +1,0 @@
-"""Arithmetic that knows nothing of MRI: vector code, random numbers, the sphere."""

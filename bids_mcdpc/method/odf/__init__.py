@@ -1,1 +1,0 @@
-"""The orientation distribution of the thin components, and its peaks."""

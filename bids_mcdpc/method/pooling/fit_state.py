@@ -1,0 +1,205 @@
+"""What the fibre stage keeps of each voxel, so that pooling can fit it again.
+
+It travels with the voxel's maps, under the model ``KEPT``, and is never written as an image.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.pooling.hierarchy import PROBES, probed
+from bids_mcdpc.method.tissue.compartments import (
+    AMPLITUDE,
+    GREY,
+    LOG_DISO,
+    LOG_R1,
+    LOG_R2,
+    LOGIT,
+    N_VALUES,
+    WATER,
+    Compartments,
+    Variant,
+    of_both,
+)
+from bids_mcdpc.method.tissue.optimiser import SIGNED, LikelihoodRows, minimise, new_fits
+from bids_mcdpc.method.tissue.posterior import Posterior
+from bids_mcdpc.method.tissue.priors import make_prior
+from bids_mcdpc.method.tissue.selection import Mode
+from bids_mcdpc.method.tissue.voxel import Workspace
+from bids_mcdpc.method.voxels import MapKey, Maps, Solutions
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.protocol import Calibration, Protocol
+from bids_mcdpc.physics.relaxation import Dimensions
+
+STATE = "kept"
+DIRECTION = MapKey("mcdpc", "direction")
+_BY_ROW = "target", "weights", "lift"
+_FLAT = 1e-3  # a row whose magnitude has a smaller slope says nothing
+
+
+class FitState(NamedTuple):
+    """The rows are signed, and without the noise floor."""
+
+    parts: Compartments  # the mode of the fullest variant
+    target: np.ndarray  # as in ``LikelihoodRows``
+    weights: np.ndarray  # with the dispersion factor
+    lift: np.ndarray  # how the target would fall with the logarithm of the floor's σ
+    residual: np.ndarray  # as ``probed``, with the length that the weights expect of it
+    paired: float  # as in ``Posterior``
+    sharing: float  # how many voxels denoising has made to share their noise
+
+
+Reader = Callable[[slice], Maps]
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+
+class StoredStates(NamedTuple):
+    """All that was kept of a scan, which is read a block at a time."""
+
+    read: Reader
+    spans: list[slice]  # the rows of each block
+    nominal: Protocol
+    settings: Settings
+    each: Mapper  # works through blocks
+
+
+def keep(full: Mode, posterior: Posterior | None) -> FitState:
+    """A voxel without fibres has no posterior. All its tissue then counts as grey matter.
+
+    The expected magnitude E is linearised at the voxel's own signal S, which follows its fan more
+    closely than any that a bundle shares. A measurement y then stands for S + (y - E) / E'.
+    """
+    noise, rows = full.likelihood.noise, full.likelihood.rows
+    best, paired = (posterior.best, posterior.paired) if posterior else (full, 0)
+    parts = full.parts if posterior else full.parts.take([])
+    if not posterior:
+        parts.values[GREY, AMPLITUDE] += full.parts.values[:WATER, AMPLITUDE].sum()
+    used = np.abs(full.row_slope) > _FLAT * rows.weights[0]
+    inverse = used / np.where(used, full.row_slope, 1)
+    target = full.row_signal + full.row_residual * inverse
+    lift = rows.targets[0] * rows.weights[0] * inverse - target
+    weights = used * np.abs(full.row_slope) / best.dispersion**0.5
+    sharing = max(full.likelihood.voxel.raw_variance / (noise.thermal + noise.denoising), 1)
+    residual = probed(full.row_residual) * full.likelihood.residual_share**0.5
+    return FitState(parts, target, weights, lift, residual, paired, sharing)
+
+
+def as_maps(kept: Mapping[int, FitState], solutions: Solutions, space: Workspace) -> Maps:
+    """From those of some voxels, by their row. Parts are padded at the end."""
+    size, rows, parts = len(solutions), len(space.repeats.design[0]), space.settings.max_fibres + 2
+    widths = {"values": parts * N_VALUES, "frames": parts * 9}
+    widths |= dict.fromkeys(_BY_ROW, rows) | {"residual": PROBES}
+    tables: dict[str, np.ndarray] = {
+        name: np.zeros((size, width)) for name, width in widths.items()
+    }
+    tables |= {name: np.zeros(size) for name in ("paired", "sharing")}
+    for v, own in kept.items():
+        for name, array in own.parts._asdict().items():
+            tables[name][v, : array.size] = array.ravel()
+        for name in FitState._fields[1:]:
+            tables[name][v] = getattr(own, name)
+    tables["fitted"] = np.tile(
+        [*solutions.dimensions, solutions.calibration.real_pulses], (size, 1)
+    )
+    tables |= {
+        name: array.reshape(size, -1) for name, array in solutions.calibration.arrays.items()
+    }
+    return {MapKey(STATE, name): table for name, table in tables.items()}
+
+
+def pooling_inputs(maps: Maps) -> Maps:
+    """Those of the fibre stage's maps that pooling reads."""
+    return {key: rows for key, rows in maps.items() if key.model == STATE or key == DIRECTION}
+
+
+def nominal_protocol(maps: Maps, acquisition: Acquisition) -> Protocol:
+    r2, r1, real_pulses = map(bool, maps[MapKey(STATE, "fitted")][0])
+    return Protocol.nominal(acquisition, Dimensions(r2, r1), real_pulses)
+
+
+def calibration_in(maps: Maps, rows: np.ndarray) -> Calibration:
+    """As far as it changes the voxels' protocols."""
+    found = {
+        name: maps[MapKey(STATE, name)][rows].reshape(len(rows), *shape)
+        for name, shape in (("b1", ()), ("efficiency", ()), ("grad_dev", (3, 3)))
+        if MapKey(STATE, name) in maps
+    }
+    return Calibration.from_stored(found | {"real_pulses": maps[MapKey(STATE, "fitted")][0, 2] > 0})
+
+
+def parts_in(maps: Maps, rows: np.ndarray, bundles: int) -> Compartments:
+    """Those of voxels with so many bundles, along a first axis."""
+    values, frames = (
+        maps[MapKey(STATE, name)][rows].astype(float) for name in Compartments._fields
+    )
+    values, frames = values.reshape(len(rows), -1, N_VALUES), frames.reshape(len(rows), -1, 3, 3)
+    return Compartments(values[:, : bundles + 2], frames[:, : bundles + 2])
+
+
+def rows_in(maps: Maps, rows: np.ndarray) -> tuple[LikelihoodRows, np.ndarray]:
+    """The voxels' likelihoods, and their ``lift``."""
+    targets, weights, lift = (maps[MapKey(STATE, name)][rows] for name in _BY_ROW)
+    return LikelihoodRows(targets, weights, np.full(len(rows), SIGNED), 1.0), lift
+
+
+# --- The signal of grey matter, learnt from the voxels of a scan that hold nothing else.
+
+FEWEST, MOST = 200, 2000
+"""The voxels of grey matter that it takes, and those that are used."""
+_FLUID = 0.25  # the most that they hold, as a share of the unweighted signal
+_ALIKE = 0.001  # of the unweighted signal: the fit need not follow their mean more closely
+
+
+class Response(NamedTuple):
+    voxels: int  # of grey matter in the scan
+    values: np.ndarray | None = None  # of the part ``GREY``; None leaves them to the prior
+
+    def facts(self, nominal: Protocol) -> dict[str, Any]:
+        """For the record. The values are means over its two tensors, by their signal."""
+        facts = {"source": "prior" if self.values is None else "scan", "voxels": self.voxels}
+        if self.values is None:
+            return facts
+        shares = expit(self.values[LOGIT] * np.array([1, -1]))
+        diso, r2, r1 = (
+            shares @ np.exp(self.values[of_both(f)]) for f in (LOG_DISO, LOG_R2, LOG_R1)
+        )
+        found = {"diso": diso, "t2": nominal.dimensions.r2 / r2, "t1": nominal.dimensions.r1 / r1}
+        return facts | {name: float(f"{value:.3g}") for name, value in found.items() if value}
+
+
+def is_grey(maps: Maps) -> np.ndarray:
+    """Which voxels have no fibre, and little fluid."""
+    amplitudes = parts_in(maps, np.arange(len(maps[DIRECTION])), 0).values[..., AMPLITUDE]
+    return np.asarray(
+        ~maps[DIRECTION].any(axis=1) & (amplitudes[:, WATER] < _FLUID * amplitudes.sum(axis=1))
+    )
+
+
+def learn_response(maps: Maps, voxels: int, space: Workspace) -> Response:
+    """Fit grey matter and water to the mean signal of these voxels, a sample of so many.
+
+    Only the middle half by their signal counts. White matter in which no fibre was found lies
+    above that, and the fluid at the surface of the brain below.
+    """
+    (rows, _), nominal = rows_in(maps, np.arange(len(maps[DIRECTION]))), space.nominal
+    precisions = rows.weights.astype(float) ** 2
+    order = np.argsort(np.average(rows.targets, 1, precisions), kind="stable")
+    used = order[len(order) // 4 : -(len(order) // 4)]
+    total = precisions[used].sum(axis=0, keepdims=True) + 1e-30
+    target = np.sum(rows.targets[used] * precisions[used], axis=0) / total
+    weights = (1 / total + _ALIKE**2) ** -0.5
+    mean = LikelihoodRows(target.astype("f4"), weights.astype("f4"), rows.floors[:1], rows.channels)
+    calibration = calibration_in(maps, used)
+    calibration = replace(
+        calibration, **{n: a.mean(axis=0, keepdims=True) for n, a in calibration.arrays.items()}
+    )
+    protocol = next(calibration.protocols(nominal.acquisition, nominal.dimensions))
+    prior = make_prior(0, Variant(), nominal.dimensions, nominal.fits_efficiency)
+    values, frames = parts_in(maps, used, 0)
+    fits = new_fits(np.median(values, axis=0, keepdims=True), frames[:1], prior.mean[None])
+    minimise(fits, prior, mean, space.blocks(protocol), space.scratch, np.inf)
+    return Response(voxels, fits.values[0, GREY])

@@ -1,1 +1,0 @@
-"""One voxel's measured signal: its scale, its noise, and what the magnitude hides."""

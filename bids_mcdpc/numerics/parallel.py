@@ -1,0 +1,115 @@
+"""Calls spread over the cores, whose results do not depend on their number."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+# --- Spreads calls over the cores.
+#
+# Python runs one thread at a time, and much of a voxel's time is spent in it, so threads cannot
+# fill many cores. Forked processes can, and need no copy of the data and no guard in a script.
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_FEW = 4  # the calls that are worth a process
+_at_work: list[threading.Thread] = []
+_GATE = threading.RLock()  # no thread starts to work while another forks
+_adopted: list[Callable[[Any], Any]] = []
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
+@contextmanager
+def at_work() -> Iterator[None]:
+    """Marks a thread that may hold locks, such as the compiler's, which a fork would inherit."""
+    with _GATE:
+        _at_work.append(thread := threading.current_thread())
+    try:
+        yield
+    finally:
+        _at_work.remove(thread)
+
+
+@at_work()
+def spread(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    cores: int,
+    prepare: Callable[[], None],
+) -> list[Result]:
+    """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat."""
+    with ExitStack() as stack:
+        if (count := min(cores, len(items) // _FEW)) > 1 and _can_fork():
+            prepare()
+        with _GATE:
+            if count > 1 and _can_fork():
+                context = multiprocessing.get_context("fork")
+                processes = ProcessPoolExecutor(count, context, _adopt, (function,))
+                stack.callback(processes.shutdown, cancel_futures=True)
+                results = processes.map(_call, items)
+            else:
+                threads = ThreadPoolExecutor(cores)
+                stack.callback(threads.shutdown, cancel_futures=True)
+                results = threads.map(function, items)
+        return list(results)
+
+
+def _can_fork() -> bool:
+    """A fork is safe on Linux alone, from the main thread while no other is at work."""
+    alone = set(_at_work) == {threading.main_thread()}
+    return sys.platform == "linux" and alone and not multiprocessing.current_process().daemon
+
+
+def _adopt(function: Callable[[Any], Any]) -> None:
+    """A worker leaves an interrupt to its parent, and does not outlive it."""
+    _adopted.append(function)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_follow_parent, daemon=True).start()
+
+
+def _follow_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _call(item: Any) -> Any:
+    return _adopted[-1](item)
+
+
+# --- Threads whose results do not depend on their number.
+
+
+_libraries = cache(ThreadpoolController)  # finding them takes milliseconds
+
+
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """Like ``map``, on several threads, with few results waiting in memory at a time."""
+    with _libraries().limit(limits=1):
+        if threads <= 1:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[Result]] = deque()
+            for item in items:
+                waiting.append(pool.submit(function, item))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+            for future in waiting:
+                yield future.result()

@@ -1,0 +1,237 @@
+"""Arithmetic that compiles to vector instructions on any CPU."""
+
+import math
+import operator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from bids_mcdpc._jit import intrinsic, leaf
+
+# --- A cache line of values as one operand in a kernel: 16 float32 or 8 float64.
+#
+# The compiler vectorises a plain loop well if it is long. Around a short one it puts checks for
+# overlap and a loop for the remainder, which cost more than the work. Lines need neither, and
+# become whatever vector instructions the CPU has. They take +, - and *, also with a number on the
+# left.
+
+LINE32, LINE64 = 16, 8
+_INDEX = ir.IntType(32)
+
+
+class _Line(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        single = dtype == types.float32
+        self.dtype, self.count = dtype, LINE32 if single else LINE64
+        self.vector = ir.VectorType(ir.FloatType() if single else ir.DoubleType(), self.count)
+        super().__init__(f"Line({dtype})")
+
+
+@register_model(_Line)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, line: _Line) -> None:
+        super().__init__(manager, line, line.vector)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Of the line that starts at array[place]. No index may be negative."""
+    kind = signature.args[0]
+    indices = cgutils.unpack_tuple(builder, args[1]) if kind.ndim > 1 else [args[1]]
+    array = context.make_array(kind)(context, builder, args[0])
+    first = cgutils.get_item_pointer(context, builder, kind, array, indices)
+    return builder.bitcast(first, _Line(kind.dtype).vector.as_pointer())
+
+
+def _repeated(context: Any, builder: Any, line: _Line, kind: Any, value: Any) -> Any:
+    if kind == line:
+        return value
+    number = context.cast(builder, value, kind, line.dtype)
+    one = builder.insert_element(line.vector(None), number, _INDEX(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, line.count)(None))
+
+
+@intrinsic
+def load(_context: Any, array: Any, place: Any) -> Any:
+    """The line that starts at array[place]. The array's last axis must be contiguous."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return _Line(array.dtype)(array, place), emit
+
+
+@intrinsic
+def store(_context: Any, array: Any, place: Any, _line: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+
+    return types.void(array, place, _Line(array.dtype)), emit
+
+
+@intrinsic
+def zeros(_context: Any, array: Any) -> Any:
+    """A line of zeros of the array's type."""
+    line = _Line(array.dtype)
+    return line(array), lambda *_: line.vector(None)
+
+
+@intrinsic
+def total(_context: Any, line: Any) -> Any:
+    """The sum of a line's values, taken in float64."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        count = line.count
+        sums = builder.fpext(args[0], ir.VectorType(ir.DoubleType(), count))
+        while count := count // 2:
+            halves = (ir.VectorType(_INDEX, count)(list(range(s, s + count))) for s in (0, count))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float64(line), emit
+
+
+def _emit(name: str, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    left = _repeated(context, builder, signature.return_type, signature.args[0], args[0])
+    return getattr(builder, f"f{name}")(left, args[1], flags=["contract"])
+
+
+def _result(left: Any, right: Any) -> Any:
+    fits = isinstance(right, _Line) and (left == right or isinstance(left, types.Number))
+    return right if fits else None
+
+
+for _name in ("add", "sub", "mul"):
+    for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        type_callable(_operator)(lambda _: _result)
+        lower_builtin(_operator, types.Any, _Line)(partial(_emit, _name))
+
+
+# --- Arithmetic that compiles to vector instructions on any CPU.
+#
+# Calls to the C library's exp and log keep a loop from vectorising, so these are polynomials.
+
+LOG2_E = float(np.log2(np.e))
+BLOCK = 64
+"""Rows are padded to a multiple of this, so that unrolled vector loops have no remainder."""
+
+_F = np.float32
+_RUN = 256  # rows whose products are summed in float32
+_INT, _FLOAT = ir.IntType(32), ir.FloatType()
+
+
+@intrinsic
+def _times_power_of_two(_context: Any, _value: Any, _power: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        shift = builder.shl(builder.fptosi(args[1], _INT), _INT(23))
+        return builder.bitcast(builder.add(builder.bitcast(args[0], _INT), shift), _FLOAT)
+
+    return types.float32(types.float32, types.float32), emit
+
+
+@intrinsic
+def _binary_exponent(_context: Any, _value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(args[0], _INT), _INT(23))
+        return builder.sitofp(builder.sub(biased, _INT(127)), _FLOAT)
+
+    return types.float32(types.float32), emit
+
+
+@leaf
+def exp2(x: np.float32) -> np.float32:
+    """2**x to 3e-7. It stops at 2**-50, since products of smaller numbers are slow denormals."""
+    x = x if x > _F(-50) else _F(-50)
+    whole = np.rint(x)
+    t = x - whole
+    high = _F(0.0555089295) + t * (_F(0.00967169794) + t * _F(0.00132186725))
+    value = _F(1) + t * (_F(0.693146856) + t * (_F(0.24022238) + t * high))
+    return _times_power_of_two(value, whole)
+
+
+@leaf
+def log2(x: np.float32) -> np.float32:
+    """The binary logarithm of a positive number, to 1e-5."""
+    whole = _binary_exponent(x * _F(1.41421356))
+    mantissa = _times_power_of_two(x, -whole)
+    t = (mantissa - _F(1)) / (mantissa + _F(1))
+    return whole + _F(2 * LOG2_E) * t * (_F(1) + t * t * (_F(1 / 3) + t * t * _F(1 / 5)))
+
+
+@leaf
+def dot32(a: np.ndarray, b: np.ndarray, n: int) -> np.float32:
+    product = _F(0)
+    for i in range(n):
+        product += a[i] * b[i]
+    return product
+
+
+@leaf
+def fill_products(
+    products: np.ndarray, rows: np.ndarray, chosen: np.ndarray, count: int, vector: np.ndarray,
+    n: int,
+) -> None:  # fmt: skip
+    """Those of the first chosen rows with a vector. It may write three places too many.
+
+    No sum in float32 has more than 16 terms, so positive products are right to about 2e-8.
+    """
+    last = count - 1
+    for m in range(0, count, 4):
+        a, b = chosen[m], chosen[min(m + 1, last)]
+        c, d = chosen[min(m + 2, last)], chosen[min(m + 3, last)]
+        of_a = of_b = of_c = of_d = 0.0
+        for start in range(0, n, _RUN):
+            by_a = by_b = by_c = by_d = zeros(vector)
+            for i in range(start, min(start + _RUN, n), LINE32):
+                line = load(vector, i)
+                by_a, by_b = by_a + line * load(rows, (a, i)), by_b + line * load(rows, (b, i))
+                by_c, by_d = by_c + line * load(rows, (c, i)), by_d + line * load(rows, (d, i))
+            of_a, of_b = of_a + total(by_a), of_b + total(by_b)
+            of_c, of_d = of_c + total(by_c), of_d + total(by_d)
+        products[m], products[m + 1], products[m + 2], products[m + 3] = of_a, of_b, of_c, of_d
+
+
+@leaf
+def upper_gram(gram: np.ndarray, rows: np.ndarray, count: int) -> None:
+    """The upper triangle of the products of the first rows, four by two at a time.
+
+    It reads and writes up to three rows too many.
+    """
+    for i in range(0, count, 4):
+        a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        for j in range(0, min(i + 4, count), 2):
+            u, v = rows[j], rows[j + 1]
+            au = bu = cu = du = av = bv = cv = dv = 0.0
+            for k in range(len(u)):
+                au, bu, cu, du = (
+                    au + a[k] * u[k],
+                    bu + b[k] * u[k],
+                    cu + c[k] * u[k],
+                    du + d[k] * u[k],
+                )
+                av, bv, cv, dv = (
+                    av + a[k] * v[k],
+                    bv + b[k] * v[k],
+                    cv + c[k] * v[k],
+                    dv + d[k] * v[k],
+                )
+            gram[j, i], gram[j, i + 1], gram[j, i + 2], gram[j, i + 3] = au, bu, cu, du
+            j += 1
+            gram[j, i], gram[j, i + 1], gram[j, i + 2], gram[j, i + 3] = av, bv, cv, dv
+
+
+@leaf
+def padded(n: int) -> int:
+    return (n + BLOCK - 1) // BLOCK * BLOCK
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line. Loads that straddle two lines cost double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

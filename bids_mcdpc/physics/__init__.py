@@ -1,0 +1,1 @@
+"""The acquisition, and the signal and noise of a component under it."""

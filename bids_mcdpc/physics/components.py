@@ -1,0 +1,103 @@
+"""A component is one axially symmetric tensor with its rates and weight: its layout and signal."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bids_mcdpc._jit import also_compiled, leaf
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.numerics.probability import ratio
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, recovery
+
+AXIAL, RADIAL, X, Y, Z, R2, R1, WEIGHT = range(8)
+FIELDS = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight")
+N_FIELDS = len(FIELDS)
+AXIS = slice(X, Z + 1)
+
+AVERAGED = ("diso", "ddelta2", "r2", "t2", "r1", "t1")
+"""What is averaged over components."""
+N_SUMS = 1 + len(AVERAGED)
+THIN, THICK, BIG = range(3)
+"""The places of ``BINS``."""
+
+_TWO, _THREE, _TINY = np.array([2, 3, 1e-12], np.float32)  # which keep float32 as it is
+
+
+@also_compiled
+def diso(components: np.ndarray) -> np.ndarray:
+    """The isotropic diffusivity of components (..., 8)."""
+    return (components[..., AXIAL] + _TWO * components[..., RADIAL]) / _THREE
+
+
+@also_compiled
+def ddelta(components: np.ndarray) -> np.ndarray:
+    """The normalised anisotropy of components (..., 8), from -0.5 to 1; 0 for padding."""
+    difference = components[..., AXIAL] - components[..., RADIAL]
+    return difference / np.maximum(_THREE * diso(components), _TINY)
+
+
+@also_compiled
+def quantities(components: np.ndarray) -> tuple[Any, ...]:
+    """The values of ``AVERAGED``. A rate that was not fitted is 0, and so is its time."""
+    shape, r2, r1 = ddelta(components), np.abs(components[..., R2]), np.abs(components[..., R1])
+    t2, t1 = np.sign(r2) / np.maximum(r2, _TINY), np.sign(r1) / np.maximum(r1, _TINY)
+    return diso(components), shape * shape, r2, t2, r1, t1
+
+
+def quantity_names(dimensions: Dimensions) -> tuple[str, ...]:
+    """Those that were fitted."""
+    return AVERAGED[:2] + AVERAGED[2:4] * dimensions.r2 + AVERAGED[4:] * dimensions.r1
+
+
+@leaf
+def add_quantities(sums: np.ndarray, values: tuple[float, ...], weight: float) -> None:
+    """Add a component to Σ w, and to Σ w q for each of its ``quantities``."""
+    sums[0] += weight
+    for q in range(len(values)):
+        sums[1 + q] += weight * values[q]
+
+
+def mean_quantities(sums: np.ndarray, dimensions: Dimensions) -> dict[str, np.ndarray]:
+    """From sums (..., N_SUMS), the mean of each that was fitted; NaN without any weight."""
+    means = ratio(sums[..., 1:N_SUMS], sums[..., :1])
+    return {name: means[..., AVERAGED.index(name)] for name in quantity_names(dimensions)}
+
+
+class BinLimits(NamedTuple):
+    big_diso: np.float32
+    thin_ddelta: np.float32
+
+
+def bin_limits(settings: Settings) -> BinLimits:
+    return BinLimits(np.float32(settings.big_diso), np.float32(settings.thin_ddelta))
+
+
+@leaf
+def bin_of(component: np.ndarray, limits: BinLimits) -> int:
+    thin = ddelta(component) >= limits.thin_ddelta
+    return BIG if diso(component) > limits.big_diso else THIN if thin else THICK
+
+
+# --- The signal equation in plain NumPy, for simulations, figures and checks of the fast kernels.
+
+
+def decays(components: np.ndarray, acquisition: Acquisition, pulses: Pulses = IDEAL) -> np.ndarray:
+    """exp(-B:D) exp(-TE R2) recovery(R1), (..., n), of components (..., 8). A rate of 0 is off."""
+    components = np.asarray(components, float)
+    axis = components[..., AXIS]
+    outer = (axis[..., :, None] * axis[..., None, :]).reshape(*axis.shape[:-1], 9)
+    along = outer @ acquisition.btensors.reshape(-1, 9).T
+    axial, radial = components[..., AXIAL, None], components[..., RADIAL, None]
+    exponent = radial * acquisition.b + (axial - radial) * along
+    if acquisition.te is not None:
+        exponent += components[..., R2, None] * acquisition.te
+    r1 = components[..., R1]
+    if not r1.any():
+        return np.exp(-exponent)
+    return np.exp(-exponent) * np.where(r1[..., None] > 0, recovery(acquisition, r1, pulses), 1)
+
+
+def predict(components: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    """The signed signal (..., n) of sets of components (..., k, 8)."""
+    return np.einsum("...k,...kn->...n", components[..., WEIGHT], decays(components, acquisition))

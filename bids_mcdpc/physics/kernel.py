@@ -1,0 +1,227 @@
+"""The signal of components in every volume, compiled: the columns of the inversion's matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from bids_mcdpc._jit import leaf
+from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, padded, store
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, steady_state
+
+_ROOM = 64
+
+
+class Memory(NamedTuple):
+    rows: np.ndarray
+    owners: np.ndarray  # (fields, rows): the component of each row, without its weight
+    taken: np.ndarray  # (1,): how many rows were handed out
+
+
+def new_memory(length: int, dtype: DTypeLike) -> Memory:
+    """For rows of this padded length, and components of this type."""
+    owners = np.full((WEIGHT, _ROOM), np.nan, dtype)
+    return Memory(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
+
+
+@leaf
+def recall(memory: Memory, component: np.ndarray) -> tuple[int, bool]:
+    """The place of the component's row, and whether it is new. The caller fills a new one."""
+    owners, x, found = memory.owners, component[X], np.int32(0)
+    for row in range(_ROOM):  # without a branch, so that it vectorises
+        found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
+    new = False
+    for field in range(WEIGHT):
+        new |= owners[field, found] != component[field]
+    if not new:
+        return int(found), False
+    oldest = memory.taken[0] % _ROOM
+    memory.taken[0] += 1
+    for field in range(WEIGHT):
+        owners[field, oldest] = component[field]
+    return oldest, True
+
+
+# --- The signal of one component in every volume: a column of the inversion's matrix.
+#
+# ``forward.decays`` is the plain twin.
+
+# Rows of a design. The tensor terms and times carry the factor -log2(e). From TI to KEPT they are
+# the fields of ``SteadyState``. SCALE weights a volume; it is 0 in the padding.
+BXX, BYY, BZZ, BXY, BXZ, BYZ, TE = range(7)
+TI, SINCE_ECHO, TR, INVERTED, REFOCUSED, RESTED, KEPT, SCALE = range(7, 15)
+N_TERMS = 15
+
+_F = np.float32
+
+
+def make_design(
+    acquisition: Acquisition, dimensions: Dimensions, pulses: Pulses = IDEAL
+) -> np.ndarray:
+    """The acquisition as float32 rows (terms, padded volumes)."""
+    n = len(acquisition)
+    design = aligned_zeros((N_TERMS, padded(n)))
+    terms = design[:, :n]
+    tensor_terms = acquisition.btensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    terms[BXX : BYZ + 1] = -LOG2_E * (tensor_terms * [1, 1, 1, 2, 2, 2]).T
+    if dimensions.r2 and acquisition.te is not None:
+        terms[TE] = -LOG2_E * acquisition.te
+    if dimensions.r1:
+        state = np.array(steady_state(acquisition, pulses))
+        terms[TI:INVERTED], terms[INVERTED:SCALE] = -LOG2_E * state[:3], state[3:]
+    terms[SCALE] = 1
+    return design
+
+
+@leaf
+def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.ndarray) -> _F:
+    """Write the scaled signal of a component of unit weight into the first n places.
+
+    Returns its squared norm.
+    """
+    radial, excess = component[RADIAL], component[AXIAL] - component[RADIAL]
+    x, y, z = component[X], component[Y], component[Z]
+    xx, yy = _F(radial + excess * x * x), _F(radial + excess * y * y)
+    zz, xy = _F(radial + excess * z * z), _F(excess * x * y)
+    xz, yz = _F(excess * x * z), _F(excess * y * z)
+    r2, r1 = _F(component[R2]), _F(component[R1])
+    # One loop would run out of registers, and its chain be too long for a core to overlap.
+    for i in range(n):
+        diagonal = design[BXX, i] * xx + design[BYY, i] * yy + design[BZZ, i] * zz
+        column[i] = diagonal + design[BXY, i] * xy
+    for i in range(n):
+        column[i] = column[i] + design[BXZ, i] * xz + design[BYZ, i] * yz + design[TE, i] * r2
+    square = _F(0)
+    for i in range(n):
+        column[i] = design[SCALE, i] * exp2(column[i])
+        square += column[i] * column[i]
+    if r1 > 0 and design[REFOCUSED, 0] != 0:
+        square = _F(0)
+        for i in range(n):
+            rest = exp2(design[TR, i] * r1)
+            total = (
+                _F(1) + design[INVERTED, i] * exp2(design[TI, i] * r1) + design[RESTED, i] * rest
+            )
+            total += design[REFOCUSED, i] * exp2(design[SINCE_ECHO, i] * r1)
+            column[i] *= total / (_F(1) + design[KEPT, i] * rest)
+            square += column[i] * column[i]
+    elif r1 > 0:  # ideal pulses need fewer terms
+        square = _F(0)
+        for i in range(n):
+            inverted = design[INVERTED, i] * exp2(design[TI, i] * r1)
+            column[i] *= _F(1) + inverted + design[RESTED, i] * exp2(design[TR, i] * r1)
+            square += column[i] * column[i]
+    return square
+
+
+@leaf
+def fill_predictions(
+    predictions: np.ndarray, design: np.ndarray, solutions: np.ndarray, memory: Memory
+) -> None:
+    """Add the signed signal of each of a voxel's solutions to its row."""
+    n = design.shape[1]
+    for s in range(len(solutions)):
+        prediction = predictions[s]
+        for c in range(solutions.shape[1]):
+            weight = _F(solutions[s, c, WEIGHT])
+            if weight > 0:
+                place, new = recall(memory, solutions[s, c])
+                column = memory.rows[place]
+                if new:
+                    fill_column(column, design, n, solutions[s, c])
+                for i in range(0, n, LINE32):
+                    store(prediction, i, load(prediction, i) + weight * load(column, i))
+
+
+def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """The signed signals (solutions, padded volumes) of one voxel's solutions."""
+    rows = aligned_zeros((len(solutions), design.shape[1]))
+    fill_predictions(rows, design, solutions, new_memory(design.shape[1], solutions.dtype))
+    return rows
+
+
+# --- Volumes of the same encoding, such as a shell of spherical tensors, taken as one row.
+#
+# Least squares over the volumes has the same solution as over those rows' weighted means. The
+# protocol's signal is then computed once for each row.
+
+ROW_BLOCK = 32
+"""Rows are padded to a multiple of this."""
+_DECIMALS = 6  # of a design's terms; a turned sphere differs from itself by rounding
+
+
+class Merged(NamedTuple):
+    """Weighted values of the volumes, by row."""
+
+    means: np.ndarray  # of each row
+    weights: np.ndarray  # of each row: the root sum of squares of its volumes' weights
+    rows: np.ndarray  # of each volume
+    shares: np.ndarray  # of each volume: its weight over its row's
+    deviations: np.ndarray  # of each volume from its row's mean, weighted
+    scatter: float  # what the volumes' sum of squared residuals has more than the rows'
+
+    def by_volume(self, weighted: np.ndarray) -> np.ndarray:
+        """Weighted signals of the rows (..., rows) as those of the volumes."""
+        return self.shares * weighted.take(self.rows, axis=-1)
+
+    def by_row(self, weighted: np.ndarray) -> np.ndarray:
+        """The transpose of ``by_volume``, for (k, volumes)."""
+        sums = np.zeros((len(weighted), len(self.means)))
+        _add_to_rows(sums, self.rows, self.shares, weighted)
+        return sums
+
+
+class Repeats:
+    """``design`` has each encoding once, and ``rows`` the place in it of each padded volume."""
+
+    def __init__(self, design: np.ndarray) -> None:
+        volumes = np.count_nonzero(design[SCALE])
+        terms = design[:, :volumes].T.round(_DECIMALS) + np.float32(0)  # -0 becomes 0
+        places: dict[bytes, int] = {}
+        self.rows = np.zeros(design.shape[1], np.int64)
+        self.rows[:volumes] = [places.setdefault(own.tobytes(), len(places)) for own in terms]
+        self.firsts = np.unique(self.rows, return_index=True)[1]
+        self.design = aligned_zeros((len(design), -(-len(places) // ROW_BLOCK) * ROW_BLOCK))
+        self.design[:, : len(places)] = design[:, self.firsts]
+
+    def merge(self, values: np.ndarray, weights: np.ndarray) -> Merged:
+        """Both are given for each padded volume. A missing one has the weight 0."""
+        means, roots = np.zeros((2, self.design.shape[1]), np.float32)
+        shares, deviations = np.empty((2, len(self.rows)), np.float32)
+        scatter = _merge(means, roots, shares, deviations, self.rows, values, weights)
+        return Merged(means, roots, self.rows, shares, deviations, scatter)
+
+
+@leaf
+def _merge(
+    means: np.ndarray,
+    roots: np.ndarray,
+    shares: np.ndarray,
+    deviations: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+) -> float:
+    for v in range(len(rows)):  # a running mean is exact where the values are equal
+        if weights[v] > 0:
+            roots[rows[v]] += weights[v] ** 2
+            means[rows[v]] += weights[v] ** 2 / roots[rows[v]] * (values[v] - means[rows[v]])
+    for row in range(len(roots)):
+        roots[row] = np.sqrt(roots[row])
+    scatter = 0.0
+    for v in range(len(rows)):
+        shares[v] = weights[v] / (roots[rows[v]] + np.float32(1e-30))
+        deviations[v] = weights[v] * (values[v] - means[rows[v]])
+        scatter += deviations[v] ** 2
+    return scatter
+
+
+@leaf
+def _add_to_rows(
+    sums: np.ndarray, rows: np.ndarray, shares: np.ndarray, values: np.ndarray
+) -> None:
+    for v in range(len(rows)):
+        for k in range(len(values)):
+            sums[k, np.uint64(rows[v])] += shares[v] * values[k, v]

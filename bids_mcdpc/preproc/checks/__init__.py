@@ -1,1 +1,0 @@
-"""Signs that data contradict their protocol. These change nothing."""

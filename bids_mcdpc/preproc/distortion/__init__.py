@@ -1,1 +1,0 @@
-"""Susceptibility fields, and the poses of series that are distorted differently."""

@@ -1,1 +1,0 @@
-"""The slow change of the signal during a scan."""

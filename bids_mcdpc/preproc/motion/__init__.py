@@ -1,1 +1,0 @@
-"""Head motion, eddy currents and dropout, among volumes that are distorted alike."""

@@ -1,1 +1,0 @@
-"""Denoising, and removal of the noise floor."""

@@ -1,1 +1,0 @@
-"""Grids, transforms and interpolation, and registering one volume to another."""

@@ -1,1 +1,0 @@
-"""Removal of Gibbs ringing, and the reconstructions that allow it."""

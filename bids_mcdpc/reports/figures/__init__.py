@@ -1,1 +1,0 @@
-"""Drawing: the shared look, charts, slices and spheres."""

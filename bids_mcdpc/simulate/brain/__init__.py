@@ -1,1 +1,0 @@
-"""A head of realistic tissue with known fibres, and a scanner with its artefacts."""

@@ -14,9 +14,9 @@ from bids_mcdpc._version import __version__
 os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
 
 _HOMES = {
-    "Acquisition": "method.encoding.acquisition",
+    "Acquisition": "physics.acquisition",
     "Fit": "method.model",
-    "Settings": "method.settings",
+    "Settings": "core.settings",
     "fit": "method.model",
     "plot_voxel": "reports.voxel",
 }

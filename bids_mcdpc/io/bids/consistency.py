@@ -10,8 +10,7 @@ import numpy as np
 
 from bids_mcdpc.core.findings import Problems
 from bids_mcdpc.io.bids.scan import Scan, Series
-from bids_mcdpc.io.bids.series import encoding_marks
-from bids_mcdpc.io.bids.sidecars import Name
+from bids_mcdpc.io.bids.sidecars import Name, terms
 from bids_mcdpc.io.images import check_size, read_header, require_grid
 from bids_mcdpc.io.text import parse_number
 from bids_mcdpc.physics.acquisition import B_ZERO
@@ -65,11 +64,6 @@ _GATED = {"CG", "PPG", "RG"}  # DICOM's scan options for cardiac, pulse and resp
 _UNSET = (None, "", "n/a")
 _T1_WEIGHTED = 0.01  # the span of the recovered signal at a T1 of 1 s
 _SATURATING = 0.1  # the share of the magnetisation that an excitation may leave along z
-
-
-def terms(fields: Mapping[str, Any], *keys: str) -> set[str]:
-    """The words of fields such as ImageType, which converters join and split in several ways."""
-    return set(re.findall(r"[A-Z0-9]+", " ".join(str(fields.get(k) or "") for k in keys).upper()))
 
 
 def on_common_scale(scan: Scan, problems: Problems) -> Scan:
@@ -185,9 +179,18 @@ def _recovery_warnings(scan: Scan) -> Iterator[str]:
         )
 
 
+def _encoding_marks(name: Name, fields: dict) -> dict[str, str]:
+    """All else that tells two phase encodings apart, by where it stands."""
+    ending = re.search(r"(^|(?<=[^A-Z]))(AP|PA|LR|RL)$|^(ap|pa)$", name.entities.get("acq", ""))
+    marks = {"name": name.entities.get("dir", ending[0] if ending else "").upper()}
+    for key in ("PhaseEncodingAxis", "PhaseEncodingPolarityGE", "PhaseEncodingDirectionDisplayed"):
+        marks[key] = str(fields.get(key) or "")
+    return {where: mark for where, mark in marks.items() if mark}
+
+
 def _polarity_warnings(series: Sequence[Series]) -> Iterator[str]:
     """Series that seem to differ in phase encoding, which their directions do not show."""
-    marked = [(one, encoding_marks(Name.of(one.path), one.metadata)) for one in series]
+    marked = [(one, _encoding_marks(Name.of(one.path), one.metadata)) for one in series]
     for index, (a, marks) in enumerate(marked):
         for b, others in marked[:index]:
             differing = [where for where, mark in marks.items() if others.get(where, mark) != mark]

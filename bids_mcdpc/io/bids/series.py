@@ -10,7 +10,6 @@ from typing import TypeVar
 import numpy as np
 
 from bids_mcdpc.core.findings import InputError, Problems
-from bids_mcdpc.io.bids.consistency import terms
 from bids_mcdpc.io.bids.encoding import (
     read_acquisition,
     read_bvals,
@@ -33,6 +32,7 @@ from bids_mcdpc.io.bids.sidecars import (
     Sidecar,
     Tree,
     sequence_fields,
+    terms,
 )
 from bids_mcdpc.io.images import Header, bvec_to_scanner, read_header, require_grid
 from bids_mcdpc.io.text import parse_number
@@ -52,15 +52,6 @@ def named_direction(name: Name, sidecar: Sidecar, affine: np.ndarray) -> str | N
     step = affine[:3, "ijk".index(axis)]
     cosine = step @ towards / np.linalg.norm(step) * (1 if label in _TOWARDS else -1)
     return None if abs(cosine) < _ALONG else axis + "-" * bool(cosine < 0)
-
-
-def encoding_marks(name: Name, fields: dict) -> dict[str, str]:
-    """All else that tells two phase encodings apart, by where it stands."""
-    ending = re.search(r"(^|(?<=[^A-Z]))(AP|PA|LR|RL)$|^(ap|pa)$", name.entities.get("acq", ""))
-    marks = {"name": name.entities.get("dir", ending[0] if ending else "").upper()}
-    for key in ("PhaseEncodingAxis", "PhaseEncodingPolarityGE", "PhaseEncodingDirectionDisplayed"):
-        marks[key] = str(fields.get(key) or "")
-    return {where: mark for where, mark in marks.items() if mark}
 
 
 # --- Reading one series: its header, sidecars, gradients and phase image.

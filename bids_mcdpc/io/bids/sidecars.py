@@ -342,3 +342,8 @@ def joined_fields(parts: Sequence[tuple[Mapping[str, Any], int]]) -> dict[str, A
     if np.isfinite(hertz).any():
         fields[FREQUENCY] = [None if np.isnan(value) else value for value in hertz.tolist()]
     return fields
+
+
+def terms(fields: Mapping[str, Any], *keys: str) -> set[str]:
+    """The words of fields such as ImageType, which converters join and split in several ways."""
+    return set(re.findall(r"[A-Z0-9]+", " ".join(str(fields.get(k) or "") for k in keys).upper()))

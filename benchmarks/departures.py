@@ -11,7 +11,7 @@ from bids_mcdpc.physics.components import AXIS, RADIAL, WEIGHT
 from bids_mcdpc.simulate.tissue import Bundle, Tissue, bingham_axes, component, with_glia
 
 NEURITES = np.vstack([
-    Bundle(1, 2.0, t2axon=0.075, t1axon=1.2, odi=0.99, uneven=1).components(0.35, np.eye(3)),
+    Bundle(1, 2.0, t2axon=0.075, t1axon=1.2, odi=0.99, anisotropy=1).components(0.35, np.eye(3)),
     component(0.65, 0.95, t2=0.1, t1=1.5),
 ])  # fmt: skip
 NEURITES = NEURITES[NEURITES[:, WEIGHT] > 0]

@@ -20,17 +20,17 @@ VOXELS = evidence._voxels
 
 
 def without(own_priors: bool, own_slopes: bool):
-    """What stands in for ``linearised._voxels``."""
+    """What stands in for ``evidence._voxels``."""
 
-    def voxels(batch, columns, parts, typical, sharing, terms):
-        expected = batch.expected_values(typical, parts)
+    def voxels(batch, columns, compartments, mu, sharing, terms):
+        expected = batch.expected_values(mu, compartments)
         if own_slopes:
-            expected[..., LOG_SPREAD:] = parts.values[..., LOG_SPREAD:]
-            expected[..., AMPLITUDE] = parts.values[..., AMPLITUDE]
+            expected[..., LOG_SPREAD:] = compartments.values[..., LOG_SPREAD:]
+            expected[..., AMPLITUDE] = compartments.values[..., AMPLITUDE]
         if own_priors:
             sharing = sharing._replace(voxels=np.ones_like(sharing.voxels))
         with mock.patch.object(type(batch), "expected_values", lambda *_: expected):
-            return VOXELS(batch, columns, parts, typical, sharing, terms)
+            return VOXELS(batch, columns, compartments, mu, sharing, terms)
 
     return voxels
 

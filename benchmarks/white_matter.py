@@ -18,7 +18,7 @@ from bids_mcdpc import Acquisition, Settings
 from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.voxels import MapKey, Voxels
 from bids_mcdpc.simulate.phantoms import CASES, smooth, tangle
-from bids_mcdpc.simulate.planning import Score, bundle_error_bounds, score_tissue
+from bids_mcdpc.simulate.planning import Score, score_tissue, sm_error_bounds
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import OUTSIDE, equal_but_for_shape, white_matter
 
@@ -63,7 +63,7 @@ def counts(count: int) -> None:
         (
             f"{bundles} of ODI {odi}",
             snr,
-            partial(white_matter, count=bundles, odi=(odi, odi), uneven=(1, 2.5)),
+            partial(white_matter, count=bundles, odi=(odi, odi), anisotropy=(1, 2.5)),
         )
         for bundles, odi, snr in widest
     ]
@@ -132,9 +132,7 @@ def t1(count: int) -> None:
     for name in ("saturation", "inversion", "inversion-t2"):
         for bundles in (1, 2):
             score = scored(partial(white_matter, count=bundles), 100, count // 2, protocol(name))
-            bounds = [
-                bundle_error_bounds(t, protocol(name), 100)["t1axon"] for t in score.tissues[:20]
-            ]
+            bounds = [sm_error_bounds(t, protocol(name), 100)["t1axon"] for t in score.tissues[:20]]
             right, _, _, axon, extra = cells(score, ("t1axon", "t1extra"))
             print_row([name, bundles, right, axon, percent(np.median(bounds)), extra])
 

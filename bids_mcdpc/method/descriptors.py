@@ -124,6 +124,6 @@ def _residuals(
         rmse[v] = voxel.scale * np.sqrt(squares / voxel.volumes)
         least = squares.argmin()
         best[v], of_best[v] = own[least], -fitted[least, :n]
-        spare = max(voxel.volumes - np.count_nonzero(best[v, :, WEIGHT]), 1)
-        noise[v] = np.sqrt(max(squares[least] / spare, voxel.raw_variance))
+        freedom = max(voxel.volumes - np.count_nonzero(best[v, :, WEIGHT]), 1)
+        noise[v] = np.sqrt(max(squares[least] / freedom, voxel.raw_variance))
     return _SolutionFits(rmse, best, of_best, noise)

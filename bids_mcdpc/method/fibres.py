@@ -23,7 +23,7 @@ from bids_mcdpc.method.clustering import (
     propose,
     published_clusters,
 )
-from bids_mcdpc.method.pooling.fit_state import FitState, as_maps, keep
+from bids_mcdpc.method.pooling.fit_state import FitState, as_maps, fit_state_of
 from bids_mcdpc.method.tissue.compartments import mcdpc_names, sm_names
 from bids_mcdpc.method.tissue.posterior import Posterior, corrected_estimates, posterior_of
 from bids_mcdpc.method.tissue.selection import Mode, select_fibres
@@ -41,7 +41,7 @@ class VoxelFibres(NamedTuple):
     mode: Mode | None = None  # the tissue model's likeliest
     means: ClusterMeans = ClusterMeans(np.zeros((0, 1, 3)), np.zeros((0, 1, 1)))
     estimates: Estimates = Estimates(np.zeros((0, 3)), *np.zeros((7, 0, 1)))
-    kept: FitState | None = None  # for pooling
+    state: FitState | None = None  # for pooling
 
 
 def workspace_for(solutions: Solutions, acquisition: Acquisition, settings: Settings) -> Workspace:
@@ -84,13 +84,15 @@ def _estimated(
 ) -> VoxelFibres:
     if posterior is None:
         return VoxelFibres(
-            points, no_clusters(points, proposals.graph), mode, kept=keep(mode, None)
+            points, no_clusters(points, proposals.graph), mode, state=fit_state_of(mode, None)
         )
     axes, settings = posterior.mean_axes, space.settings
     clusters = Clusters(memberships(points, axes, settings), axes, proposals.graph)
     means = cluster_means(points, clusters, space.dimensions)
     estimates = corrected_estimates(means, posterior, settings.bias_correction)
-    return VoxelFibres(points, clusters, posterior.best, means, estimates, keep(mode, posterior))
+    return VoxelFibres(
+        points, clusters, posterior.best, means, estimates, fit_state_of(mode, posterior)
+    )
 
 
 def _published(space: Workspace, solutions: np.ndarray, peaks: int) -> VoxelFibres:
@@ -103,15 +105,15 @@ def _published(space: Workspace, solutions: np.ndarray, peaks: int) -> VoxelFibr
 
 
 def _heaviest_first(found: VoxelFibres) -> VoxelFibres:
-    points, clusters, mode, means, estimates, kept = found
+    points, clusters, mode, means, estimates, state = found
     if len(clusters.centres) < 2:
         return found
     order = np.argsort(-estimates.median[:, 0], kind="stable")
     labels = np.append(np.argsort(order), -1)[clusters.labels]
     clusters = Clusters(labels, clusters.centres[order], clusters.graph)
     means = ClusterMeans(means.axes[order], means.values[order])
-    kept = kept and kept._replace(parts=kept.parts.take(order.tolist()))
-    return VoxelFibres(points, clusters, mode, means, estimates.reordered(order), kept)
+    state = state and state._replace(compartments=state.compartments.take(order.tolist()))
+    return VoxelFibres(points, clusters, mode, means, estimates.reordered(order), state)
 
 
 def fibre_maps(
@@ -129,12 +131,12 @@ def fibre_maps(
     values["pdiff"] = np.ones((size, len(pairs), len(every)))
     values["pmannwhitney"] = np.ones((size, len(pairs), len(theirs)))
 
-    space, for_pooling = workspace_for(solutions, acquisition, settings), {}
-    for v, (*_, mode, means, found, kept) in voxel_fibres(solutions, odf, voxels, space):
-        if kept:
-            for_pooling[v] = kept
+    space, states = workspace_for(solutions, acquisition, settings), {}
+    for v, (*_, mode, means, found, state) in voxel_fibres(solutions, odf, voxels, space):
+        if state:
+            states[v] = state
         if mode:
-            misfit[v], efficiency[v] = mode.misfit, mode.parts.efficiency
+            misfit[v], efficiency[v] = mode.misfit, mode.compartments.efficiency
         count[v] = k = len(found.direction)
         if k == 0:
             continue
@@ -163,7 +165,7 @@ def fibre_maps(
         maps |= {MapKey(*every[q], desc): table[..., q] for q in range(table.shape[-1])}
     if tested:
         maps[MapKey("sm", "misfit")] = misfit
-        maps |= as_maps(for_pooling, solutions, space)
+        maps |= as_maps(states, solutions, space)
         if solutions.calibration.efficiency is not None:
             maps[MapKey("sm", "efficiency")] = efficiency
     return {key: table.astype(np.float32) for key, table in maps.items()}

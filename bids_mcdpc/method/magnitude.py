@@ -107,7 +107,7 @@ def rice_variance(snr: np.ndarray) -> np.ndarray:
     return np.interp(np.abs(snr) * _STEPS_PER_SIGMA, np.arange(len(_VARIANCE)), _VARIANCE, right=1)
 
 
-def rice_slope(snr: np.ndarray) -> np.ndarray:
+def rice_derivative(snr: np.ndarray) -> np.ndarray:
     """The derivative of the expected magnitude for a positive signal."""
     middles = np.arange(len(_BIAS) - 1) + 0.5
     return (

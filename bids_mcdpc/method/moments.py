@@ -213,11 +213,11 @@ class Mixture:
         along = self._axes @ features.astype(np.float32)[..., None]
         offsets = along.reshape(-1, *self._centres.shape) - self._centres
         precisions = 1 / (self._variances + np.square(noise, dtype=np.float32)[:, None, None])
-        pulls = offsets * precisions
-        costs = np.sum(offsets * pulls - np.log(precisions), axis=-1, dtype=float)
+        scaled = offsets * precisions
+        costs = np.sum(offsets * scaled - np.log(precisions), axis=-1, dtype=float)
         shares = np.exp((costs.min(axis=1, keepdims=True) - costs) / 2)
         shares = (shares / shares.sum(axis=1, keepdims=True))[..., None]
-        means = self._means + (pulls[:, :, None] @ self._covariances)[:, :, 0]
+        means = self._means + (scaled[:, :, None] @ self._covariances)[:, :, 0]
         variances = self._spreads - (precisions[:, :, None] @ self._covariances**2)[:, :, 0]
         mean = np.sum(shares * means, axis=1)
         variance = np.sum(shares * (variances + (means - mean[:, None]) ** 2), axis=1)

@@ -25,7 +25,7 @@ from bids_mcdpc.physics.components import (
     mean_quantities,
     quantities,
 )
-from bids_mcdpc.physics.kernel import Memory, new_memory, recall
+from bids_mcdpc.physics.kernel import RowCache, new_row_cache, recall
 
 
 def find_peaks(values: np.ndarray, mesh: Mesh, threshold: float, most: int) -> np.ndarray:
@@ -114,10 +114,10 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     rows = aligned_zeros((count, nodes.shape[1]))
     odf, kappa = np.zeros((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
     components = np.ascontiguousarray(solutions.components, np.float32)
-    weights, memory = _thin_weights(components, settings), new_memory(nodes.shape[1], np.float32)
+    weights, recent = _thin_weights(components, settings), new_row_cache(nodes.shape[1], np.float32)
     # Where most solutions have no thin component, the median is 0.
     for v in np.flatnonzero(2 * weights.any(axis=2).sum(axis=1) >= count):
-        _spread(rows, nodes, components[v], weights[v], kappa, memory)
+        _spread(rows, nodes, components[v], weights[v], kappa, recent)
         # Positive floats sort as their bits do, and whole numbers are compared faster.
         _sort_columns(rows.view(np.int32), _median_network(count))
         odf[v] = (rows[(count - 1) // 2, : len(axes)] + rows[count // 2, : len(axes)]) / 2
@@ -150,8 +150,8 @@ def _sum_along(
                         x, y, z = axes[v, m, 0], axes[v, m, 1], axes[v, m, 2]
                         if x or y or z:
                             cos = x * own[X] + y * own[Y] + z * own[Z]
-                            pull = weights[v, s, k] * np.exp(kappa * (cos * cos - 1))
-                            add_quantities(sums[v, m, s], values, pull)
+                            weight = weights[v, s, k] * np.exp(kappa * (cos * cos - 1))
+                            add_quantities(sums[v, m, s], values, weight)
 
 
 @leaf
@@ -161,7 +161,7 @@ def _spread(
     solutions: np.ndarray,
     weights: np.ndarray,
     kappa: np.float32,
-    memory: Memory,
+    recent: RowCache,
 ) -> None:
     """Write each solution's sum of Watson kernels into its row."""
     for s in range(len(rows)):
@@ -171,8 +171,8 @@ def _spread(
         for k in range(weights.shape[1]):
             weight = weights[s, k]
             if weight > 0:
-                place, new = recall(memory, solutions[s, k])
-                watson = memory.rows[place]
+                place, new = recall(recent, solutions[s, k])
+                watson = recent.rows[place]
                 if new:
                     x, y, z = solutions[s, k, X], solutions[s, k, Y], solutions[s, k, Z]
                     for i in range(len(row)):

@@ -41,7 +41,7 @@ class Voxels:
         residuals without removing its effect on the fit, and the intervals allow for that.
     neighbours : (voxels, 27, volumes) from ``read_neighbours``, to measure how much of that
         noise is left. Without them the intervals assume that all of it is.
-    played : what maps tell of their measurement. The inversion hands it on with its solutions.
+    calibration : what maps tell of their measurement. The inversion hands it on with its solutions.
     """
 
     signals: np.ndarray
@@ -68,7 +68,7 @@ class Solutions:
         Those in use come first and the padding is all 0; so is a voxel that was not fitted, and a
         rate that was not. Weights are in the units of the signal, and add up to S0.
     dimensions : the rates that were fitted.
-    played : what they were fitted under, which holds for all that follows from them.
+    calibration : what they were fitted under, which holds for all that follows from them.
     """
 
     components: np.ndarray

@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 # fill many cores. Forked processes can, and need no copy of the data and no guard in a script.
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Result")
 
 _FEW = 4  # the calls that are worth a process
 _at_work: list[threading.Thread] = []
@@ -46,11 +46,11 @@ def at_work() -> Iterator[None]:
 
 @at_work()
 def spread(
-    function: Callable[[Item], Result],
+    function: Callable[[Item], Output],
     items: Sequence[Item],
     cores: int,
     prepare: Callable[[], None],
-) -> list[Result]:
+) -> list[Output]:
     """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat."""
     with ExitStack() as stack:
         if (count := min(cores, len(items) // _FEW)) > 1 and _can_fork():
@@ -98,15 +98,15 @@ _libraries = cache(ThreadpoolController)  # finding them takes milliseconds
 
 
 def in_order(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int
-) -> Iterator[Result]:
+    function: Callable[[Item], Output], items: Iterable[Item], threads: int
+) -> Iterator[Output]:
     """Like ``map``, on several threads, with few results waiting in memory at a time."""
     with _libraries().limit(limits=1):
         if threads <= 1:
             yield from map(function, items)
             return
         with ThreadPoolExecutor(threads) as pool:
-            waiting: deque[Future[Result]] = deque()
+            waiting: deque[Future[Output]] = deque()
             for item in items:
                 waiting.append(pool.submit(function, item))
                 if len(waiting) > 2 * threads:

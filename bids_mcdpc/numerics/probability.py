@@ -101,15 +101,15 @@ def cut_at_limits(
 
 @leaf
 def shear(
-    mean: np.ndarray, covariance: np.ndarray, moved: np.ndarray, by: np.ndarray, slopes: np.ndarray
+    mean: np.ndarray, covariance: np.ndarray, moved: np.ndarray, by: np.ndarray, factors: np.ndarray
 ) -> None:
-    """Change a Gaussian's variables: x[moved] += slopes x[by]. No row may be in both."""
-    for k, slope in enumerate(slopes):
-        mean[moved[k]] += slope * mean[by[k]]
+    """Change a Gaussian's variables: x[moved] += factors x[by]. No row may be in both."""
+    for k, factor in enumerate(factors):
+        mean[moved[k]] += factor * mean[by[k]]
         for i in range(len(mean)):
-            covariance[moved[k], i] += slope * covariance[by[k], i]
+            covariance[moved[k], i] += factor * covariance[by[k], i]
         for i in range(len(mean)):
-            covariance[i, moved[k]] += slope * covariance[i, by[k]]
+            covariance[i, moved[k]] += factor * covariance[i, by[k]]
 
 
 # --- Statistics across bootstrap solutions, some of which may lack the quantity (NaN).

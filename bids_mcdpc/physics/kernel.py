@@ -14,22 +14,22 @@ from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, steady_stat
 _ROOM = 64
 
 
-class Memory(NamedTuple):
+class RowCache(NamedTuple):
     rows: np.ndarray
     owners: np.ndarray  # (fields, rows): the component of each row, without its weight
     taken: np.ndarray  # (1,): how many rows were handed out
 
 
-def new_memory(length: int, dtype: DTypeLike) -> Memory:
+def new_row_cache(length: int, dtype: DTypeLike) -> RowCache:
     """For rows of this padded length, and components of this type."""
     owners = np.full((WEIGHT, _ROOM), np.nan, dtype)
-    return Memory(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
+    return RowCache(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
 
 
 @leaf
-def recall(memory: Memory, component: np.ndarray) -> tuple[int, bool]:
+def recall(recent: RowCache, component: np.ndarray) -> tuple[int, bool]:
     """The place of the component's row, and whether it is new. The caller fills a new one."""
-    owners, x, found = memory.owners, component[X], np.int32(0)
+    owners, x, found = recent.owners, component[X], np.int32(0)
     for row in range(_ROOM):  # without a branch, so that it vectorises
         found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
     new = False
@@ -37,8 +37,8 @@ def recall(memory: Memory, component: np.ndarray) -> tuple[int, bool]:
         new |= owners[field, found] != component[field]
     if not new:
         return int(found), False
-    oldest = memory.taken[0] % _ROOM
-    memory.taken[0] += 1
+    oldest = recent.taken[0] % _ROOM
+    recent.taken[0] += 1
     for field in range(WEIGHT):
         owners[field, oldest] = component[field]
     return oldest, True
@@ -118,7 +118,7 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
 
 @leaf
 def fill_predictions(
-    predictions: np.ndarray, design: np.ndarray, solutions: np.ndarray, memory: Memory
+    predictions: np.ndarray, design: np.ndarray, solutions: np.ndarray, recent: RowCache
 ) -> None:
     """Add the signed signal of each of a voxel's solutions to its row."""
     n = design.shape[1]
@@ -127,8 +127,8 @@ def fill_predictions(
         for c in range(solutions.shape[1]):
             weight = _F(solutions[s, c, WEIGHT])
             if weight > 0:
-                place, new = recall(memory, solutions[s, c])
-                column = memory.rows[place]
+                place, new = recall(recent, solutions[s, c])
+                column = recent.rows[place]
                 if new:
                     fill_column(column, design, n, solutions[s, c])
                 for i in range(0, n, LINE32):
@@ -138,7 +138,7 @@ def fill_predictions(
 def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
     """The signed signals (solutions, padded volumes) of one voxel's solutions."""
     rows = aligned_zeros((len(solutions), design.shape[1]))
-    fill_predictions(rows, design, solutions, new_memory(design.shape[1], solutions.dtype))
+    fill_predictions(rows, design, solutions, new_row_cache(design.shape[1], solutions.dtype))
     return rows
 
 

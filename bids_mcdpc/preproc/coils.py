@@ -22,11 +22,12 @@ _BINS, _RANGE = 10, 4.0  # up to this multiple of the darkest signal; above it, 
 _ERROR = 0.05  # of any variance or power here, however many values it rests on
 _PRECISION = 0.02  # of the floor's power, as the variances place it
 _BORROWED = 0.25  # the weight of all other blocks in a block's own floor
-_SURE, _CONFLICT = 9.0, 25.0  # χ²: to reject a number of channels; the most that one block says
+_CRITICAL_CHI2 = 9.0  # which rejects a number of channels
+_CONFLICT = 25.0  # the largest χ² that one block counts for
 _FLAT = 1.2  # air is less than this much brighter in the brightest volumes than in the dimmest
 
 
-class Floor(NamedTuple):
+class FloorMaps(NamedTuple):
     """Maps (x, y, z) of the effective number of channels, and of the mean square of pure noise."""
 
     channels: np.ndarray
@@ -41,17 +42,17 @@ class _ChannelFits(NamedTuple):
     kept: float  # the share of the noise's variance that interpolation left
 
 
-_Blocks = dict[tuple[int, ...], _ChannelFits]
+_BlockFits = dict[tuple[int, ...], _ChannelFits]
 
 
-def estimate_floor(data: np.ndarray, threads: int = 1) -> Floor | None:
+def estimate_floor(data: np.ndarray, threads: int = 1) -> FloorMaps | None:
     """The floor of raw magnitudes (x, y, z, volumes); None unless it is surely above Rician."""
     survey = _Air(data)
     centres, found = survey.blocks(_ROUGH_BLOCKS, threads)
     if not found:
         return None
     misfits = _pooled(found)
-    if np.mean(misfits[..., 0] - misfits.min(axis=-1) > _SURE) < 1 / 3:
+    if np.mean(misfits[..., 0] - misfits.min(axis=-1) > _CRITICAL_CHI2) < 1 / 3:
         return None
     # Where the floor slopes, a block shows that of its lowest corner. So it is levelled.
     rough = _maps(centres, found, data.shape)
@@ -59,14 +60,14 @@ def estimate_floor(data: np.ndarray, threads: int = 1) -> Floor | None:
     power = np.maximum(power, survey.least_floor())
     # Where the dimmest volumes reach the floor, they show it better, and in every voxel.
     gap = np.log(np.maximum(survey.dimmest / power, 1))
-    return Floor(channels, survey.dimmest * np.exp(-(gap**3) / (gap**2 + _PRECISION**2)))
+    return FloorMaps(channels, survey.dimmest * np.exp(-(gap**3) / (gap**2 + _PRECISION**2)))
 
 
-def _maps(centres: list[np.ndarray], found: _Blocks, shape: tuple[int, ...]) -> Floor:
+def _maps(centres: list[np.ndarray], found: _BlockFits, shape: tuple[int, ...]) -> FloorMaps:
     best = dict(zip(found, _pooled(found, _BORROWED).argmin(axis=-1), strict=True))
     channels = _spread({at: CHANNELS[best[at]] for at in found}, centres, shape)
     power = _spread({at: found[at].power[best[at]] for at in found}, centres, shape)
-    return Floor(np.maximum(channels, 1), power)
+    return FloorMaps(np.maximum(channels, 1), power)
 
 
 def apparent_channels(data: np.ndarray) -> tuple[float, float, float] | None:
@@ -76,7 +77,7 @@ def apparent_channels(data: np.ndarray) -> tuple[float, float, float] | None:
     if not shares:
         return None
     misfits = _pooled(found)
-    fits = misfits <= misfits.min(axis=-1, keepdims=True) + _SURE
+    fits = misfits <= misfits.min(axis=-1, keepdims=True) + _CRITICAL_CHI2
     places = [fits.argmax(axis=-1), misfits.argmin(axis=-1), -1 - fits[:, ::-1].argmax(axis=-1)]
     fewest, best, most = np.median(CHANNELS[places], axis=1)
     return float(fewest * np.median(shares)), float(best * np.median(shares)), float(most)
@@ -120,8 +121,8 @@ class _Air:
         return total / max(len(volumes), 1)
 
     def blocks(
-        self, most: int, threads: int, rough: Floor | None = None
-    ) -> tuple[list[np.ndarray], _Blocks]:
+        self, most: int, threads: int, rough: FloorMaps | None = None
+    ) -> tuple[list[np.ndarray], _BlockFits]:
         """The blocks' centres along each axis, and the evidence of those that have any."""
         shape, sides = self.data.shape[:3], patch_shape((*self.data.shape[:3], 1))
         counts = np.minimum(2 * np.array(shape) // sides - 1, most).astype(int)
@@ -268,7 +269,7 @@ def _kept_variance(noise: np.ndarray) -> float:
     return kept
 
 
-def _pooled(found: _Blocks, trust: float = 1.0) -> np.ndarray:
+def _pooled(found: _BlockFits, trust: float = 1.0) -> np.ndarray:
     """Each block's χ² (blocks, channels), plus by ``trust`` that of the others, nearest first."""
     places = np.array(list(found))
     weights = (1 + np.sum((places[:, None] - places) ** 2, axis=-1)) ** -2.0

@@ -164,7 +164,8 @@ class _Probe:
 
 _WIDTHS = (0.7, 1.2, 2.0, 3.5)  # voxels
 _LEAST_KEPT = 0.98  # of the brightest voxels' magnitude
-_SURE, _FEW = 3.0, 0.1  # standard errors; and the share of volumes that may lose more
+_CRITICAL_Z = 3.0  # of a volume's imaginary power
+_FEW = 0.1  # the share of volumes that may lose more
 
 
 def real_part(magnitude: np.ndarray, phase: np.ndarray, slice_axis: int = 2) -> np.ndarray:
@@ -208,8 +209,8 @@ def keeps_signal(magnitudes: np.ndarray, real: np.ndarray) -> bool:
         return False
     imaginary = whole**2 - kept**2
     powers, errors = imaginary.mean(axis=0), imaginary.std(axis=0) / np.sqrt(len(whole))
-    noise = np.min((powers + _SURE * errors)[whole.any(axis=0)])
-    lost = powers - _SURE * errors - noise > (1 - _LEAST_KEPT**2) * np.mean(whole**2, axis=0)
+    noise = np.min((powers + _CRITICAL_Z * errors)[whole.any(axis=0)])
+    lost = powers - _CRITICAL_Z * errors - noise > (1 - _LEAST_KEPT**2) * np.mean(whole**2, axis=0)
     return bool(lost.mean() <= _FEW)
 
 

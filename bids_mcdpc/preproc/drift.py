@@ -375,12 +375,12 @@ def _effects(acquisition: Acquisition) -> np.ndarray:
     fitted = choose_dimensions(acquisition)[0]
     te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
     recovered, nudged = recovery(acquisition, np.array([1, 1.001]) / _T1)
-    slopes = [recovered, recovered * acquisition.b * _DISO]
-    slopes += [recovered * te / _T2] * fitted.r2 + [(nudged - recovered) / 0.001] * fitted.r1
+    jacobian = [recovered, recovered * acquisition.b * _DISO]
+    jacobian += [recovered * te / _T2] * fitted.r2 + [(nudged - recovered) / 0.001] * fitted.r1
     rows = []
     for diso, t2 in product((_DISO, 0), (_T2 / 2, 2 * _T2)):
         decay = np.exp(-diso * acquisition.b - (te - te.min()) / t2)
-        rows.append(np.linalg.pinv((slopes * decay).T)[1:] * decay * recovered)
+        rows.append(np.linalg.pinv((jacobian * decay).T)[1:] * decay * recovered)
     return np.concatenate(rows)
 
 

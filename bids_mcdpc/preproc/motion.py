@@ -138,28 +138,28 @@ class _Way:
         solved = dpttrs(pivots, ratios, patterns)[0]
         whitening = dtrtri(np.linalg.cholesky(np.eye(len(scales)) + patterns.T @ solved), True)[0]
         taken = whitening @ solved.T
-        pull = dpttrs(pivots, ratios, self.changes)[0] - taken.T @ (taken @ self.changes)
+        precise = dpttrs(pivots, ratios, self.changes)[0] - taken.T @ (taken @ self.changes)
         on_steps, between = inverse_bands(pivots, ratios[: len(walk) - 1])
         on_steps -= np.einsum("kv,kv->v", taken, taken)
         between -= np.einsum("kv,kv->v", taken[:, 1:], taken[:, :-1])
         on_volumes = np.convolve(on_steps, [1, 1])
         on_volumes[1:-1] -= 2 * between
         on_patterns = 1 - np.einsum("jk,jk->k", whitening, whitening)
-        push, loads = np.convolve(pull, [-1, 1]), patterns.T @ pull
+        by_volume, loads = np.convolve(precise, [-1, 1]), patterns.T @ precise
 
         seen, expected = np.zeros((2, len(sizes)))
-        seen[_WALK], expected[_WALK] = walk @ pull**2, walk @ on_steps
+        seen[_WALK], expected[_WALK] = walk @ precise**2, walk @ on_steps
         for part, values in self.own.items():
-            seen[part], expected[part] = sizes[part] * np.dot([push**2, on_volumes], values)
+            seen[part], expected[part] = sizes[part] * np.dot([by_volume**2, on_volumes], values)
         for part in (_SHELL_EDDY, _AXIS_EDDY, _ANISOTROPY):
             seen[part], expected[part] = np.dot([loads**2, on_patterns], self.kinds == part)
 
         eddy = (self.kinds == _SHELL_EDDY) | (self.kinds == _AXIS_EDDY)
-        mean = sizes[_EDDY] * self.own[_EDDY] * push + self.patterns @ (scales * loads * eddy)
+        mean = sizes[_EDDY] * self.own[_EDDY] * by_volume + self.patterns @ (scales * loads * eddy)
         if self.by_head:
-            errors = (self.unknown + sizes[_NOISE] * self.own[_NOISE]) * push
+            errors = (self.unknown + sizes[_NOISE] * self.own[_NOISE]) * by_volume
             mean = self.amounts - errors - self.patterns @ (scales * loads * ~eddy)
-        return mean, seen, expected, jumps * (1 + walk * (pull**2 - on_steps))
+        return mean, seen, expected, jumps * (1 + walk * (precise**2 - on_steps))
 
 
 def inverse_bands(pivots: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,7 +182,7 @@ _TISSUES = 2  # principal images that are mixed into a prediction
 _DOUBT = 0.15  # voxels of error that contrast may cause, per relative error of a reference
 # A shell's common scale and shear are easily confused with its contrast. They are taken as nil
 # at weak weighting, and where the extrapolation has a larger relative error than this.
-_SURE = 0.15
+_MOST_ERROR = 0.15
 
 
 class Alignment:
@@ -308,9 +308,9 @@ class Alignment:
         level, shell = self.level, self.extrapolator.shells[index]
         anchor = means[self.extrapolator.anchor]
         means[index], seen = self._mean(shell)
-        free = eddy and error < _SURE and self.group.acquisition.b[shell].min() > WEAK
+        free = eddy and error < _MOST_ERROR and self.group.acquisition.b[shell].min() > WEAK
         references = contrasts(prediction, anchor, level)
-        if error >= _SURE:
+        if error >= _MOST_ERROR:
             references += tissue_classes(anchor, means[index], level)
         sample = _mean_sampler(level, means[index], seen)
         found = register(

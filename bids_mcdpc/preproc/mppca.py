@@ -18,7 +18,7 @@ from bids_mcdpc.physics.relaxation import recovery
 _FEW_ROWS = 50  # up to here, the calls to LAPACK would cost more than they save
 
 
-class Components(NamedTuple):
+class PrincipalComponents(NamedTuple):
     """The noise SD; the rising ``eigenvalues`` above it, and their ``vectors`` (rows, rank)."""
 
     spread: float
@@ -26,17 +26,17 @@ class Components(NamedTuple):
     vectors: np.ndarray
 
 
-def principal_components(wide: np.ndarray, least: int = 0) -> Components:
+def principal_components(wide: np.ndarray, least: int = 0) -> PrincipalComponents:
     """At ``least`` so many of a matrix (rows, columns ≥ rows), from its Gram matrix."""
     if len(wide) > _FEW_ROWS and (found := _by_inverse_iteration(wide, least)):
         return found
     eigenvalues, vectors = np.linalg.eigh(wide @ wide.T)
     rank, spread = split_spectrum(eigenvalues, wide.shape[1])
     first = len(wide) - max(rank, least)
-    return Components(spread, eigenvalues[first:], vectors[:, first:])
+    return PrincipalComponents(spread, eigenvalues[first:], vectors[:, first:])
 
 
-def _by_inverse_iteration(wide: np.ndarray, least: int) -> Components | None:
+def _by_inverse_iteration(wide: np.ndarray, least: int) -> PrincipalComponents | None:
     """All eigenvalues, but only the vectors that are kept: a third of the work of ``eigh``.
 
     Without noise, it may fail.
@@ -56,7 +56,7 @@ def _by_inverse_iteration(wide: np.ndarray, least: int) -> Components | None:
     )
     _lapack("dormtr", b"L", b"L", b"N", n, rank, gram, n, factors, vectors, n, work, len(work))
     sound = not failed and np.isfinite(vectors).all()
-    return Components(spread, unit * kept, vectors.T) if sound else None
+    return PrincipalComponents(spread, unit * kept, vectors.T) if sound else None
 
 
 def split_spectrum(eigenvalues: np.ndarray, longer: int) -> tuple[int, float]:

@@ -159,7 +159,7 @@ def _variances(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
 # --- Slices that lost signal, as when the head moves during the diffusion encoding.
 
 _LEAST_LOSS = 0.15
-_DEVIATIONS = 5.0
+_CRITICAL_Z = 5.0
 _LEAST_VOXELS, _MOST_VOXELS = 50, 150_000  # of a slice; and of a volume, that are looked at
 _LEAST_PEERS = 5
 
@@ -225,6 +225,6 @@ def find_dropout(sums: np.ndarray, shells: np.ndarray) -> np.ndarray:
         large = loss > (1 + axis) * _LEAST_LOSS * np.ma.maximum(expected, typical(expected))
         errors, count = np.abs(loss) * np.ma.sqrt(sizes), sizes.shape[axis]
         scatter = 1.48 * np.ma.maximum(typical(errors), np.ma.median(errors))
-        sure = errors * (count - 1) / count > _DEVIATIONS * scatter  # one peer is the median itself
+        sure = errors * (count - 1) / count > _CRITICAL_Z * scatter  # one peer is the median itself
         lost[shells == shell] = np.ma.filled(large & sure, False)
     return lost

@@ -16,7 +16,7 @@ from bids_mcdpc.preproc.resampling import Distortion, Spline, Stack, depth, grid
 # A transform (4, 4) takes a point of the head at rest to where a volume shows it, in scanner space.
 
 _IDENTITY = np.eye(4)
-_SIGNIFICANT = 3.0  # standard errors
+_CRITICAL_Z = 3.0  # standard errors
 _SYMMETRIC = 0.025  # the squared change of an image under a movement, relative to the largest
 _LEAST_LEVER = 7.0  # mm: over a shorter RMS extent, eddy currents shear by nothing that shows
 
@@ -120,14 +120,14 @@ class Freedom:
             self._products(generators, generators)
         )
 
-    def drop_symmetries(self, points: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> None:
+    def drop_symmetries(self, points: np.ndarray, gradients: np.ndarray, noise: np.ndarray) -> None:
         """Give up the movements that an image, with these gradients (3, n), does not show.
 
         A bottle looks the same when it turns about its axis or slides along it. Its noise does
         not, so the variance that this gives the gradients along each direction is taken off.
         """
         motions = flows(self._rigid, points).astype(float)
-        changes = np.einsum("kip,ip->kp", motions, slopes)
+        changes = np.einsum("kip,ip->kp", motions, gradients)
         by_noise = (np.sqrt(noise)[:, None] * self.directions @ motions).reshape(len(motions), -1)
         strengths, ways = np.linalg.eigh(changes @ changes.T - by_noise @ by_noise.T)
         if strengths[0] < _SYMMETRIC * strengths[-1] > 0:
@@ -145,7 +145,7 @@ class Freedom:
         metric, change = self._products(generators, generators), change_of(transform)
         variances, ways = eigh(metric @ covariance @ metric, metric)
         parts = self._products(change, generators) @ ways
-        doubt = np.minimum((_SIGNIFICANT**2 * variances / (parts**2 + 1e-30)) ** 2, 1)
+        doubt = np.minimum((_CRITICAL_Z**2 * variances / (parts**2 + 1e-30)) ** 2, 1)
         return transform_of(change - np.tensordot(ways @ (doubt * parts), generators, 1))
 
 
@@ -159,7 +159,7 @@ _MOST_VOXELS = 150_000  # of the fine grid
 _MOST_POINTS = 20_000  # that a registration looks at
 _SHADING = 12.0  # mm
 _BAND = 0.35  # of the mean intensity
-_OFFSETS, _SLOPE = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1], np.float32) / 12
+_OFFSETS, _STENCIL = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1], np.float32) / 12
 _IN_AIR = 2 - np.pi / 2  # the variance of a magnitude without signal, over that with it
 _BLOCK = 4  # voxels: errors are taken as independent between cubes of this side
 
@@ -207,17 +207,17 @@ class Level:
         voxels = np.array(np.unravel_index(self.chosen, self.shape))
         around = voxels[:, None, :, None] + np.eye(3, dtype=int)[:, :, None, None] * _OFFSETS
         columns = np.ravel_multi_index(tuple(around), self.shape, "clip").ravel().astype(np.int32)
-        starts = np.arange(0, len(columns) + 1, len(_SLOPE), dtype=np.int32)
+        starts = np.arange(0, len(columns) + 1, len(_STENCIL), dtype=np.int32)
         shape = voxels.size, self.points.shape[1]
-        return sparse.csr_array((np.tile(_SLOPE, voxels.size), columns, starts), shape)
+        return sparse.csr_array((np.tile(_STENCIL, voxels.size), columns, starts), shape)
 
-    def slopes(self, image: np.ndarray) -> np.ndarray:
+    def gradients(self, image: np.ndarray) -> np.ndarray:
         """The gradient (3, chosen points) of a flat image on this grid, per mm."""
         return self._per_mm @ (self._differences @ image).reshape(3, -1)
 
     def reference(self, image: np.ndarray) -> np.ndarray:
         """The value and the gradient (4, chosen points) of a flat image."""
-        return np.concatenate([image[None, self.chosen], self.slopes(image)], dtype=np.float32)
+        return np.concatenate([image[None, self.chosen], self.gradients(image)], dtype=np.float32)
 
 
 def outline(stack: Stack) -> tuple[np.ndarray, str | None]:
@@ -240,19 +240,21 @@ def levels(stack: Stack, mask: np.ndarray) -> tuple[Level, Level]:
     images = [
         Spline(v, stack.affine, fine.blur).at(fine.points) for v in volumes[:1] + volumes[-2:]
     ]
-    slopes = [fine.slopes(image / (np.abs(images[-1]).mean() + 1e-30)) for image in images]
-    dim, second, bright = slopes[0], slopes[-2], slopes[-1]
+    gradients = [fine.gradients(image / (np.abs(images[-1]).mean() + 1e-30)) for image in images]
+    dim, second, bright = gradients[0], gradients[-2], gradients[-1]
     # Two bounds on the noise, as structure only adds to either.
-    noise = np.minimum(_slope_noise(fine, bright - second) / 2, _slope_noise(fine, dim) / _IN_AIR)
+    noise = np.minimum(
+        _gradient_noise(fine, bright - second) / 2, _gradient_noise(fine, dim) / _IN_AIR
+    )
     fine.freedom.drop_symmetries(fine.chosen_points, bright, noise)
     coarse.freedom.ways = fine.freedom.ways
     return coarse, fine
 
 
-def _slope_noise(level: Level, slopes: np.ndarray) -> np.ndarray:
+def _gradient_noise(level: Level, gradients: np.ndarray) -> np.ndarray:
     """The robust variance of gradients along each direction of motion, away from the outline."""
     depths = ndimage.distance_transform_edt(level.mask).ravel()[level.chosen]
-    along = level.freedom.directions @ slopes[:, depths >= np.median(depths[depths > 0])]
+    along = level.freedom.directions @ gradients[:, depths >= np.median(depths[depths > 0])]
     return (1.48 * np.median(np.abs(along), axis=1)) ** 2
 
 
@@ -264,9 +266,11 @@ def contrasts(prediction: np.ndarray, anchor: np.ndarray, level: Level) -> list[
     a, b = (i / (np.abs(i[level.chosen]).mean() + 1e-30) for i in (prediction, anchor))
     images = [a, b, np.tanh(a), np.tanh(b), np.tanh(2 * b)]
     for image in (b.reshape(level.shape), images[-1].reshape(level.shape)):
-        slopes = [ndimage.correlate1d(image, [-1, 0, 1], axis, mode="nearest") for axis in range(3)]
+        gradients = [
+            ndimage.correlate1d(image, [-1, 0, 1], axis, mode="nearest") for axis in range(3)
+        ]
         images += [
-            np.linalg.norm(slopes, axis=0),
+            np.linalg.norm(gradients, axis=0),
             ndimage.gaussian_filter(image, 1, mode="nearest"),
         ]
     return [level.reference(image.ravel()) for image in images]
@@ -352,10 +356,10 @@ class _Contrast:
     def __init__(self, level: Level, references: Sequence[np.ndarray]) -> None:
         self._ramps, self._count = level.ramps, len(references)
         self.basis = np.ones((self._count + 4, len(level.chosen)), np.float32)
-        self._slopes = np.empty((self._count, *level.ramps.shape), np.float32)
+        self._gradients = np.empty((self._count, *level.ramps.shape), np.float32)
         for k, reference in enumerate(references):
             scale = 1 / _mean_size(reference[0])
-            self.basis[k], self._slopes[k] = reference[0] * scale, reference[1:] * scale
+            self.basis[k], self._gradients[k] = reference[0] * scale, reference[1:] * scale
         self.basis[-4:-1] = self.basis[0] * level.ramps
 
     def fit(self, images: np.ndarray, weights: np.ndarray, misfit: float) -> np.ndarray:
@@ -365,10 +369,10 @@ class _Contrast:
         gram[-4:-1, -4:-1] += _RAMP_RIDGE * misfit * np.eye(3)
         return _solve(gram, weighted @ images.T, 1e-5).T.astype(np.float32)
 
-    def slope(self, mixture: np.ndarray) -> np.ndarray:
+    def gradient(self, mixture: np.ndarray) -> np.ndarray:
         """The gradient (3, points) of a mixture."""
-        plain = mixture[: self._count] @ self._slopes.reshape(self._count, -1)
-        return plain.reshape(3, -1) + mixture[-4:-1] @ self._ramps * self._slopes[0]
+        plain = mixture[: self._count] @ self._gradients.reshape(self._count, -1)
+        return plain.reshape(3, -1) + mixture[-4:-1] @ self._ramps * self._gradients[0]
 
 
 def register(
@@ -397,18 +401,18 @@ def register(
             mixture = contrast.fit(values / unit, weights, 0)
         values /= unit
         # Cauchy's weights, on the scale of the residuals at the edges that place the volume.
-        slope, squares = contrast.slope(mixture), (values - mixture @ contrast.basis) ** 2
-        edges = weights * np.einsum("ip,ip->p", slope, slope)
+        gradient, squares = contrast.gradient(mixture), (values - mixture @ contrast.basis) ** 2
+        edges = weights * np.einsum("ip,ip->p", gradient, gradient)
         misfit = edges @ squares / (edges.sum() + 1e-30)
         weights /= 1 + squares / (4 * misfit + 1e-12)
         # What a change of contrast can explain is taken from the volume and from its Jacobian.
-        rows = np.concatenate([values[None], _jacobian(level, generators, slope)])
+        rows = np.concatenate([values[None], _jacobian(level, generators, gradient)])
         mixtures = contrast.fit(rows, weights, misfit)
         rows -= mixtures @ contrast.basis
         mixture, residuals, jacobian = mixtures[0], rows[0], rows[1:]
-        pull = jacobian * weights
-        hessian = (pull @ jacobian.T).astype(float)
-        scores = np.add.reduceat(pull * residuals, level.block_starts, 1)
+        weighted = jacobian * weights
+        hessian = (weighted @ jacobian.T).astype(float)
+        scores = np.add.reduceat(weighted * residuals, level.block_starts, 1)
         # A prior around the start holds the directions in which noise outweighs the evidence.
         prior = np.vdot(scores, scores) / (hessian.trace() + 1e-30) / (_EXPECTED * level.zoom) ** 2
         step = -_solve(hessian + prior * np.eye(len(gone)), scores.sum(axis=1) + prior * gone, 1e-3)
@@ -420,7 +424,9 @@ def register(
 
     def covariance(image: np.ndarray) -> np.ndarray:
         # The volume's own gradient tells real structure from noise that only the reference has.
-        response = (pull @ _jacobian(level, generators, level.slopes(image / unit)).T).astype(float)
+        response = (
+            weighted @ _jacobian(level, generators, level.gradients(image / unit)).T
+        ).astype(float)
         sizes, ways = np.linalg.eigh((response + response.T) / 2)
         errors = ways / np.maximum(sizes, 1e-6 * np.abs(sizes).mean() + 1e-12) @ ways.T @ scores
         return errors @ errors.T
@@ -432,11 +438,11 @@ def register(
     return Registered(transform, float(match), covariance)
 
 
-def _jacobian(level: Level, generators: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """The change (k, points) that each generator G makes to an image: slope · G (x, y, z, 1)."""
-    products = np.empty((3, 4, slope.shape[1]), np.float32)
-    np.multiply(slope[:, None], level.chosen_points, out=products[:, :3])
-    products[:, 3] = slope
+def _jacobian(level: Level, generators: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The change (k, points) that each generator G makes to an image: gradient · G (x, y, z, 1)."""
+    products = np.empty((3, 4, gradient.shape[1]), np.float32)
+    np.multiply(gradient[:, None], level.chosen_points, out=products[:, :3])
+    products[:, 3] = gradient
     return generators[:, :3].reshape(-1, 12).astype(np.float32) @ products.reshape(12, -1)
 
 

@@ -100,10 +100,8 @@ _DEPLETED = 0.06  # noise with less of its power at the finest scale is examined
 _LOWEST, _ANATOMY = 0.03, 0.08  # cycles per voxel: where the fit begins, and α has fallen by half
 _FACTORS = 1.1, 4.5  # the least and the most zero filling
 _MODEL_ERROR, _DEPTH = 0.08, 2e-3  # of any power; and of the mean one
-_PRICE, _SURE = (
-    6.0,
-    15.0,
-)  # χ² that a window or partial Fourier must gain, and that zero filling must
+_PRICE = 6.0  # the χ² that a window or partial Fourier must gain
+_CRITICAL_CHI2 = 15.0  # and that zero filling must
 _SHARP = 0.2  # the least weight of the outermost lines that makes an edge
 _LEAK = 0.06  # of a bright voxel's noise may lie beyond the acquired lines, besides its second term
 # A window is flat up to some share of k-space, then falls to a pedestal as a power of the cosine.
@@ -140,7 +138,7 @@ def band(data: np.ndarray, axis: int) -> Band:
     raw = bool(empty and best.shares[1, 1] > 0.8 * dim.near_floor)
     gain = (plain - best.misfit) / max(best.misfit / size, 1)
     # Real-valued data have no second term, and only a sharp edge tells them from interpolated ones.
-    sure = gain > _SURE and (raw or (empty and best.foot > _SHARP and gain > size))
+    sure = gain > _CRITICAL_CHI2 and (raw or (empty and best.foot > _SHARP and gain > size))
     return Band(best.acquired if sure else None, True, raw or sure)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.magnitude import rice_slope, rice_variance
+from bids_mcdpc.method.magnitude import rice_derivative, rice_variance
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     INNER,
@@ -20,8 +20,8 @@ from bids_mcdpc.method.tissue.compartments import (
     Compartments,
     Variant,
 )
-from bids_mcdpc.method.tissue.priors import make_prior, typical_values
-from bids_mcdpc.method.tissue.signal import FIELDS, shortest_echo, signal_and_slopes
+from bids_mcdpc.method.tissue.priors import make_prior, prior_means
+from bids_mcdpc.method.tissue.signal import FIELDS, shortest_echo, signal_and_jacobian
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions, recovery
@@ -32,7 +32,7 @@ MOST_SHELLS = 500
 FEWEST_DIRECTIONS = 6
 """A shell with a direction has at least so many volumes, or none."""
 _IMPORTANCE = {"t2axon": 6.0, "t1axon": 6.0}  # every other value, and the axis, counts 1
-_VOXELS = (1, 2, 2, 3) * 3  # their bundles
+_VOXELS = (1, 2, 2, 3) * 3  # their fibres
 _PROBES = 24  # directions over which a shell's information is averaged
 _MOST_ANCHORS = 4
 _SHORTEST_TIME = 0.001  # s
@@ -45,7 +45,7 @@ class OfferedShells(NamedTuple):
     brightness: np.ndarray  # of unweighted tissue at those times
 
 
-class Case(NamedTuple):
+class TypicalVoxel(NamedTuple):
     """A typical voxel."""
 
     information: np.ndarray  # (shells, free, free), of one volume
@@ -70,8 +70,10 @@ def design_protocol(offered: Acquisition, volumes: int, snr: float) -> Acquisiti
     if volumes < (least := counts.sum() + 4 * FEWEST_DIRECTIONS):
         raise ValueError(f"a design from it takes at least {least} volumes. Raise --volumes")
     rng, dimensions = np.random.default_rng(0), choose_dimensions(offered)[0]
-    cases = [_case(shells, dimensions, bundles, min(snr, 1e4), rng) for bundles in _VOXELS]
-    counts = _allotted(counts, volumes, shells, cases)
+    voxels = [
+        _typical_voxel(shells, dimensions, n_fibres, min(snr, 1e4), rng) for n_fibres in _VOXELS
+    ]
+    counts = _allotted(counts, volumes, shells, voxels)
     used = np.flatnonzero(counts)
     used = used[np.argsort(-counts[used] * shells.directed[used], kind="stable")]
     designed = _along(shells.one_each, used, spread_shells(counts[used].tolist()))
@@ -143,57 +145,57 @@ def _reserved(shells: OfferedShells, volumes: int) -> np.ndarray:
     return counts
 
 
-def _case(
+def _typical_voxel(
     shells: OfferedShells,
     dimensions: Dimensions,
-    bundles: int,
+    n_fibres: int,
     snr: float,
     rng: np.random.Generator,
-) -> Case:
+) -> TypicalVoxel:
     """Tissue is drawn from a third of the prior's spread, and fitted under twice that spread.
 
     So the design suits most tissue, and does not lean on the prior.
     """
-    prior, values = make_prior(bundles, Variant(grey=False), dimensions), typical_values(bundles)
+    prior, values = make_prior(n_fibres, Variant(grey=False), dimensions), prior_means(n_fibres)
     spread = np.linalg.cholesky(np.linalg.inv(prior.precision)) @ rng.standard_normal(
         len(prior.mean)
     )
     values.flat[prior.free] = np.clip(prior.mean + spread / 3, prior.low, prior.high)
     rates = np.exp(values[:, [INNER + LOG_R2, OUTER + LOG_R2]].mean(axis=1))
-    values[:, AMPLITUDE], values[:, TILT_1:] = [*[0.95 / bundles] * bundles, 0.05, 0], 0
+    values[:, AMPLITUDE], values[:, TILT_1:] = [*[0.95 / n_fibres] * n_fibres, 0.05, 0], 0
     values[:, AMPLITUDE] *= np.exp(-rates * shortest_echo(shells.one_each, dimensions))
-    frames = np.concatenate([crossing_frames(rng, bundles).transpose(0, 2, 1), [np.eye(3)] * 2])
+    frames = np.concatenate([crossing_frames(rng, n_fibres).transpose(0, 2, 1), [np.eye(3)] * 2])
     count = len(shells.times)
     probes = _along(shells.one_each, np.arange(count), [spread_axes(_PROBES)] * count)
-    signal, slopes = signal_and_slopes(
+    signal, jacobian = signal_and_jacobian(
         Compartments(values, frames), prior, Protocol.nominal(probes, dimensions, real=True)
     )
-    slopes *= (
-        snr * rice_slope(snr * np.abs(signal)) / np.sqrt(rice_variance(snr * signal) * _PROBES)
+    jacobian *= (
+        snr * rice_derivative(snr * np.abs(signal)) / np.sqrt(rice_variance(snr * signal) * _PROBES)
     )
-    by_shell = slopes.reshape(len(slopes), count, _PROBES).transpose(1, 0, 2)
+    by_shell = jacobian.reshape(len(jacobian), count, _PROBES).transpose(1, 0, 2)
 
     fields = {field: _IMPORTANCE.get(name, 1.0) for name, field in FIELDS.items()}
     fields |= {TILT_1: 0.5, TILT_2: 0.5}
-    rows = prior.rows[:bundles, list(fields)]
-    importance = np.broadcast_to(list(fields.values()), rows.shape)[rows >= 0] / bundles
+    rows = prior.rows[:n_fibres, list(fields)]
+    importance = np.broadcast_to(list(fields.values()), rows.shape)[rows >= 0] / n_fibres
     information = by_shell @ by_shell.transpose(0, 2, 1)
-    return Case(information, prior.precision / 4, rows[rows >= 0], importance)
+    return TypicalVoxel(information, prior.precision / 4, rows[rows >= 0], importance)
 
 
-def _gains(counts: np.ndarray, cases: list[Case]) -> np.ndarray:
+def _gains(counts: np.ndarray, voxels: list[TypicalVoxel]) -> np.ndarray:
     """For each shell, how fast its volumes lower the weighted sum of the log variances."""
     gains = np.zeros(len(counts))
-    for case in cases:
-        covariance = np.linalg.inv(case.prior + np.tensordot(counts, case.information, 1))
-        own = covariance[case.rows]
-        weights = case.importance / covariance[case.rows, case.rows]
-        gains += np.tensordot(case.information, (own.T * weights) @ own)
+    for voxel in voxels:
+        covariance = np.linalg.inv(voxel.prior + np.tensordot(counts, voxel.information, 1))
+        own = covariance[voxel.rows]
+        weights = voxel.importance / covariance[voxel.rows, voxel.rows]
+        gains += np.tensordot(voxel.information, (own.T * weights) @ own)
     return gains
 
 
 def _allotted(
-    reserved: np.ndarray, volumes: int, shells: OfferedShells, cases: list[Case]
+    reserved: np.ndarray, volumes: int, shells: OfferedShells, voxels: list[TypicalVoxel]
 ) -> np.ndarray:
     """The best shares by multiplicative steps, then whole volumes, in shells that are not tiny."""
     least = np.where(shells.directed, FEWEST_DIRECTIONS, 2)
@@ -201,7 +203,7 @@ def _allotted(
     while True:
         spare = volumes - reserved.sum()
         for _ in range(40):
-            shares *= _gains(reserved + spare * shares / shares.sum(), cases)
+            shares *= _gains(reserved + spare * shares / shares.sum(), voxels)
             shares *= spare / shares.sum()
         tiny = (shares > 0) & (reserved + shares < least)
         if tiny.any() and np.count_nonzero(shares) > 1:

@@ -28,8 +28,8 @@ BUNDLE_T2 = (0.07, 0.1)
 
 
 @dataclass(frozen=True)
-class Drawn:
-    """Voxels of one, two and three bundles in turn. They are large, so each is made when needed."""
+class RandomTissues:
+    """Voxels of one, two and three fibres in turn. They are large, so each is made when needed."""
 
     count: int
     seed: int
@@ -49,7 +49,7 @@ class Phantom:
     """The tissue of each voxel of a grid, in C order. Directions are along the grid's axes."""
 
     shape: Shape
-    tissues: Sequence[Tissue] | Drawn
+    tissues: Sequence[Tissue] | RandomTissues
 
     def image(
         self,
@@ -134,7 +134,7 @@ PHANTOMS: dict[str, Callable[[Shape, int], Phantom]] = {
     "bundles": bundles,
     "crossings": crossings,
     "smooth": smooth,
-    "white-matter": lambda shape, seed: Phantom(shape, Drawn(int(np.prod(shape)), seed)),
+    "white-matter": lambda shape, seed: Phantom(shape, RandomTissues(int(np.prod(shape)), seed)),
 }
 
 
@@ -168,7 +168,7 @@ def along(fibre: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return spread
 
 
-def fanned(fibre: np.ndarray, degrees: float, flat: bool) -> np.ndarray:
+def dispersed(fibre: np.ndarray, degrees: float, flat: bool) -> np.ndarray:
     """Axes about z, Gaussian with this SD in one plane (``flat``) or in each of two."""
     turns = np.radians(degrees) * np.random.default_rng(0).standard_normal((12, 2))
     turns *= np.radians(degrees) / np.sqrt(np.mean(turns**2, axis=0)) * [1, not flat]
@@ -198,8 +198,8 @@ def _cases() -> dict[str, Tissue]:
         "sticks": Tissue((), sticks),
         "grey": Tissue((), np.vstack([somas, neurites, water])),
         "one": Tissue((fibre,), water),
-        "flat-fan": Tissue((fanned(fibre, 15, flat=True),), water),
-        "round-fan": Tissue((fanned(fibre, 15, flat=False),), water),
+        "flat-fan": Tissue((dispersed(fibre, 15, flat=True),), water),
+        "round-fan": Tissue((dispersed(fibre, 15, flat=False),), water),
         **{f"two-{angle}": pair(angle) for angle in (45, 60, 90)},
         "minor": pair(70, (0.08, 0.08), minor=0.2),
         "wet": pair(90, water=0.4),

@@ -43,12 +43,12 @@ def median_error_bounds(
     """
     components = tissue.components
     signal = Tissue((), components).signal(acquisition)
-    slopes = [
+    derivatives = [
         Tissue((), _nudged(components, c, name)).signal(acquisition) - signal
         for c in range(len(components))
         for name in _PARAMETERS
     ]
-    jacobian = snr / _DIFFERENCE * np.array(slopes)
+    jacobian = snr / _DIFFERENCE * np.array(derivatives)
     variances = np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian))))
     sd = np.sqrt(variances.reshape(len(components), -1)[: len(tissue.fibres)].T)
     bounds = dict(zip(_PARAMETERS[:5], _MEDIAN_IN_SD * sd[:5], strict=True))
@@ -70,29 +70,27 @@ def _nudged(components: np.ndarray, c: int, name: str) -> np.ndarray:
     return nudged
 
 
-def bundle_error_bounds(
-    tissue: Tissue, acquisition: Acquisition, snr: float
-) -> dict[str, np.ndarray]:
-    """As ``median_error_bounds``, for bundles of axons and water around them: the values of ``sm``.
+def sm_error_bounds(tissue: Tissue, acquisition: Acquisition, snr: float) -> dict[str, np.ndarray]:
+    """As ``median_error_bounds``, for fibres of axons and water around them: the values of ``sm``.
 
-    Each bundle's axis and fan are unknown, and the free water is known but for its amount.
+    Each fibre's axis and dispersion are unknown, and the free water is known but for its amount.
     """
 
     def signal(components: np.ndarray) -> np.ndarray:
         return Tissue((), components).signal(acquisition)
 
-    slopes, rows = [signal(tissue.rest) / (tissue.rest[:, WEIGHT].sum() + 1e-30)], []
+    derivatives, rows = [signal(tissue.rest) / (tissue.rest[:, WEIGHT].sum() + 1e-30)], []
     for fibre, axis in zip(tissue.fibres, tissue.truth()["direction"], strict=True):
-        plain, changes = signal(fibre), _changed_bundles(fibre, axis)
-        rows.append({name: len(slopes) + place for place, name in enumerate(changes)})
-        slopes += [(signal(changed) - plain) / _DIFFERENCE for changed in changes.values()]
-    jacobian = snr * np.array(slopes)
+        plain, changes = signal(fibre), _changed_fibres(fibre, axis)
+        rows.append({name: len(derivatives) + place for place, name in enumerate(changes)})
+        derivatives += [(signal(changed) - plain) / _DIFFERENCE for changed in changes.values()]
+    jacobian = snr * np.array(derivatives)
     sd = np.sqrt(np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian)))))
     return {name: _MEDIAN_IN_SD * sd[[row[name] for row in rows]] for name in rows[0]}
 
 
-def _changed_bundles(fibre: np.ndarray, axis: np.ndarray) -> dict[str, np.ndarray]:
-    """The bundle with each of its values larger by a small fraction."""
+def _changed_fibres(fibre: np.ndarray, axis: np.ndarray) -> dict[str, np.ndarray]:
+    """The fibre with each of its values larger by a small fraction."""
     axon, weights = fibre[:, RADIAL] == 0, fibre[:, WEIGHT]
     share = np.average(axon, weights=weights)
     changes = {
@@ -105,7 +103,7 @@ def _changed_bundles(fibre: np.ndarray, axis: np.ndarray) -> dict[str, np.ndarra
     # A Bingham density changes by a quadratic form in the axis, which also turns it.
     (x, y), z = tangents(axis) @ fibre[:, AXIS].T, fibre[:, AXIS] @ axis
     forms = x * x, y * y, x * y, x * z, y * z
-    changes |= {f"fan{k}": (WEIGHT, form) for k, form in enumerate(forms)}
+    changes |= {f"bingham{k}": (WEIGHT, form) for k, form in enumerate(forms)}
     changed = {name: fibre.copy() for name in changes}
     for name, (field, amount) in changes.items():
         changed[name][:, field] *= 1 + _DIFFERENCE * np.asarray(amount, float)
@@ -214,17 +212,15 @@ def score_tissue(
 def white_matter_errors(
     acquisition: Acquisition, snr: float, count: int, settings: Settings
 ) -> Iterator[list[str]]:
-    """The rows of a table, its header first, for one, two and three bundles of adult tissue."""
+    """The rows of a table, its header first, for one, two and three fibres of adult tissue."""
     names = sm_names(choose_dimensions(acquisition, settings.dimensions)[0])
     yield ["white matter", "count", "found", "axis", *names]
-    for bundles in (1, 2, 3):
-        score = score_tissue(
-            partial(white_matter, count=bundles), acquisition, snr, count, settings
-        )
+    for fibres in (1, 2, 3):
+        score = score_tissue(partial(white_matter, count=fibres), acquisition, snr, count, settings)
         some = score.tissues[:_BOUND_ORIENTATIONS]
-        bounds = [bundle_error_bounds(tissue, acquisition, min(snr, 1e6)) for tissue in some]
+        bounds = [sm_error_bounds(tissue, acquisition, min(snr, 1e6)) for tissue in some]
         row = [
-            f"{bundles} bundle{'s' * (bundles > 1)}",
+            f"{fibres} bundle{'s' * (fibres > 1)}",
             f"{score.right_count:.0%}",
             f"{score.found:.0%}",
         ]
@@ -238,7 +234,7 @@ def white_matter_errors(
 def expected_errors(
     acquisition: Acquisition, snr: float, count: int, settings: Settings
 ) -> Iterator[list[str]]:
-    """Likewise with a row for each fibre of the paper's kind: a single tensor that does not fan."""
+    """Likewise with a row for each fibre of the paper's kind: one tensor, without dispersion."""
     fitted = ("axis", *quantity_names(choose_dimensions(acquisition, settings.dimensions)[0]))
     names = [name for name in _LABELS if name in fitted]
     yield ["voxel", "count", "fibre", "found", *(_LABELS[name] for name in names)]

@@ -117,7 +117,7 @@ class Tissue:
     """The content of a voxel: a set of components (k, 8) for each fibre, and one for the rest.
 
     A component without radial diffusivity is an axon. With a ``radius`` in µm it is a cylinder.
-    ``odi`` is that of each fibre, if they are Bingham fans.
+    ``odi`` is that of each fibre, if they have Bingham dispersion.
     """
 
     fibres: tuple[np.ndarray, ...]
@@ -229,7 +229,7 @@ Span = tuple[float, float]
 
 @dataclass(frozen=True)
 class Bundle:
-    """Sticks and a coaxial tensor about z. The fan is widest along x."""
+    """The tissue of a bundle: sticks and a coaxial tensor about z, dispersed most along x."""
 
     faxon: float = 0.5
     daxon: float = 2.1
@@ -240,12 +240,12 @@ class Bundle:
     t1axon: float = 0.9
     t1extra: float = 1.0
     odi: float = 0.1
-    uneven: float = 1.9  # the ratio of the fan's two concentrations
+    anisotropy: float = 1.9  # the ratio of the two Bingham concentrations
     bend: float = 0.0  # the degrees by which the bundle turns within the voxel
 
     def components(self, weight: float, frame: np.ndarray) -> np.ndarray:
-        """The bundle as a set of components, turned by a rotation matrix."""
-        axes, shares = bingham_axes(self.odi, self.uneven)
+        """Its fibre in one voxel, as a set of components, turned by a rotation matrix."""
+        axes, shares = bingham_axes(self.odi, self.anisotropy)
         if self.bend:
             turns = Rotation.from_euler("y", self.bend * np.linspace(-0.4, 0.4, 5)[:, None], True)
             axes, shares = np.vstack([turn.apply(axes) for turn in turns]), np.tile(shares / 5, 5)
@@ -258,11 +258,11 @@ class Bundle:
         return components
 
 
-def bingham_axes(odi: float, uneven: float) -> tuple[np.ndarray, np.ndarray]:
+def bingham_axes(odi: float, anisotropy: float) -> tuple[np.ndarray, np.ndarray]:
     """Axes (n, 3) about z, with shares. The ODI is that of the concentrations' geometric mean."""
-    kappa = np.array([uneven**-0.5, uneven**0.5]) / np.tan(np.pi / 2 * odi)
+    kappa = np.array([anisotropy**-0.5, anisotropy**0.5]) / np.tan(np.pi / 2 * odi)
     nodes, weights = np.polynomial.legendre.leggauss(12)
-    widest = min(1.0, 12 / kappa.min())  # of 1 - z; the fan holds nothing beyond
+    widest = min(1.0, 12 / kappa.min())  # of 1 - z; the ODF holds nothing beyond
     z, azimuth = np.meshgrid(1 - widest * (nodes + 1) / 2, np.arange(14) * np.pi / 7)
     x, y = np.sqrt(1 - z**2) * [np.cos(azimuth), np.sin(azimuth)]
     shares = (weights * np.exp(-kappa[0] * x**2 - kappa[1] * y**2)).ravel()
@@ -303,7 +303,7 @@ def draw_bundle(rng: np.random.Generator, kind: str = "adult", **spans: Span) ->
 def voxel_of(
     bundles: list[Bundle], weights: np.ndarray, frames: np.ndarray, water: float = 0.05
 ) -> Tissue:
-    """Bundles, each turned by its frame, that share by their weights what the water leaves."""
+    """A fibre of each bundle, turned by its frame. They share by weight what the water leaves."""
     shares = (1 - water) * np.asarray(weights) / np.sum(weights)
     fibres = tuple(map(Bundle.components, bundles, shares, frames))
     odi = tuple(np.nan if bundle.bend else bundle.odi for bundle in bundles)
@@ -311,7 +311,7 @@ def voxel_of(
 
 
 def crossing_frames(rng: np.random.Generator, count: int) -> np.ndarray:
-    """Two bundles cross at 60° to 90°, and three at right angles. Each fan lies any way."""
+    """Two fibres cross at 60° to 90°, and three at right angles. Each is spun about its axis."""
     second = rng.uniform(60, 90) if count == 2 else 90
     aims = Rotation.from_rotvec([[0, 0, 0], [0, second, 0], [90, 0, 0]][:count], degrees=True)
     spins = Rotation.from_euler("z", rng.uniform(0, np.pi, (count, 1)))
@@ -321,9 +321,9 @@ def crossing_frames(rng: np.random.Generator, count: int) -> np.ndarray:
 def white_matter(
     rng: np.random.Generator, count: int = 1, kind: str = "adult", **spans: Span
 ) -> Tissue:
-    """A random voxel of one to three bundles, of one of ``KINDS`` or ``OUTSIDE``.
+    """A random voxel of one to three fibres, of one of ``KINDS`` or ``OUTSIDE``.
 
-    ``spans`` replace ranges. Three bundles have an ODI of at most 0.15.
+    ``spans`` replace ranges. Three fibres have an ODI of at most 0.15.
     """
     spans = ({"odi": (0.03, 0.15)} if count == 3 and kind != "bending" else {}) | spans
     bundles = [draw_bundle(rng, kind, **spans) for _ in range(count)]
@@ -346,7 +346,7 @@ def with_glia(fibre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def equal_but_for_shape(rng: np.random.Generator) -> Tissue:
-    """Two bundles of the same tissue. One is narrow, and either may be up to twice as heavy."""
+    """Two fibres of the same tissue. One is narrow, and either may be up to twice as heavy."""
     bundle = draw_bundle(rng)
     pair = [replace(bundle, odi=rng.uniform(*span)) for span in ((0.03, 0.07), (0.12, 0.2))]
     weights, water = rng.permutation([1, rng.uniform(1, 2)]), rng.uniform(0, 0.1)

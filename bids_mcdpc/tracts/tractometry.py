@@ -21,7 +21,7 @@ class FibreErrors(NamedTuple):
     """The SD of each fibre's errors, as ``np.nonzero`` lists an image's fibres."""
 
     voxel: np.ndarray  # which averaging reduces
-    typical: np.ndarray  # which its whole bundle may share
+    shared: np.ndarray  # which its whole bundle may share
     smoothed: np.ndarray | None = None  # the noise in that, if pooling has spread it
     data: np.ndarray | None = None  # no SD: how much of a pooled value the data give
 
@@ -31,11 +31,11 @@ def mean_interval(
 ) -> tuple[float, float]:
     """The 90% interval of a weighted mean of some fibres; NaN of none.
 
-    With shares w, its variance is Σ (w voxel)² + (Σ w typical)².
+    With shares w, its variance is Σ (w voxel)² + (Σ w shared)².
     """
     shares = weights / weights.sum() if len(used) else weights
-    voxel, typical = shares * errors.voxel[used], shares * errors.typical[used]
-    reach = Z90 * np.sqrt(voxel @ voxel + typical.sum() ** 2)
+    voxel, shared = shares * errors.voxel[used], shares * errors.shared[used]
+    reach = Z90 * np.sqrt(voxel @ voxel + shared.sum() ** 2)
     lower, upper = np.clip([mean - reach, mean + reach], *limits_of(name))
     return float(lower), float(upper)
 
@@ -66,8 +66,8 @@ def fibres_standard_error(
 ) -> float:
     """The same for the ``used`` fibres, which lie in ``blocks``.
 
-    Pooling smooths the noise of what is typical, and so hides it from the jackknife. It is added
-    as independent from block to block.
+    Pooling smooths the noise of the population mean, and so hides it from the jackknife. It is
+    added as independent from block to block.
     """
     jackknife = standard_error(values[used], weights, blocks)
     if errors.smoothed is None or np.isnan(jackknife):

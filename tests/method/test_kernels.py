@@ -20,7 +20,7 @@ from bids_mcdpc.numerics.probability import (
 )
 from bids_mcdpc.numerics.sphere import angle_between, geometric_median
 from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, WEIGHT, predict
-from bids_mcdpc.physics.kernel import SCALE, make_design, new_memory, predictions, recall
+from bids_mcdpc.physics.kernel import SCALE, make_design, new_row_cache, predictions, recall
 from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
 
@@ -80,7 +80,7 @@ def test_predictions_of_solutions_that_share_more_components_than_are_remembered
 
 @pytest.mark.parametrize("field", range(WEIGHT))
 def test_components_that_differ_in_one_field_are_remembered_apart(field):
-    memory, one = new_memory(64, np.dtype(np.float32)), np.ones(8, np.float32)
+    memory, one = new_row_cache(64, np.dtype(np.float32)), np.ones(8, np.float32)
     other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
     found = [recall(memory, component) for component in (one, heavier, other, other)]
     assert found == [(0, True), (0, False), (1, True), (1, False)]

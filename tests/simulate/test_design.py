@@ -12,7 +12,7 @@ from bids_mcdpc.io.metadata.caveats import describe_shells
 from bids_mcdpc.io.protocols import read_protocol, write_protocol_table
 from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.simulate.design import design_protocol
-from bids_mcdpc.simulate.planning import bundle_error_bounds
+from bids_mcdpc.simulate.planning import sm_error_bounds
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import white_matter
 
@@ -40,9 +40,7 @@ def test_it_beats_volumes_drawn_at_random(designed):
     tissues = [white_matter(rng) for _ in range(5)]
     drawn = [protocol().select(rng.permutation(686)[:200]) for _ in tissues]
     ours, theirs = (
-        np.mean(
-            [bundle_error_bounds(t, a, 100)["t2axon"] for t, a in zip(tissues, each, strict=True)]
-        )
+        np.mean([sm_error_bounds(t, a, 100)["t2axon"] for t, a in zip(tissues, each, strict=True)])
         for each in ([designed] * 5, drawn)
     )
     assert ours < 0.85 * theirs

@@ -55,8 +55,13 @@ def _reaches(parent: np.ndarray) -> tuple[float, float, float]:
 
 
 @leaf
-def find_pull(
-    pull: np.ndarray, problem: Problem, slot: int, spare: int, design: np.ndarray, ranges: Ranges
+def steepest_step(
+    direction: np.ndarray,
+    problem: Problem,
+    slot: int,
+    free_slot: int,
+    design: np.ndarray,
+    ranges: Ranges,
 ) -> None:
     """The unit step of a member that most raises its column's product with the residual."""
     parent, column, n = problem.components[slot], problem.columns[slot], design.shape[1]
@@ -72,47 +77,49 @@ def find_pull(
     along = (by_x * x + by_y * y + by_z * z) / 2
     axial, radial, turn = _reaches(parent)
     turn *= parent[AXIAL] - parent[RADIAL]
-    pull[X], pull[Y] = turn * (by_x - 2 * along * x), turn * (by_y - 2 * along * y)
-    pull[Z] = turn * (by_z - 2 * along * z)
-    pull[AXIAL] = axial * parent[AXIAL] * along
-    pull[RADIAL] = radial * parent[RADIAL] * (xx + yy + zz - along)
-    pull[R2], pull[R1], rate = parent[R2] * echo, 0, parent[R1]
+    direction[X], direction[Y] = turn * (by_x - 2 * along * x), turn * (by_y - 2 * along * y)
+    direction[Z] = turn * (by_z - 2 * along * z)
+    direction[AXIAL] = axial * parent[AXIAL] * along
+    direction[RADIAL] = radial * parent[RADIAL] * (xx + yy + zz - along)
+    direction[R2], direction[R1], rate = parent[R2] * echo, 0, parent[R1]
     if rate > 0:
         parent[R1] = rate * (1 + _NUDGE)
-        fill_column(problem.columns[spare], design, n, parent)
+        fill_column(problem.columns[free_slot], design, n, parent)
         parent[R1] = rate
-        pull[R1] = (dot32(problem.columns[spare], problem.residual, n) - plain) * LOG2_E / _NUDGE
+        direction[R1] = (
+            (dot32(problem.columns[free_slot], problem.residual, n) - plain) * LOG2_E / _NUDGE
+        )
     for field in SCALARS:
-        if parent[field] == (ranges.low[field] if pull[field] < 0 else ranges.high[field]):
-            pull[field] = 0
+        if parent[field] == (ranges.low[field] if direction[field] < 0 else ranges.high[field]):
+            direction[field] = 0
     square = 1e-60
     for field in range(WEIGHT):
-        square += pull[field] ** 2
+        square += direction[field] ** 2
     for field in range(WEIGHT):
-        pull[field] /= np.sqrt(square)
+        direction[field] /= np.sqrt(square)
 
 
 @leaf
 def _move(
     mutant: np.ndarray,
     parent: np.ndarray,
-    pull: np.ndarray,
+    direction: np.ndarray,
     steps: tuple[float, float, float],
     ranges: Ranges,
     state: np.ndarray,
 ) -> None:
-    """``steps`` is the one along the pull, then the SD of random ones in size and in axis."""
+    """``steps`` is the one along ``direction``, then the SD of random ones in size and in axis."""
     drift, blur, wobble = steps
     axial, radial, turn = _reaches(parent)
     for field in SCALARS:
         mutant[field] = 0
         if ranges.low[field] > 0:
             reach = axial if field == AXIAL else radial if field == RADIAL else 1.0
-            change = reach * (drift * pull[field] + blur * normal(state))
+            change = reach * (drift * direction[field] + blur * normal(state))
             mutant[field] = clipped(parent[field] * exp2(_F(LOG2_E * change)), ranges, field)
-    x = parent[X] + turn * (drift * pull[X] + wobble * normal(state))
-    y = parent[Y] + turn * (drift * pull[Y] + wobble * normal(state))
-    set_axis(mutant, x, y, parent[Z] + turn * (drift * pull[Z] + wobble * normal(state)))
+    x = parent[X] + turn * (drift * direction[X] + wobble * normal(state))
+    y = parent[Y] + turn * (drift * direction[Y] + wobble * normal(state))
+    set_axis(mutant, x, y, parent[Z] + turn * (drift * direction[Z] + wobble * normal(state)))
 
 
 @leaf
@@ -121,7 +128,7 @@ def guided_round(
     design: np.ndarray,
     ranges: Ranges,
     kept: int,
-    pulls: np.ndarray,
+    directions: np.ndarray,
     state: np.ndarray,
 ) -> float:
     """Keep so many members at most, add candidates, and solve. Returns the residual's norm."""
@@ -129,7 +136,9 @@ def guided_round(
     keep_most_missed(problem.active, kept)
     k, norm = open_round(problem, CANDIDATES), update_residual(problem, n)
     for rank in range(k):
-        find_pull(pulls[rank], problem, problem.live[rank], problem.live[k], design, ranges)
+        steepest_step(
+            directions[rank], problem, problem.live[rank], problem.live[k], design, ranges
+        )
     for m in range(CANDIDATES):
         candidate, rank = problem.components[problem.live[k + m]], int(k * uniform(state) ** 2)
         if m < RANDOM or k == 0:
@@ -139,7 +148,7 @@ def guided_round(
             if m < RANDOM + MUTANTS:
                 drift = _LONGEST_STEP * exp2(_F(-_STEP_OCTAVES * uniform(state)))
                 steps = drift, _BLUR * drift, _BLUR * drift
-            _move(candidate, parent, pulls[rank], steps, ranges, state)
+            _move(candidate, parent, directions[rank], steps, ranges, state)
     return solve(problem, k, k + CANDIDATES, design, norm)
 
 
@@ -152,7 +161,7 @@ def guided_round(
 
 _GAIN = 20.0  # in χ², about one for each component; a round that gains more is not counted
 _MOST_ROUNDS = 8  # times those that were asked for
-_LEAST_SLOPE = 0.03  # of the noise SD
+_LEAST_GRADIENT = 0.03  # of the noise SD
 
 
 class FounderSchedule(NamedTuple):
@@ -164,8 +173,8 @@ class FounderSchedule(NamedTuple):
 
 class SearchScratch(NamedTuple):
     problem: Problem
-    pool: Inheritance
-    pulls: np.ndarray
+    inheritance: Inheritance
+    directions: np.ndarray
     fitted: np.ndarray  # the founder's y - r, by row
     residual: np.ndarray  # the founder's r: what each measured volume adds to its row
 
@@ -232,42 +241,49 @@ def _search(
     schedule: FounderSchedule,
     state: np.ndarray,
 ) -> None:
-    """Each founder fits the signal and then some resamples, and pools the components for its heirs.
+    """Each founder fits the signal and then some resamples, and collects components for its heirs.
 
     A round's gain is judged against the noise, of which denoising leaves little in the residuals.
     """
-    problem, pool, volumes, n = scratch.problem, scratch.pool, len(data.rows), len(data.signal)
+    problem, inheritance, volumes, n = (
+        scratch.problem,
+        scratch.inheritance,
+        len(data.rows),
+        len(data.signal),
+    )
     for founder in range(schedule.founders):
         for i in range(n):
             problem.target[i] = data.signal[i]
-        pool.size[0], given = 0, open_round(problem, 0)
+        inheritance.size[0], given = 0, open_round(problem, 0)
         if given > 0:  # only the first founder is handed any
             refit_members(problem, given, data.design)
         squares, sigma, idle, rounds, resamples = np.inf, 0.0, 0, 0, 0
         while True:
             before, rounds = squares, rounds + 1
-            norm = guided_round(problem, data.design, ranges, schedule.kept, scratch.pulls, state)
+            norm = guided_round(
+                problem, data.design, ranges, schedule.kept, scratch.directions, state
+            )
             if resamples == 0:
                 squares = norm**2 + data.scatter
                 idle += before - squares < _GAIN * max(squares / volumes, data.raw_variance)
                 if idle < schedule.idle_rounds and rounds < _MOST_ROUNDS * schedule.idle_rounds:
                     continue
                 # Residuals lack the noise that the components fitted.
-                spare = max(volumes - problem.active.size[0], 1)
-                sigma = np.sqrt(squares / spare)
-                _keep_residual(scratch, data, np.sqrt(volumes / spare))
-            add_members(pool, problem)
+                freedom = max(volumes - problem.active.size[0], 1)
+                sigma = np.sqrt(squares / freedom)
+                _keep_residual(scratch, data, np.sqrt(volumes / freedom))
+            add_members(inheritance, problem)
             if resamples == schedule.heir_rounds:
                 break
             draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
             refit_target(problem, n)
             resamples += 1
-        close(pool)
+        close(inheritance)
         problem.active.size[0], first = 0, founder * len(solutions) // schedule.founders
         for heir in solutions[first : (founder + 1) * len(solutions) // schedule.founders]:
             draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
-            solve_inherited(pool, problem.target, _LEAST_SLOPE * sigma, len(heir))
-            write_solution(heir, pool.active, pool.components)
+            solve_inherited(inheritance, problem.target, _LEAST_GRADIENT * sigma, len(heir))
+            write_solution(heir, inheritance.active, inheritance.components)
 
 
 @leaf

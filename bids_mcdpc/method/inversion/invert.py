@@ -24,12 +24,12 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     real = settings.real_pulses and can_be_spin_echo(acquisition)
     nominal = Protocol.nominal(acquisition, dimensions, real)
     ranges = make_ranges(settings, dimensions)
-    restorer = PolarityRestoration(settings, ranges, nominal)
+    restoration = PolarityRestoration(settings, ranges, nominal)
     search: PublishedSearch | DefaultSearch
     if settings.method == "published":
         search = PublishedSearch(settings, ranges, padded(len(acquisition)))
     else:
-        search = DefaultSearch(settings, ranges, restorer.problem, Repeats(nominal.design))
+        search = DefaultSearch(settings, ranges, restoration.problem, Repeats(nominal.design))
     shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
     components = np.zeros(shape, np.float32)
     real, efficiency = nominal.pulses.real, np.full(len(voxels), nominal.pulses.efficiency)
@@ -42,7 +42,7 @@ def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solu
     scales = np.ones(len(voxels), np.float32)
     rngs = [np.random.default_rng([settings.random_seed, int(voxels.ids[v])]) for v in measured]
     for (v, voxel), rng in zip(measured.items(), rngs, strict=True):
-        voxel, signal = restorer.restore(voxel, rng)
+        voxel, signal = restoration.restore(voxel, rng)
         search.run(components[v], voxel, signal, rng)
         scales[v], efficiency[v] = voxel.scale, voxel.protocol.pulses.efficiency
     components[..., WEIGHT] *= scales[:, None, None]

@@ -19,9 +19,9 @@ CAPACITY = 128
 # a large step, which pushes one of them out.
 _SMALLEST_PIVOT = 1e-14
 
-# Relative to the column and the fit. Once the fit is exact, slopes are rounding errors, and a
+# Relative to the column and the fit. Once the fit is exact, gradients are rounding errors, and a
 # column admitted on one would send the weights to infinity.
-_SMALLEST_SLOPE = 1e-9
+_SMALLEST_GRADIENT = 1e-9
 
 
 class ActiveSet(NamedTuple):
@@ -59,7 +59,7 @@ def admit(active: ActiveSet, column: int, square: float, product: float) -> bool
         pivot -= value * value
         product -= value * active.projected[i]
         fitted += active.projected[i] ** 2
-    if not product > _SMALLEST_SLOPE * np.sqrt(square * fitted):
+    if not product > _SMALLEST_GRADIENT * np.sqrt(square * fitted):
         return False
     row[k] = np.sqrt(max(pivot, _SMALLEST_PIVOT * square))
     active.inverse[k] = 1 / row[k]
@@ -150,7 +150,7 @@ class Problem(NamedTuple):
     inverse_norms: np.ndarray  # (slots,)
     live: np.ndarray  # the slots that take part in this round
     shortlist: np.ndarray
-    slopes: np.ndarray  # of the shortlist, for ``quick_nnls``
+    gradients: np.ndarray  # of the shortlist, for ``quick_nnls``
     in_use: np.ndarray  # (slots,) scratch
     target: np.ndarray  # (rows,)
     residual: np.ndarray  # (rows,)
@@ -257,11 +257,11 @@ def _take_steepest(problem: Problem, count: int, n: int, least: float) -> tuple[
     kept, best, steepest = 0, -1, least
     for place in range(count):
         slot = shortlist[place]
-        slope = dot32(problem.columns[slot], problem.residual, n) * problem.inverse_norms[slot]
-        if slope > steepest:
-            best, steepest = kept, slope
+        gradient = dot32(problem.columns[slot], problem.residual, n) * problem.inverse_norms[slot]
+        if gradient > steepest:
+            best, steepest = kept, gradient
         shortlist[kept] = slot
-        kept += slope > least
+        kept += gradient > least
     if best < 0:
         return -1, 0
     slot, shortlist[best] = shortlist[best], shortlist[kept - 1]
@@ -272,8 +272,9 @@ def _take_steepest(problem: Problem, count: int, n: int, least: float) -> tuple[
 def solve(problem: Problem, n_live: int, n: int, tolerance: float, sweeps: int) -> float:
     """Fit the target with the live slots, starting from the active set. Returns the residual norm.
 
-    A sweep admits the steepest column again and again, and stops watching a column once its slope
-    is below ``tolerance`` times the residual norm. The result is optimal when a sweep admits none.
+    A sweep admits the steepest column again and again, and stops watching a column once its
+    gradient is below ``tolerance`` times the residual norm. The result is optimal when a sweep
+    admits none.
     """
     norm = update_residual(problem, n)
     rounding = 1e-7 * np.sqrt(dot32(problem.target, problem.target, n) / n)

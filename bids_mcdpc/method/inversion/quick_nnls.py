@@ -56,12 +56,12 @@ def _update(active: ActiveSet, k: int, u: np.ndarray, scale: float, step: float)
 
 
 @leaf
-def admit(active: ActiveSet, column: int, slope: float) -> None:
+def admit(active: ActiveSet, column: int, gradient: float) -> None:
     """Add a column, given its product with the residual. Then ``settle``.
 
     ``cross`` has its products g with the members, and then its squared norm a. With u = H g, the
-    members leave d = a - g·u of it unexplained. It gets the weight slope / d, and they lose u times
-    as much.
+    members leave d = a - g·u of it unexplained. It gets the weight gradient / d, and they lose u
+    times as much.
     """
     k, u = active.size[0], active.projected
     if k == CAPACITY - 1:
@@ -71,10 +71,10 @@ def admit(active: ActiveSet, column: int, slope: float) -> None:
     for i in range(k):
         left -= active.cross[i] * u[i]
     inverse = 1 / (max(left, -RIDGE / 2 * active.cross[k]) + RIDGE * active.cross[k])
-    _update(active, k, u, inverse, slope * inverse)
+    _update(active, k, u, inverse, gradient * inverse)
     for i in range(k):
         active.factor[i, k] = active.factor[k, i] = -inverse * u[i]
-    active.factor[k, k], active.trial[k] = inverse, slope * inverse
+    active.factor[k, k], active.trial[k] = inverse, gradient * inverse
     active.members[k], active.weights[k], active.size[0] = column, 0.0, k + 1
 
 
@@ -136,8 +136,8 @@ def keep_most_missed(active: ActiveSet, most: int) -> None:
 # Each function leaves the problem's residual up to date, and returns its norm.
 
 TOLERANCE = 1e-3
-"""The least slope of a column of norm 1, over the residual's norm. The next round matters more than
-the end of this one, but three times as much widens the solutions' IQR well beyond their error."""
+"""The least gradient of a column of norm 1, over the residual's norm. The next round matters more
+than the end of this one, but thrice as much widens the solutions' IQR well beyond their error."""
 
 
 @leaf
@@ -166,20 +166,20 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
 
     One that would not help is not looked at again. ``norm`` is that of the present residual.
     """
-    active, shortlist, slopes = problem.active, problem.shortlist, problem.slopes
+    active, shortlist, gradients = problem.active, problem.shortlist, problem.gradients
     count, n = last - first, design.shape[1]
     fill_slots(problem, first, last, design, n)
     for place in range(count):
         shortlist[place] = problem.live[first + place]
     while True:
-        fill_products(slopes, problem.columns, shortlist, count, problem.residual, n)
+        fill_products(gradients, problem.columns, shortlist, count, problem.residual, n)
         kept, best, least = 0, -1, TOLERANCE * norm
         steepest = least
         for place in range(count):
             slot = shortlist[kept] = shortlist[place]
-            slope = slopes[place] * problem.inverse_norms[slot]
-            best, steepest = kept if slope > steepest else best, max(steepest, slope)
-            kept += slope > least
+            gradient = gradients[place] * problem.inverse_norms[slot]
+            best, steepest = kept if gradient > steepest else best, max(steepest, gradient)
+            kept += gradient > least
         if best < 0:
             return norm
         slot, count, k = shortlist[best], kept - 1, active.size[0]
@@ -221,7 +221,7 @@ class Inheritance(NamedTuple):
     gram: np.ndarray
     inverse_norms: np.ndarray
     products: np.ndarray  # with the target
-    slopes: np.ndarray  # with the residual, for columns of norm 1
+    gradients: np.ndarray  # with the residual, for columns of norm 1
 
 
 def new_inheritance(room: int, rows: int) -> Inheritance:
@@ -232,66 +232,76 @@ def new_inheritance(room: int, rows: int) -> Inheritance:
 
 
 @leaf
-def add_members(pool: Inheritance, problem: Problem) -> None:
+def add_members(inherited: Inheritance, problem: Problem) -> None:
     """Take in a solution's components that are new, heaviest first, while there is room."""
     for rank in range(open_round(problem, 0)):
-        slot, size = problem.live[rank], pool.size[0]
-        component, new = problem.components[slot], size < len(pool.components)
-        for known in pool.components[:size]:
+        slot, size = problem.live[rank], inherited.size[0]
+        component, new = problem.components[slot], size < len(inherited.components)
+        for known in inherited.components[:size]:
             new &= known[X] != component[X] or known[AXIAL] != component[AXIAL]
         if new:
             for field in range(N_FIELDS):
-                pool.components[size, field] = component[field]
-            for i in range(0, pool.columns.shape[1], LINE32):
-                store(pool.columns, (size, i), load(problem.columns, (slot, i)))
-            pool.size[0] = size + 1
+                inherited.components[size, field] = component[field]
+            for i in range(0, inherited.columns.shape[1], LINE32):
+                store(inherited.columns, (size, i), load(problem.columns, (slot, i)))
+            inherited.size[0] = size + 1
 
 
 @leaf
-def close(pool: Inheritance) -> None:
+def close(inherited: Inheritance) -> None:
     """Call this once all components are in."""
-    columns, gram, pool.active.size[0] = pool.columns, pool.gram, 0
-    for i in range(pool.size[0]):
-        fill_products(gram[i], columns, pool.places, i + 1, columns[i], columns.shape[1])
-        pool.inverse_norms[i] = 1 / np.sqrt(gram[i, i] + 1e-20)
+    columns, gram, inherited.active.size[0] = inherited.columns, inherited.gram, 0
+    for i in range(inherited.size[0]):
+        fill_products(gram[i], columns, inherited.places, i + 1, columns[i], columns.shape[1])
+        inherited.inverse_norms[i] = 1 / np.sqrt(gram[i, i] + 1e-20)
         for j in range(i):
             gram[j, i] = gram[i, j]
 
 
 @leaf
-def solve_inherited(pool: Inheritance, target: np.ndarray, least: float, most: int) -> None:
-    """Fit a target, from the last members, until no other component's slope is above ``least``.
+def solve_inherited(inherited: Inheritance, target: np.ndarray, least: float, most: int) -> None:
+    """Fit a target, from the last members, until no other component's gradient is above ``least``.
 
     Then drop members until ``most`` are left, each time the one that the fit misses least.
     """
-    active, size = pool.active, pool.size[0]
-    fill_products(pool.products, pool.columns, pool.places, size, target, pool.columns.shape[1])
+    active, size = inherited.active, inherited.size[0]
+    fill_products(
+        inherited.products,
+        inherited.columns,
+        inherited.places,
+        size,
+        target,
+        inherited.columns.shape[1],
+    )
     for m in range(active.size[0]):
-        active.cross[m] = pool.products[active.members[m]]
+        active.cross[m] = inherited.products[active.members[m]]
     retarget(active)
     for left in range(4 * size, -1, -1):  # a guard against cycling on rounding errors
         settle(active, -1)
-        best, k = _steepest(pool, least), active.size[0]
+        best, k = _steepest(inherited, least), active.size[0]
         if best < 0 or not left:
             break
         active.members[k] = best
         for m in range(k + 1):
-            active.cross[m] = pool.gram[best, active.members[m]]
-        admit(active, best, pool.slopes[best] / pool.inverse_norms[best])
+            active.cross[m] = inherited.gram[best, active.members[m]]
+        admit(active, best, inherited.gradients[best] / inherited.inverse_norms[best])
     keep_most_missed(active, most)
 
 
 @leaf
-def _steepest(pool: Inheritance, least: float) -> int:
-    """Update the slopes. Returns the place of the highest above ``least``, or -1."""
-    active, best = pool.active, -1
-    for start in range(0, pool.size[0], LINE64):
-        line = load(pool.products, start)
+def _steepest(inherited: Inheritance, least: float) -> int:
+    """Update the gradients. Returns the place of the highest above ``least``, or -1."""
+    active, best = inherited.active, -1
+    for start in range(0, inherited.size[0], LINE64):
+        line = load(inherited.products, start)
         for m in range(active.size[0]):
-            line -= active.weights[m] * load(pool.gram, (active.members[m], start))
-        store(pool.slopes, start, line * load(pool.inverse_norms, start))
+            line -= active.weights[m] * load(inherited.gram, (active.members[m], start))
+        store(inherited.gradients, start, line * load(inherited.inverse_norms, start))
     for m in range(active.size[0]):
-        pool.slopes[active.members[m]] = 0
-    for i in range(pool.size[0]):
-        best, least = i if pool.slopes[i] > least else best, max(least, pool.slopes[i])
+        inherited.gradients[active.members[m]] = 0
+    for i in range(inherited.size[0]):
+        best, least = (
+            i if inherited.gradients[i] > least else best,
+            max(least, inherited.gradients[i]),
+        )
     return best

@@ -98,7 +98,7 @@ class PolarityRestoration:
     def __init__(self, settings: Settings, ranges: Ranges, nominal: Protocol) -> None:
         self.ranges, self.polarities = ranges, polarities(nominal, settings)
         self.problem = new_problem(CANDIDATES, self.polarities.shape[1])
-        self.pulls = np.zeros((_ALL, N_FIELDS))
+        self.directions = np.zeros((_ALL, N_FIELDS))
 
     def restore(
         self, voxel: Measurement, rng: np.random.Generator
@@ -122,7 +122,7 @@ class PolarityRestoration:
             if voxel.unsigned:
                 run_rounds(problem, voxel.design, n, self.ranges, _REFINE, state)
             else:
-                guided_round(problem, voxel.design, self.ranges, _ALL, self.pulls, state)
+                guided_round(problem, voxel.design, self.ranges, _ALL, self.directions, state)
 
         if voxel.unsigned:
             explore(min(self.polarities, key=explore))
@@ -187,8 +187,8 @@ def efficiency_step(
     faster[:, R1] *= 1 + _NUDGE
     columns = protocol.decays(components)
     nudged = protocol.with_pulses(efficiency=efficiency + _NUDGE).decays(components)
-    slopes = weights @ (np.array([nudged, protocol.decays(faster)]) - columns) / _NUDGE
-    jacobian, residual = np.vstack([slopes, columns]) * measured, target - weights @ columns
+    derivatives = weights @ (np.array([nudged, protocol.decays(faster)]) - columns) / _NUDGE
+    jacobian, residual = np.vstack([derivatives, columns]) * measured, target - weights @ columns
     variance = residual**2 @ measured / max(measured.sum() - len(jacobian), 1) + 1e-12
     precision = np.append([EFFICIENCY_SD**-2, _RATE_SD**-2], np.ones(len(columns)))
     gradient = jacobian @ residual / variance

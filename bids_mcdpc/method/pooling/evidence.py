@@ -8,16 +8,16 @@ from scipy.linalg import block_diag
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.pooling.hierarchy import (
-    FANS,
-    FLOOR,
+    FLOOR_SD,
     MINOR_FIBRES,
+    NAMED_ODFS,
     STILL_WATER,
     TAILS,
+    ErrorTerms,
     Gaussians,
     Hierarchy,
-    Terms,
     named_kinds,
-    with_named_parts,
+    with_named_errors,
 )
 from bids_mcdpc.method.pooling.neighbourhood import Quadratics
 from bids_mcdpc.method.tissue.compartments import (
@@ -31,7 +31,7 @@ from bids_mcdpc.method.tissue.compartments import (
     WATER,
     Compartments,
 )
-from bids_mcdpc.method.tissue.derivatives import Blocks, add_part
+from bids_mcdpc.method.tissue.derivatives import Blocks, add_constituent
 from bids_mcdpc.method.tissue.optimiser import (
     Fits,
     LevenbergScratch,
@@ -45,12 +45,12 @@ from bids_mcdpc.numerics.simd import LINE64, aligned_zeros, upper_gram
 
 
 class Batch(NamedTuple):
-    """Voxels with the same number of bundles. Their compartments have a first axis of voxels."""
+    """Voxels with the same number of fibres. Their compartments have a first axis of voxels."""
 
     hierarchy: Hierarchy
     grey: np.ndarray | None  # the values of grey matter, if the scan has taught them
     rows: LikelihoodRows
-    lift: np.ndarray  # as in ``Kept``
+    lift: np.ndarray  # as in ``FitState``
     blocks: list[Blocks]  # the protocol of all of them, or each one's own
     scratch: LevenbergScratch
 
@@ -61,30 +61,32 @@ class Batch(NamedTuple):
             targets, weights, floors = (array[own] for array in arrays)
             yield own, LikelihoodRows(targets, weights, floors, channels), blocks
 
-    def expected_values(self, typical: np.ndarray, parts: Compartments) -> np.ndarray:
-        """The prior's means (voxels, parts, 16) given μ, for bundles with the shares of these."""
-        values, around = self.hierarchy.expected_values(typical), self.hierarchy.by_bundle(typical)
-        values[:, WATER:, AMPLITUDE] = (bundle_shares(parts)[:, None] @ around[..., WATER:])[:, 0]
+    def expected_values(self, mu: np.ndarray, compartments: Compartments) -> np.ndarray:
+        """The prior's means (voxels, constituents, 16) given μ, for fibres with these shares."""
+        values, around = self.hierarchy.expected_values(mu), self.hierarchy.by_fibre(mu)
+        values[:, WATER:, AMPLITUDE] = (fibre_shares(compartments)[:, None] @ around[..., WATER:])[
+            :, 0
+        ]
         if self.grey is not None:
             values[:, GREY, TENSORS] = self.grey[TENSORS]
         return values
 
 
-def bundle_shares(parts: Compartments) -> np.ndarray:
-    """Each bundle's share (voxels, bundles) of all bundles' signal."""
-    amplitudes = parts.values[:, :WATER, AMPLITUDE] + 1e-6
+def fibre_shares(compartments: Compartments) -> np.ndarray:
+    """Each fibre's share (voxels, fibres) of all fibres' signal."""
+    amplitudes = compartments.values[:, :WATER, AMPLITUDE] + 1e-6
     return np.asarray(amplitudes / amplitudes.sum(axis=1, keepdims=True))
 
 
 def theta_in(table: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
-    """From a table (..., parts, 16) to θ, in which each bundle has the voxel's water and grey."""
-    around = np.repeat(table[..., None, WATER:, AMPLITUDE], hierarchy.bundles, axis=-2)
+    """From a table (..., constituents, 16) to θ. Each fibre has the voxel's water and grey."""
+    around = np.repeat(table[..., None, WATER:, AMPLITUDE], hierarchy.n_fibres, axis=-2)
     theta = np.concatenate([table[..., :WATER, hierarchy.fields], around], axis=-1)
     return theta.reshape(*theta.shape[:-2], -1)
 
 
 def fit_freely(
-    batch: Batch, start: Compartments, typical: np.ndarray | None
+    batch: Batch, start: Compartments, mu: np.ndarray | None
 ) -> tuple[Compartments, Gaussians]:
     """Each voxel's mode and its posterior of θ: given μ, or else under the tissue model's prior.
 
@@ -92,11 +94,11 @@ def fit_freely(
     would push every voxel the same way.
     """
     hierarchy, values = batch.hierarchy, start.values.copy()
-    own = theta_in(values, hierarchy) if typical is None else typical
+    own = theta_in(values, hierarchy) if mu is None else mu
     expected = batch.expected_values(own, start)
     values[..., TENSORS] = expected[..., TENSORS]
-    prior = hierarchy.alone if typical is None else hierarchy.given
-    means = np.tile(prior.mean, (len(own), 1)) if typical is None else _free(expected, prior)
+    prior = hierarchy.alone if mu is None else hierarchy.given
+    means = np.tile(prior.mean, (len(own), 1)) if mu is None else _free(expected, prior)
     fits = _fit(batch, Compartments(values, start.frames), prior, means)
     means = _free(fits.values, prior) + (fits.covariances @ fits.gradients[..., None])[..., 0]
     rows = theta_in(prior.rows, hierarchy)
@@ -104,9 +106,9 @@ def fit_freely(
     return Compartments(fits.values, fits.frames), posterior
 
 
-def fit_held(batch: Batch, start: Compartments, typical: np.ndarray) -> Compartments:
-    """The mode of the bundles' and the water's amplitudes, with its own fans and all else at μ."""
-    prior, values = batch.hierarchy.held, batch.expected_values(typical, start)
+def fit_held(batch: Batch, start: Compartments, mu: np.ndarray) -> Compartments:
+    """The mode of the fibres' and water's amplitudes, with its own dispersion and all else at μ."""
+    prior, values = batch.hierarchy.held, batch.expected_values(mu, start)
     means = _free(values, prior)
     values.reshape(len(values), -1)[:, prior.free] = _free(start.values, prior)
     values[:, :WATER, LOG_SPREAD:] = start.values[:, :WATER, LOG_SPREAD:]
@@ -130,8 +132,8 @@ def _fit(batch: Batch, start: Compartments, prior: Prior, means: np.ndarray) -> 
 # times. So each voxel takes the Nth root of that prior, which for a Gaussian is N times its
 # covariance. For voxels that are alike, the product of their likelihoods is then exact.
 #
-# The slopes are those of the typical voxel, with its amplitudes and an even fan. Slopes at a place
-# that a voxel's own noise chose would go with its residuals, and that bias would add up over
+# The Jacobian is that of the mean voxel, with its amplitudes and an isotropic dispersion. One at a
+# place that a voxel's own noise chose would go with its residuals, and that bias would add up over
 # voxels.
 #
 # The linear model has these columns: ν, the named errors, the floor, the smooth terms, and θ. All
@@ -142,14 +144,14 @@ _LEAST_TISSUE = 0.1
 
 
 class Sharing(NamedTuple):
-    """What each fibre (voxels, bundles) has in common with its neighbourhood."""
+    """What each fibre (voxels, fibres) has in common with its neighbourhood."""
 
     voxels: np.ndarray  # N, the sum of the neighbours' weights
     size: np.ndarray  # τ of the shared error
     noise: np.ndarray  # (voxels, 1): how many voxels share their noise
 
 
-class Linear(NamedTuple):
+class LinearLikelihood(NamedTuple):
     """The log likelihood fᵀx - xᵀF x / 2 of each voxel, for a departure x of θ from μ."""
 
     information: np.ndarray  # F
@@ -161,8 +163,8 @@ class Linear(NamedTuple):
         return Gaussians((covariances @ self.score[..., None])[..., 0], covariances)
 
 
-class _Jacobian(NamedTuple):
-    kinds: np.ndarray  # as in ``Prior``: typical parts, the named errors', and the voxel's own fans
+class _LinearModel(NamedTuple):
+    kinds: np.ndarray  # as in ``Prior``: the mean voxel's, the named errors', and its own fibres'
     tensors: np.ndarray
     rows: np.ndarray  # each value's column
     floor: int  # the floor's column
@@ -172,18 +174,18 @@ class _Jacobian(NamedTuple):
 class _VoxelRows(NamedTuple):
     """A row for each."""
 
-    values: np.ndarray  # of the parts of ``_Jacobian``
+    values: np.ndarray  # of the constituents of ``_LinearModel``
     frames: np.ndarray
     around: np.ndarray  # the amplitudes of its water and grey matter
     targets: np.ndarray
     weights: np.ndarray  # with the error e'
     lift: np.ndarray
-    factors: np.ndarray  # (1 + bundles, rows): those of e₀, and of each bundle's e₂
+    factors: np.ndarray  # (1 + fibres, rows): those of e₀, and of each fibre's e₂
     scales: np.ndarray  # of the columns
 
 
 class _LinearScratch(NamedTuple):
-    signals: np.ndarray  # of the voxel's own fans, and one that is not used
+    signals: np.ndarray  # of the voxel's own fibres, and one that is not used
     jacobian: np.ndarray
     weighted: np.ndarray
     table: np.ndarray
@@ -191,54 +193,60 @@ class _LinearScratch(NamedTuple):
 
 
 def likelihood(
-    batch: Batch, start: Compartments, typical: np.ndarray, sharing: Sharing, terms: Terms,
+    batch: Batch, start: Compartments, mu: np.ndarray, sharing: Sharing, terms: ErrorTerms,
     with_terms: bool = False,
-) -> Linear:  # fmt: skip
+) -> LinearLikelihood:  # fmt: skip
     """``with_terms``, x begins with the smooth terms' weights, and F holds their prior."""
-    hierarchy, parts = batch.hierarchy, fit_held(batch, start, typical)
-    smooth = len(terms.isotropic) + hierarchy.bundles * len(terms.directed)
+    hierarchy, compartments = batch.hierarchy, fit_held(batch, start, mu)
+    smooth = len(terms.isotropic) + hierarchy.n_fibres * len(terms.directed)
     columns = _columns(hierarchy, smooth)
-    voxels = _voxels(batch, columns, parts, typical, sharing, terms)
+    voxels = _voxels(batch, columns, compartments, mu, sharing, terms)
     first = len(columns.precision) - smooth * with_terms
     size = voxels.scales.shape[1] - first + 1
-    found, scratch = np.empty((len(typical), size, size)), _new_scratch(voxels)
+    found, scratch = np.empty((len(mu), size, size)), _new_scratch(voxels)
     for own, _, blocks in batch.by_protocol():
         some = _VoxelRows(*(table[own] for table in voxels))
         _reduce(found[own], some, columns, terms, blocks, scratch)
 
     # The voxel has each of its bundles' water and grey matter, by that bundle's share.
-    theta = theta_in(columns.rows[: hierarchy.bundles + 2], hierarchy)
+    theta = theta_in(columns.rows[: hierarchy.n_fibres + 2], hierarchy)
     place = np.append(np.arange(first, len(columns.precision)), theta) - first
-    shares = np.where(hierarchy.is_tissue, 1, np.repeat(bundle_shares(parts), hierarchy.width, 1))
+    shares = np.where(
+        hierarchy.is_tissue, 1, np.repeat(fibre_shares(compartments), hierarchy.width, 1)
+    )
     shares = np.hstack([np.ones((len(shares), len(place) - len(theta))), shares])
     information = found[:, place[:, None], place] * shares[:, None] * shares[..., None]
-    fitted = theta_in(parts.values, hierarchy) - typical
+    fitted = theta_in(compartments.values, hierarchy) - mu
     moved = information[..., -len(theta) :] @ fitted[..., None]
-    return Linear(information, found[:, place, -1] * shares + moved[..., 0])
+    return LinearLikelihood(information, found[:, place, -1] * shares + moved[..., 0])
 
 
-def _columns(hierarchy: Hierarchy, smooth: int) -> _Jacobian:
-    prior, bundles = hierarchy.voxel, hierarchy.bundles
+def _columns(hierarchy: Hierarchy, smooth: int) -> _LinearModel:
+    prior, n_fibres = hierarchy.voxel, hierarchy.n_fibres
     theta = np.unique(theta_in(prior.rows, hierarchy))
     others = np.setdiff1d(np.arange(len(prior.free)), theta)
-    kinds, tensors = named_kinds(bundles, prior.tensors[0])
+    kinds, tensors = named_kinds(n_fibres, prior.tensors[0])
     floor = len(others) + len(kinds)
-    rows = np.full((2 * bundles + 2 + len(kinds), N_VALUES), -1)
+    rows = np.full((2 * n_fibres + 2 + len(kinds), N_VALUES), -1)
     rows.flat[prior.free[others]] = np.arange(len(others))
-    rows[bundles + 2 : -bundles, AMPLITUDE] = np.arange(len(others), floor)
+    rows[n_fibres + 2 : -n_fibres, AMPLITUDE] = np.arange(len(others), floor)
     rows.flat[prior.free[theta]] = floor + 1 + smooth + np.arange(len(theta))
     precision = block_diag(prior.precision[np.ix_(others, others)], np.eye(len(kinds) + 1 + smooth))
     kinds = [*prior.kinds, *kinds, *prior.kinds[:WATER]]
     tensors = [*prior.tensors, *tensors, *prior.tensors[:WATER]]
-    return _Jacobian(np.array(kinds), np.array(tensors), rows, floor, precision)
+    return _LinearModel(np.array(kinds), np.array(tensors), rows, floor, precision)
 
 
 def _voxels(
-    batch: Batch, columns: _Jacobian, parts: Compartments, typical: np.ndarray, sharing: Sharing,
-    terms: Terms,
+    batch: Batch, columns: _LinearModel, compartments: Compartments, mu: np.ndarray,
+    sharing: Sharing, terms: ErrorTerms,
 ) -> _VoxelRows:  # fmt: skip
-    k, shares, values = batch.hierarchy.bundles, bundle_shares(parts), parts.values.copy()
-    expected = batch.expected_values(typical, parts)
+    k, shares, values = (
+        batch.hierarchy.n_fibres,
+        fibre_shares(compartments),
+        compartments.values.copy(),
+    )
+    expected = batch.expected_values(mu, compartments)
     values[..., LOG_SPREAD:], around = expected[..., LOG_SPREAD:], expected[:, WATER:, AMPLITUDE]
     values[..., AMPLITUDE] = 1
     tissue = np.maximum(1 - around.sum(axis=1, keepdims=True), _LEAST_TISSUE)
@@ -251,7 +259,7 @@ def _voxels(
         TAILS * np.tile(each, 2),
         MINOR_FIBRES * each,
         STILL_WATER * whole,
-        FLOOR * np.sqrt(count),
+        FLOOR_SD * np.sqrt(count),
         np.repeat(size * whole, len(terms.isotropic), axis=1),
         np.repeat(sharing.size * each, len(terms.directed), axis=1),
     ]
@@ -260,23 +268,23 @@ def _voxels(
         rows = columns.rows[k + 2 + GREY, TENSORS]
         scales[:, rows[rows >= 0]] *= _LEARNT
 
-    decay, axes = np.exp(-rate * terms.echoes), parts.frames[:, :k, 2]
+    decay, axes = np.exp(-rate * terms.echoes), compartments.frames[:, :k, 2]
     legendre = (axes[..., None] * axes[..., None, :]).reshape(-1, k, 9) @ terms.shapes
     factors = np.hstack([decay[:, None], decay[:, None] * legendre]).astype(np.float32)
     targets, weights, *_ = batch.rows
     weights = weights / np.sqrt(sharing.noise + (weights * size * whole * decay) ** 2)
-    named = with_named_parts(Compartments(values, parts.frames))
+    named = with_named_errors(Compartments(values, compartments.frames))
     values, frames = (
-        np.hstack([first, own[:, :k]]) for first, own in zip(named, parts, strict=True)
+        np.hstack([first, own[:, :k]]) for first, own in zip(named, compartments, strict=True)
     )
-    around = parts.values[:, WATER:, AMPLITUDE].copy()
+    around = compartments.values[:, WATER:, AMPLITUDE].copy()
     return _VoxelRows(values, frames, around, targets, weights, batch.lift, factors, scales)
 
 
 def _scales(
-    columns: _Jacobian, amplitudes: np.ndarray, count: np.ndarray, errors: np.ndarray
+    columns: _LinearModel, amplitudes: np.ndarray, count: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
-    """The columns' factors, for parts of these typical amplitudes and errors of these SD."""
+    """The columns' factors, for constituents of these mean amplitudes and errors of these SD."""
     scales, last = np.ones((len(count), columns.rows.max() + 1)), len(columns.precision)
     scales[:, :last] = np.sqrt(count)
     scales[:, last - errors.shape[1] : last] = errors
@@ -295,25 +303,29 @@ def _new_scratch(voxels: _VoxelRows) -> _LinearScratch:
 
 @leaf
 def _reduce(
-    found: np.ndarray, voxels: _VoxelRows, columns: _Jacobian, terms: Terms, blocks: Blocks,
+    found: np.ndarray, voxels: _VoxelRows, columns: _LinearModel, terms: ErrorTerms, blocks: Blocks,
     scratch: _LinearScratch,
 ) -> None:  # fmt: skip
     """For each voxel, the Schur complement of the last columns and the residual."""
-    count, bundles, jacobian = voxels.scales.shape[1], voxels.factors.shape[1] - 1, scratch.jacobian
-    water = jacobian[columns.rows[bundles, AMPLITUDE]]
-    grey = jacobian[columns.rows[bundles + 1, AMPLITUDE]]
+    count, n_fibres, jacobian = (
+        voxels.scales.shape[1],
+        voxels.factors.shape[1] - 1,
+        scratch.jacobian,
+    )
+    water = jacobian[columns.rows[n_fibres, AMPLITUDE]]
+    grey = jacobian[columns.rows[n_fibres + 1, AMPLITUDE]]
     for v in range(len(found)):
         weights = voxels.weights[v]
         for i in range(len(weights)):
             scratch.signals[0, i] = scratch.signals[1, i] = 0
         for p in range(len(columns.kinds)):
-            signal = scratch.signals[int(p < len(columns.kinds) - bundles)]
-            add_part(
+            signal = scratch.signals[int(p < len(columns.kinds) - n_fibres)]
+            add_constituent(
                 signal, jacobian, blocks, voxels.values[v, p], voxels.frames[v, p],
                 columns.kinds[p], columns.tensors[p], columns.rows[p],
             )  # fmt: skip
-        for named in range(FANS * bundles):
-            own, row = columns.rows[named % bundles], columns.rows[bundles + 2 + named, AMPLITUDE]
+        for named in range(NAMED_ODFS * n_fibres):
+            own, row = columns.rows[named % n_fibres], columns.rows[n_fibres + 2 + named, AMPLITUDE]
             _beyond(jacobian[row], jacobian[own[AMPLITUDE]], jacobian[own[LOG_SPREAD]], weights)
         _fill_terms(jacobian, columns.floor + 1, terms, voxels.factors[v])
         for i in range(len(weights)):
@@ -330,21 +342,23 @@ def _reduce(
 
 
 @leaf
-def _beyond(other: np.ndarray, fan: np.ndarray, wider: np.ndarray, weights: np.ndarray) -> None:
-    """Leave of another fan's signal what no change of this one's width gives.
+def _beyond(
+    other: np.ndarray, own_signal: np.ndarray, wider: np.ndarray, weights: np.ndarray
+) -> None:
+    """Leave of another ODF's signal what no change of this one's width gives.
 
-    The spread then stays that of the Bingham fan that fits best.
+    The spread then stays that of the Bingham distribution that fits best.
     """
     product, square = 0.0, 1e-30
     for i in range(len(other)):
-        product += (other[i] - fan[i]) * wider[i] * weights[i] ** 2
+        product += (other[i] - own_signal[i]) * wider[i] * weights[i] ** 2
         square += (wider[i] * weights[i]) ** 2
     for i in range(len(other)):
-        other[i] -= fan[i] + product / square * wider[i]
+        other[i] -= own_signal[i] + product / square * wider[i]
 
 
 @leaf
-def _fill_terms(jacobian: np.ndarray, first: int, terms: Terms, factors: np.ndarray) -> None:
+def _fill_terms(jacobian: np.ndarray, first: int, terms: ErrorTerms, factors: np.ndarray) -> None:
     for index, factor in enumerate(factors):
         for term in terms.directed if index else terms.isotropic:
             for i in range(len(term)):
@@ -378,14 +392,14 @@ _LONGEST_STEP = 0.7  # in SD of p(μ); the evidence is quadratic only nearby
 class Pooled(NamedTuple):
     """What a neighbourhood says of the bundles of each voxel."""
 
-    typical: np.ndarray  # μ
+    mu: np.ndarray  # μ
     mean: Gaussians  # of the mean of its voxels' θ
     resolution: np.ndarray  # (voxels, values, values): how that follows a change in the truth
     influence: np.ndarray  # (voxels, values): N times what the voxel's own evidence moves it
 
 
 def evidence_of(
-    likelihood: Linear, typical: np.ndarray, hierarchy: Hierarchy, counts: np.ndarray
+    likelihood: LinearLikelihood, mu: np.ndarray, hierarchy: Hierarchy, counts: np.ndarray
 ) -> Quadratics:
     """Each voxel's log likelihood of μ, to second order about the μ that it was fitted with.
 
@@ -396,15 +410,15 @@ def evidence_of(
     given = likelihood.posterior(np.diag(inverse))
     gradient = inverse * given.means
     curvature = np.diag(inverse) - inverse[:, None] * given.covariances * inverse
-    joint = _blocks(curvature, gradient + _times(curvature, typical), d)
-    if hierarchy.bundles == 1:
+    joint = _blocks(curvature, gradient + _times(curvature, mu), d)
+    if hierarchy.n_fibres == 1:
         return Quadratics(joint, joint)
     roots = np.repeat(np.sqrt(counts), d, axis=1)
     covariance = np.linalg.inv(curvature + hierarchy.precision / roots[:, None] / roots[..., None])
     precision = np.linalg.inv(_diagonal_blocks(covariance, d))
     gradient = _times(precision, _times(covariance, gradient).reshape(-1, d))
     curvature = precision - np.linalg.inv(hierarchy.covariance[:d, :d]) / counts.reshape(-1, 1, 1)
-    single = _blocks(curvature, gradient + _times(curvature, typical.reshape(-1, d)), d)
+    single = _blocks(curvature, gradient + _times(curvature, mu.reshape(-1, d)), d)
     return Quadratics(joint, single)
 
 
@@ -421,26 +435,26 @@ def pooled_from(
 
     The mean of N voxels' θ differs from μ by Σ / N, and the evidence shows part of that.
     """
-    k, d = hierarchy.bundles, hierarchy.width
+    k, d = hierarchy.n_fibres, hierarchy.width
     (curvature, linear), counts = _unpacked(sums, k, d), np.repeat(counts, d, axis=1)
     covariances = np.linalg.inv(curvature + hierarchy.precision)
     means = _times(covariances, linear + hierarchy.precision @ hierarchy.mean)
     means, bounded = _within_limits(Gaussians(means, covariances), hierarchy)
     step = (means - last) * hierarchy.is_tissue  # the signal is linear in the shares
     length = np.sqrt(np.sum(step * (step @ hierarchy.precision), axis=1, keepdims=True) / k)
-    typical = last + (means - last) * np.minimum(_LONGEST_STEP / (length + 1e-30), 1)
+    mu = last + (means - last) * np.minimum(_LONGEST_STEP / (length + 1e-30), 1)
 
     scatter = hierarchy.scatter / counts
     follows = np.eye(k * d) - scatter[..., None] * curvature
     mean = Gaussians(
-        typical + scatter * (linear - _times(curvature, means)),
+        mu + scatter * (linear - _times(curvature, means)),
         follows * scatter[:, None] + follows @ bounded @ follows.swapaxes(1, 2),
     )
     resolution = np.eye(k * d) - follows @ covariances @ hierarchy.precision
     own, linear = _unpacked(own, k, d)
     gradient = linear - _times(own, means)
     influence = counts * (scatter * gradient + _times(follows @ bounded, gradient))
-    return Pooled(typical, mean, resolution, influence)
+    return Pooled(mu, mean, resolution, influence)
 
 
 def _within_limits(unbounded: Gaussians, hierarchy: Hierarchy) -> Gaussians:

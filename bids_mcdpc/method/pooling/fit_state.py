@@ -44,12 +44,12 @@ _FLAT = 1e-3  # a row whose magnitude has a smaller slope says nothing
 class FitState(NamedTuple):
     """The rows are signed, and without the noise floor."""
 
-    parts: Compartments  # the mode of the fullest variant
+    compartments: Compartments  # the mode of the fullest variant
     target: np.ndarray  # as in ``LikelihoodRows``
-    weights: np.ndarray  # with the dispersion factor
+    weights: np.ndarray  # with the overdispersion
     lift: np.ndarray  # how the target would fall with the logarithm of the floor's σ
     residual: np.ndarray  # as ``probed``, with the length that the weights expect of it
-    paired: float  # as in ``Posterior``
+    two_compartment: float  # as in ``Posterior``
     sharing: float  # how many voxels denoising has made to share their noise
 
 
@@ -58,7 +58,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 class StoredStates(NamedTuple):
-    """All that was kept of a scan, which is read a block at a time."""
+    """The fit states of a scan, which are read a block at a time."""
 
     read: Reader
     spans: list[slice]  # the rows of each block
@@ -67,41 +67,42 @@ class StoredStates(NamedTuple):
     each: Mapper  # works through blocks
 
 
-def keep(full: Mode, posterior: Posterior | None) -> FitState:
+def fit_state_of(full: Mode, posterior: Posterior | None) -> FitState:
     """A voxel without fibres has no posterior. All its tissue then counts as grey matter.
 
-    The expected magnitude E is linearised at the voxel's own signal S, which follows its fan more
-    closely than any that a bundle shares. A measurement y then stands for S + (y - E) / E'.
+    The expected magnitude E is linearised at the voxel's own signal S, which follows its dispersion
+    more closely than any that a bundle shares. A measurement y then stands for S + (y - E) / E'.
     """
     noise, rows = full.likelihood.noise, full.likelihood.rows
-    best, paired = (posterior.best, posterior.paired) if posterior else (full, 0)
-    parts = full.parts if posterior else full.parts.take([])
+    best, two_compartment = (posterior.best, posterior.two_compartment) if posterior else (full, 0)
+    compartments = full.compartments if posterior else full.compartments.take([])
     if not posterior:
-        parts.values[GREY, AMPLITUDE] += full.parts.values[:WATER, AMPLITUDE].sum()
+        compartments.values[GREY, AMPLITUDE] += full.compartments.values[:WATER, AMPLITUDE].sum()
     used = np.abs(full.row_slope) > _FLAT * rows.weights[0]
     inverse = used / np.where(used, full.row_slope, 1)
     target = full.row_signal + full.row_residual * inverse
     lift = rows.targets[0] * rows.weights[0] * inverse - target
-    weights = used * np.abs(full.row_slope) / best.dispersion**0.5
+    weights = used * np.abs(full.row_slope) / best.overdispersion**0.5
     sharing = max(full.likelihood.voxel.raw_variance / (noise.thermal + noise.denoising), 1)
     residual = probed(full.row_residual) * full.likelihood.residual_share**0.5
-    return FitState(parts, target, weights, lift, residual, paired, sharing)
+    return FitState(compartments, target, weights, lift, residual, two_compartment, sharing)
 
 
-def as_maps(kept: Mapping[int, FitState], solutions: Solutions, space: Workspace) -> Maps:
-    """From those of some voxels, by their row. Parts are padded at the end."""
-    size, rows, parts = len(solutions), len(space.repeats.design[0]), space.settings.max_fibres + 2
-    widths = {"values": parts * N_VALUES, "frames": parts * 9}
+def as_maps(states: Mapping[int, FitState], solutions: Solutions, space: Workspace) -> Maps:
+    """From those of some voxels, by their row. Constituents are padded at the end."""
+    size, rows, most = len(solutions), len(space.repeats.design[0]), space.settings.max_fibres + 2
+    widths = {"values": most * N_VALUES, "frames": most * 9}
     widths |= dict.fromkeys(_BY_ROW, rows) | {"residual": PROBES}
     tables: dict[str, np.ndarray] = {
         name: np.zeros((size, width)) for name, width in widths.items()
     }
     tables |= {name: np.zeros(size) for name in ("paired", "sharing")}
-    for v, own in kept.items():
-        for name, array in own.parts._asdict().items():
+    for v, own in states.items():
+        for name, array in own.compartments._asdict().items():
             tables[name][v, : array.size] = array.ravel()
-        for name in FitState._fields[1:]:
+        for name in (*_BY_ROW, "residual", "sharing"):
             tables[name][v] = getattr(own, name)
+        tables["paired"][v] = own.two_compartment
     tables["fitted"] = np.tile(
         [*solutions.dimensions, solutions.calibration.real_pulses], (size, 1)
     )
@@ -131,13 +132,13 @@ def calibration_in(maps: Maps, rows: np.ndarray) -> Calibration:
     return Calibration.from_stored(found | {"real_pulses": maps[MapKey(STATE, "fitted")][0, 2] > 0})
 
 
-def parts_in(maps: Maps, rows: np.ndarray, bundles: int) -> Compartments:
-    """Those of voxels with so many bundles, along a first axis."""
+def compartments_in(maps: Maps, rows: np.ndarray, n_fibres: int) -> Compartments:
+    """Those of voxels with so many fibres, along a first axis."""
     values, frames = (
         maps[MapKey(STATE, name)][rows].astype(float) for name in Compartments._fields
     )
     values, frames = values.reshape(len(rows), -1, N_VALUES), frames.reshape(len(rows), -1, 3, 3)
-    return Compartments(values[:, : bundles + 2], frames[:, : bundles + 2])
+    return Compartments(values[:, : n_fibres + 2], frames[:, : n_fibres + 2])
 
 
 def rows_in(maps: Maps, rows: np.ndarray) -> tuple[LikelihoodRows, np.ndarray]:
@@ -156,7 +157,7 @@ _ALIKE = 0.001  # of the unweighted signal: the fit need not follow their mean m
 
 class Response(NamedTuple):
     voxels: int  # of grey matter in the scan
-    values: np.ndarray | None = None  # of the part ``GREY``; None leaves them to the prior
+    values: np.ndarray | None = None  # of ``GREY``; None leaves them to the prior
 
     def facts(self, nominal: Protocol) -> dict[str, Any]:
         """For the record. The values are means over its two tensors, by their signal."""
@@ -173,7 +174,7 @@ class Response(NamedTuple):
 
 def is_grey(maps: Maps) -> np.ndarray:
     """Which voxels have no fibre, and little fluid."""
-    amplitudes = parts_in(maps, np.arange(len(maps[DIRECTION])), 0).values[..., AMPLITUDE]
+    amplitudes = compartments_in(maps, np.arange(len(maps[DIRECTION])), 0).values[..., AMPLITUDE]
     return np.asarray(
         ~maps[DIRECTION].any(axis=1) & (amplitudes[:, WATER] < _FLUID * amplitudes.sum(axis=1))
     )
@@ -199,7 +200,7 @@ def learn_response(maps: Maps, voxels: int, space: Workspace) -> Response:
     )
     protocol = next(calibration.protocols(nominal.acquisition, nominal.dimensions))
     prior = make_prior(0, Variant(), nominal.dimensions, nominal.fits_efficiency)
-    values, frames = parts_in(maps, used, 0)
+    values, frames = compartments_in(maps, used, 0)
     fits = new_fits(np.median(values, axis=0, keepdims=True), frames[:1], prior.mean[None])
     minimise(fits, prior, mean, space.blocks(protocol), space.scratch, np.inf)
     return Response(voxels, fits.values[0, GREY])

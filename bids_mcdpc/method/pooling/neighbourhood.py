@@ -11,7 +11,7 @@ from bids_mcdpc.method.pooling.hierarchy import Gaussians, Hierarchy
 
 MOST_NEIGHBOURS = 400
 """The reach shrinks until it holds no more voxels, which bounds the time."""
-MEAN, VARIANCE, PULL, WEIGHT = range(4)
+MEAN, VARIANCE, BIAS, WEIGHT = range(4)
 """The rows of a fibre's summary (4, values). See ``borders``."""
 _WIDEST = 12  # voxels; in a single slice, this reach holds that many
 _AT_ONCE = 4096  # voxels
@@ -123,7 +123,7 @@ def _link(links: Links, lattice: FibreLattice, summaries: np.ndarray, own: int, 
         if links.partners[a] >= 0:
             one, two, apart = summaries[ours + a], summaries[theirs + links.partners[a]], _SAME
             for i in range(summaries.shape[2]):
-                variance = one[VARIANCE, i] + two[VARIANCE, i] + abs(one[PULL, i] - two[PULL, i])
+                variance = one[VARIANCE, i] + two[VARIANCE, i] + abs(one[BIAS, i] - two[BIAS, i])
                 apart = max(apart, (one[MEAN, i] - two[MEAN, i]) ** 2 / variance)
             alike = max(_OTHER - apart, 0) / (_OTHER - _SAME)
             links.weights[a] = alike * (1 - lattice.distances[step] ** 4)
@@ -198,7 +198,7 @@ def sum_estimates(
                         weight = links.weights[a] / (one[WEIGHT, i] + two[WEIGHT, i])
                         total[MEAN, i] += weight * two[MEAN, i]
                         total[VARIANCE, i] += weight * weight * two[VARIANCE, i]
-                        total[PULL, i] += weight * two[PULL, i]
+                        total[BIAS, i] += weight * two[BIAS, i]
                         total[WEIGHT, i] += weight
 
 
@@ -247,7 +247,7 @@ def _add(total: np.ndarray, weight: float, block: np.ndarray) -> None:
 # step by step, and a neighbour counts less the more its average so far differs from the fibre's.
 #
 # A fibre's summary holds, for each tissue value, its ``MEAN``, the ``VARIANCE`` that noise gives
-# that, and its ``PULL``: the variance of the error that the prior leaves. Fibres of the same tissue
+# that, and its ``BIAS``: the variance of the error that the prior leaves. Fibres of the same tissue
 # share that error as far as both have it, so only what one has more can set them apart.
 
 STAGES = tuple(MOST_NEIGHBOURS // 2**halvings for halvings in range(5, -1, -1))
@@ -259,14 +259,14 @@ _FINEST = 0.3  # of the SD within a bundle
 def own_summaries(posterior: Gaussians, hierarchy: Hierarchy, sharing: np.ndarray) -> np.ndarray:
     """(fibres, 4, values), from posteriors under the tissue model's own prior.
 
-    With P its precision, C P C of the posterior's covariance C is the pull, and the rest is noise.
-    Denoising pulls too: it trades all but 1 / ``sharing`` of the noise for a shared error.
+    With P its precision, C P C of the posterior's covariance C is the bias, and the rest is noise.
+    Denoising biases too: it trades all but 1 / ``sharing`` of the noise for a shared error.
     """
     tissue = np.flatnonzero(hierarchy.is_tissue)
     covariances = posterior.covariances[:, tissue[:, None], tissue]
     whole = np.einsum("vii->vi", covariances)
-    pull = np.sum(covariances @ hierarchy.precision[np.ix_(tissue, tissue)] * covariances, axis=2)
-    noise = np.maximum(whole - pull, 1e-12)
+    bias = np.sum(covariances @ hierarchy.precision[np.ix_(tissue, tissue)] * covariances, axis=2)
+    noise = np.maximum(whole - bias, 1e-12)
     rows = posterior.means[:, tissue], noise, whole - noise / sharing[:, None], whole
     return np.stack([row.reshape(-1, len(hierarchy.fields)) for row in rows], axis=1)
 
@@ -309,10 +309,10 @@ def _excess_variance(singles: np.ndarray, lattice: FibreLattice) -> np.ndarray:
 
 
 def averaged(
-    voxels: np.ndarray, bundles: int, singles: np.ndarray, last: np.ndarray, lattice: FibreLattice
+    voxels: np.ndarray, n_fibres: int, singles: np.ndarray, last: np.ndarray, lattice: FibreLattice
 ) -> np.ndarray:
     """The next summaries of some voxels' fibres, with weights from the ``last`` ones."""
-    sums = np.zeros((len(voxels), bundles, *singles.shape[1:]), np.float32)
-    sum_estimates(sums, voxels, singles, last, lattice, new_links(lattice, bundles))
+    sums = np.zeros((len(voxels), n_fibres, *singles.shape[1:]), np.float32)
+    sum_estimates(sums, voxels, singles, last, lattice, new_links(lattice, n_fibres))
     sums[:, :, VARIANCE] /= sums[:, :, WEIGHT]
     return np.reshape(sums / sums[:, :, [WEIGHT]], (-1, *singles.shape[1:]))

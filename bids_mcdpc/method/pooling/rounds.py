@@ -15,8 +15,8 @@ from bids_mcdpc.method.pooling.evidence import (
     Batch,
     Pooled,
     Sharing,
-    bundle_shares,
     evidence_of,
+    fibre_shares,
     fit_freely,
     likelihood,
     pooled_from,
@@ -60,7 +60,7 @@ from bids_mcdpc.method.tissue.compartments import (
     OUTER,
     WATER,
     Compartments,
-    bundle_values,
+    fibre_values,
     tensor_weights,
 )
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
@@ -102,36 +102,36 @@ def interval(name: str, median: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 class PooledValue(NamedTuple):
-    values: np.ndarray  # (voxels, bundles)
-    slopes: np.ndarray  # (voxels, bundles, values of θ)
+    values: np.ndarray  # (voxels, fibres)
+    jacobian: np.ndarray  # (voxels, fibres, values of θ)
 
     def sd(self, covariances: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.abs(np.sum(self.slopes @ covariances * self.slopes, axis=2)))
+        return np.sqrt(np.abs(np.sum(self.jacobian @ covariances * self.jacobian, axis=2)))
 
     def share_shown(self, resolution: np.ndarray, scatter: np.ndarray) -> np.ndarray:
         """Of a change in it, along the way in which it differs most easily between voxels."""
-        way = self.slopes * scatter
-        shown, true = (np.sum(s * way, axis=2) for s in (self.slopes @ resolution, self.slopes))
+        way = self.jacobian * scatter
+        shown, true = (np.sum(s * way, axis=2) for s in (self.jacobian @ resolution, self.jacobian))
         return np.asarray(np.clip(shown / (true + 1e-30), 0, 1))
 
 
 def quantities_at(
     theta: np.ndarray,
-    parts: Compartments,
+    compartments: Compartments,
     hierarchy: Hierarchy,
     nominal: Protocol,
     thin_ddelta: float,
 ) -> dict[str, PooledValue]:
-    """For voxels whose other values are those of ``parts``. Slopes are taken by differences."""
+    """For voxels whose other values are these ``compartments``. The Jacobian is by differences."""
     fields, tissue = hierarchy.fields, hierarchy.is_tissue
     theta = np.clip(theta, hierarchy.low, hierarchy.high)
     # Values jump where a tensor becomes thin, so no nudge may cross that limit.
     shapes = np.zeros(len(tissue), bool)
-    shapes[tissue] = np.tile(np.isin(fields, (INNER + DDELTA, OUTER + DDELTA)), hierarchy.bundles)
+    shapes[tissue] = np.tile(np.isin(fields, (INNER + DDELTA, OUTER + DDELTA)), hierarchy.n_fibres)
     nudges = np.where(shapes & (theta <= thin_ddelta), -_NUDGE, _NUDGE)
-    nudged = hierarchy.by_bundle(theta[:, None] + nudges[:, None] * np.eye(len(tissue) + 1)[:, 1:])
-    nudged, shares = nudged.transpose(3, 2, 0, 1), bundle_shares(parts).T[..., None]
-    points = np.repeat(parts.values.T[..., None], len(tissue) + 1, axis=3)
+    nudged = hierarchy.by_fibre(theta[:, None] + nudges[:, None] * np.eye(len(tissue) + 1)[:, 1:])
+    nudged, shares = nudged.transpose(3, 2, 0, 1), fibre_shares(compartments).T[..., None]
+    points = np.repeat(compartments.values.T[..., None], len(tissue) + 1, axis=3)
     points[fields, :WATER] = nudged[:WATER]
     points[AMPLITUDE, WATER:] = np.sum(shares * nudged[WATER:], axis=1)
     points[AMPLITUDE, :WATER] = shares * np.maximum(1 - points[AMPLITUDE, WATER:].sum(0), 0.01)
@@ -139,7 +139,7 @@ def quantities_at(
     if LOGIT not in fields:
         points[OUTER : OUTER + 4, :WATER] = points[INNER:OUTER, :WATER]
     echo_time = shortest_echo(nominal.acquisition, nominal.dimensions)
-    found = bundle_values(points, echo_time, nominal.dimensions, thin_ddelta)
+    found = fibre_values(points, echo_time, nominal.dimensions, thin_ddelta)
     grey = tensor_weights(points, echo_time)[:, GREY].sum(axis=0)
     found["fgrey"] = np.broadcast_to(grey, found.pop("weight").shape)
     tables = {name: table.swapaxes(0, 1) for name, table in found.items()}
@@ -156,37 +156,41 @@ ROUNDS = 4
 
 @dataclass(eq=False)
 class _Stratum:
-    """The voxels of one block that have the same number of bundles."""
+    """The voxels of one block that have the same number of fibres."""
 
     hierarchy: Hierarchy
     rows: np.ndarray  # in the scan
     voxels: np.ndarray  # in the lattice
     fibres: np.ndarray
     pairs: np.ndarray
-    parts: Compartments = field(init=False)  # of the latest fits
-    typical: np.ndarray = field(init=False)  # μ
+    compartments: Compartments = field(init=False)  # of the latest fits
+    mu: np.ndarray = field(init=False)  # μ
     sharing: Sharing = field(init=False)
 
 
 class Pooling:
-    """The state between passes over some voxels. In a pass, groups write only their own rows."""
+    """The state between passes over some voxels. In a pass, strata write only their own rows."""
 
     def __init__(
-        self, scan: StoredStates, rows: np.ndarray, lattice: FibreLattice, paired: bool,
+        self, scan: StoredStates, rows: np.ndarray, lattice: FibreLattice, two_compartment: bool,
         grey: np.ndarray | None, maps: Maps,
     ) -> None:  # fmt: skip
         self.scan, self.lattice, self.grey, self.maps = scan, lattice, grey, maps
         nominal, counts = scan.nominal, np.diff(lattice.first_fibre)
         self.blocks = [list[_Stratum]() for _ in scan.spans]
-        for span, groups in zip(scan.spans, self.blocks, strict=True):
+        for span, strata in zip(scan.spans, self.blocks, strict=True):
             within = np.arange(*np.searchsorted(rows, (span.start, span.stop)))
             for k in np.unique(counts[within]).tolist():
                 voxels = within[counts[within] == k]
                 fibres = (lattice.first_fibre[voxels, None] + np.arange(k)).ravel()
                 pairs = (lattice.first_pair[voxels, None] + np.arange(k * k)).ravel()
-                hierarchy = make_hierarchy(k, paired, nominal.dimensions, nominal.fits_efficiency)
-                groups.append(_Stratum(hierarchy, rows[voxels], voxels, fibres, pairs))
-        self.single = make_hierarchy(1, paired, nominal.dimensions, nominal.fits_efficiency)
+                hierarchy = make_hierarchy(
+                    k, two_compartment, nominal.dimensions, nominal.fits_efficiency
+                )
+                strata.append(_Stratum(hierarchy, rows[voxels], voxels, fibres, pairs))
+        self.single = make_hierarchy(
+            1, two_compartment, nominal.dimensions, nominal.fits_efficiency
+        )
         distinct = nominal.select(Workspace(nominal, scan.settings).repeats.firsts)
         self.terms = smooth_terms(distinct)
         self.summaries = np.zeros((len(lattice.axes), 4, len(self.single.fields)), np.float32)
@@ -194,7 +198,7 @@ class Pooling:
         self.evidence = Quadratics(*(np.zeros((f[-1], d * d + d), np.float32) for f in firsts))
 
     def run(self, denoised: np.ndarray, residuals: np.ndarray) -> None:
-        """Fill in the maps, given each voxel's ``sharing`` and ``residual`` as they were kept."""
+        """Fill in the maps, given each voxel's ``sharing`` and ``residual`` from its fit state."""
         shown = noise_sharing(*around_heaviest(residuals, self.lattice))
         self.find_borders(denoised, np.maximum(shown / denoised, 1))
         self.for_each(partial(self.start, np.maximum(shown, denoised)))
@@ -206,32 +210,34 @@ class Pooling:
         self.conclude()
 
     def for_each(self, step: Callable[[_Stratum], None]) -> None:
-        list(self.scan.each(lambda groups: list(map(step, groups)), self.blocks))
+        list(self.scan.each(lambda strata: list(map(step, strata)), self.blocks))
 
     def fit_each(self, step: Callable[[_Stratum, Batch], None]) -> None:
         def fit_block(index: int) -> None:
-            for group, batch in self._batches(index):
-                step(group, batch)
+            for stratum, batch in self._batches(index):
+                step(stratum, batch)
 
-        list(self.scan.each(fit_block, [i for i, groups in enumerate(self.blocks) if groups]))
+        list(self.scan.each(fit_block, [i for i, strata in enumerate(self.blocks) if strata]))
 
     def _batches(self, index: int) -> Iterator[tuple[_Stratum, Batch]]:
         read, spans, nominal, settings, _ = self.scan
         maps, space = read(spans[index]), Workspace(nominal, settings)
-        for group in self.blocks[index]:
-            rows = group.rows - spans[index].start
-            if not hasattr(group, "parts"):
-                group.parts = fit_state.parts_in(maps, rows, group.hierarchy.bundles)
+        for stratum in self.blocks[index]:
+            rows = stratum.rows - spans[index].start
+            if not hasattr(stratum, "compartments"):
+                stratum.compartments = fit_state.compartments_in(
+                    maps, rows, stratum.hierarchy.n_fibres
+                )
             calibration = fit_state.calibration_in(maps, rows)
             protocols = calibration.protocols(nominal.acquisition, nominal.dimensions)
             blocks = list(
                 map(space.blocks, islice(protocols, len(rows) if calibration.arrays else 1))
             )
             data = fit_state.rows_in(maps, rows)
-            yield group, Batch(group.hierarchy, self.grey, *data, blocks, space.scratch)
+            yield stratum, Batch(stratum.hierarchy, self.grey, *data, blocks, space.scratch)
 
-    def _mean_around(self, group: _Stratum, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return neighbours_mean(table, self.lattice, self.summaries, group.voxels)
+    def _mean_around(self, stratum: _Stratum, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return neighbours_mean(table, self.lattice, self.summaries, stratum.voxels)
 
     def find_borders(self, denoised: np.ndarray, correlated: np.ndarray) -> None:
         """From each voxel's own fit to the summaries that weigh neighbours.
@@ -240,20 +246,22 @@ class Pooling:
         """
         singles = np.zeros_like(self.summaries)
 
-        def alone(group: _Stratum, batch: Batch) -> None:
-            group.parts, posterior = fit_freely(batch, group.parts, None)
-            sharing = denoised[group.voxels]
-            singles[group.fibres] = neighbourhood.own_summaries(posterior, group.hierarchy, sharing)
-
-        def average(last: np.ndarray, near: FibreLattice, group: _Stratum) -> None:
-            found = neighbourhood.averaged(
-                group.voxels, group.hierarchy.bundles, singles, last, near
+        def alone(stratum: _Stratum, batch: Batch) -> None:
+            stratum.compartments, posterior = fit_freely(batch, stratum.compartments, None)
+            sharing = denoised[stratum.voxels]
+            singles[stratum.fibres] = neighbourhood.own_summaries(
+                posterior, stratum.hierarchy, sharing
             )
-            found[:, VARIANCE] *= np.repeat(correlated[group.voxels], group.hierarchy.bundles)[
+
+        def average(last: np.ndarray, near: FibreLattice, stratum: _Stratum) -> None:
+            found = neighbourhood.averaged(
+                stratum.voxels, stratum.hierarchy.n_fibres, singles, last, near
+            )
+            found[:, VARIANCE] *= np.repeat(correlated[stratum.voxels], stratum.hierarchy.n_fibres)[
                 :, None
             ]
-            found[:, VARIANCE] += least[group.fibres]
-            self.summaries[group.fibres] = found
+            found[:, VARIANCE] += least[stratum.fibres]
+            self.summaries[stratum.fibres] = found
 
         self.fit_each(alone)
         scatter = self.single.scatter[self.single.is_tissue]
@@ -264,49 +272,53 @@ class Pooling:
         for reach in neighbourhood.STAGES:
             self.for_each(partial(average, self.summaries.copy(), self.lattice.nearest(reach)))
 
-    def start(self, noise_sharing: np.ndarray, group: _Stratum) -> None:
+    def start(self, noise_sharing: np.ndarray, stratum: _Stratum) -> None:
         """A first μ, and what each fibre shares with its neighbourhood."""
-        hierarchy, size = group.hierarchy, len(group.rows)
-        typical = np.zeros((size, len(hierarchy.mean)))
-        typical[:, hierarchy.is_tissue] = self.summaries[group.fibres, MEAN].reshape(size, -1)
-        group.typical = np.clip(typical, hierarchy.low, hierarchy.high)
-        counts = self._mean_around(group, self._new_table(0))[1]
-        noise = np.minimum(noise_sharing[group.voxels], counts[:, 0])
+        hierarchy, size = stratum.hierarchy, len(stratum.rows)
+        mu = np.zeros((size, len(hierarchy.mean)))
+        mu[:, hierarchy.is_tissue] = self.summaries[stratum.fibres, MEAN].reshape(size, -1)
+        stratum.mu = np.clip(mu, hierarchy.low, hierarchy.high)
+        counts = self._mean_around(stratum, self._new_table(0))[1]
+        noise = np.minimum(noise_sharing[stratum.voxels], counts[:, 0])
         usual = np.full(counts.shape, USUAL_SIZE)
-        group.sharing = Sharing(counts, usual, noise[:, None])
+        stratum.sharing = Sharing(counts, usual, noise[:, None])
 
-    def take_evidence(self, group: _Stratum, batch: Batch) -> None:
-        linear = likelihood(batch, group.parts, group.typical, group.sharing, self.terms)
-        found = evidence_of(linear, group.typical, group.hierarchy, group.sharing.voxels)
-        self.evidence.joint[group.pairs], self.evidence.single[group.fibres] = found
+    def take_evidence(self, stratum: _Stratum, batch: Batch) -> None:
+        linear = likelihood(batch, stratum.compartments, stratum.mu, stratum.sharing, self.terms)
+        found = evidence_of(linear, stratum.mu, stratum.hierarchy, stratum.sharing.voxels)
+        self.evidence.joint[stratum.pairs], self.evidence.single[stratum.fibres] = found
 
-    def update(self, group: _Stratum) -> None:
-        group.typical = self._pooled(group).typical
+    def update(self, stratum: _Stratum) -> None:
+        stratum.mu = self._pooled(stratum).mu
 
-    def _pooled(self, group: _Stratum) -> Pooled:
-        hierarchy, own = group.hierarchy, self.evidence.joint[group.pairs]
-        sums = np.zeros_like(own).reshape(len(group.rows), hierarchy.bundles, hierarchy.bundles, -1)
-        links = new_links(self.lattice, hierarchy.bundles)
-        sum_evidence(sums, group.voxels, self.evidence, self.summaries, self.lattice, links)
-        return pooled_from(sums, own, group.typical, hierarchy, group.sharing.voxels)
+    def _pooled(self, stratum: _Stratum) -> Pooled:
+        hierarchy, own = stratum.hierarchy, self.evidence.joint[stratum.pairs]
+        sums = np.zeros_like(own).reshape(
+            len(stratum.rows), hierarchy.n_fibres, hierarchy.n_fibres, -1
+        )
+        links = new_links(self.lattice, hierarchy.n_fibres)
+        sum_evidence(sums, stratum.voxels, self.evidence, self.summaries, self.lattice, links)
+        return pooled_from(sums, own, stratum.mu, hierarchy, stratum.sharing.voxels)
 
     def size_shared_error(self) -> None:
         """From the neighbourhood's mean residual, as far as no μ would take it away."""
         terms = self.terms
         table = self._new_table(len(terms.isotropic) + len(terms.directed) + 2)
 
-        def weigh(group: _Stratum, batch: Batch) -> None:
-            linear = likelihood(batch, group.parts, group.typical, group.sharing, terms, True)
-            prior, first = np.zeros(linear.information.shape), -group.typical.shape[1]
-            counts = group.sharing.voxels
-            prior[:, first:, first:] = np.linalg.inv(widest_prior(group.hierarchy, counts))
+        def weigh(stratum: _Stratum, batch: Batch) -> None:
+            linear = likelihood(
+                batch, stratum.compartments, stratum.mu, stratum.sharing, terms, True
+            )
+            prior, first = np.zeros(linear.information.shape), -stratum.mu.shape[1]
+            counts = stratum.sharing.voxels
+            prior[:, first:, first:] = np.linalg.inv(widest_prior(stratum.hierarchy, counts))
             means, covariances = linear.posterior(prior)
             weights = Gaussians(means[:, :first], covariances[:, :first, :first])
-            table[group.fibres] = size_evidence(weights, terms, counts)
+            table[stratum.fibres] = size_evidence(weights, terms, counts)
 
-        def size(group: _Stratum) -> None:
-            size = shared_size(self._mean_around(group, table)[0])
-            group.sharing = group.sharing._replace(size=size)
+        def size(stratum: _Stratum) -> None:
+            size = shared_size(self._mean_around(stratum, table)[0])
+            stratum.sharing = stratum.sharing._replace(size=size)
 
         self.fit_each(weigh)
         self.for_each(size)
@@ -319,35 +331,37 @@ class Pooling:
         names = pooled_names(self.scan.nominal.dimensions)
         departures, influences = self._new_table(self.single.width), self._new_table(2 * len(names))
 
-        def depart(group: _Stratum, batch: Batch) -> None:
-            self.take_evidence(group, batch)
-            group.parts, own = fit_freely(batch, group.parts, group.typical)
-            departures[group.fibres] = (own.means - group.typical).reshape(len(group.fibres), -1)
-            apart = np.sqrt(1 - 1 / group.sharing.voxels)
-            for name, quantity in self._quantities(group, own.means).items():
-                self._write(group, name, voxelsd=apart * quantity.sd(own.covariances))
+        def depart(stratum: _Stratum, batch: Batch) -> None:
+            self.take_evidence(stratum, batch)
+            stratum.compartments, own = fit_freely(batch, stratum.compartments, stratum.mu)
+            departures[stratum.fibres] = (own.means - stratum.mu).reshape(len(stratum.fibres), -1)
+            apart = np.sqrt(1 - 1 / stratum.sharing.voxels)
+            for name, quantity in self._quantities(stratum, own.means).items():
+                self._write(stratum, name, voxelsd=apart * quantity.sd(own.covariances))
 
-        def write(group: _Stratum) -> None:
-            pooled, usual = self._pooled(group), self._mean_around(group, departures)[0]
-            own = departures[group.fibres].reshape(usual.shape) - usual
-            found = self._quantities(group, pooled.mean.means + own.reshape(len(own), -1))
+        def write(stratum: _Stratum) -> None:
+            pooled, usual = self._pooled(stratum), self._mean_around(stratum, departures)[0]
+            own = departures[stratum.fibres].reshape(usual.shape) - usual
+            found = self._quantities(stratum, pooled.mean.means + own.reshape(len(own), -1))
             for index, name in enumerate(names):
                 median, shared = found[name].values, found[name].sd(pooled.mean.covariances)
-                voxel = self.maps[MapKey("pooled", name, "voxelsd")][group.rows, : shared.shape[1]]
+                voxel = self.maps[MapKey("pooled", name, "voxelsd")][
+                    stratum.rows, : shared.shape[1]
+                ]
                 lower, upper = interval(name, median, np.hypot(voxel, shared))
-                data = found[name].share_shown(pooled.resolution, group.hierarchy.scatter)
-                self._write(group, name, median=median, lower=lower, upper=upper)
-                self._write(group, name, typicalsd=shared, data=data)
-                moved = np.ravel(found[name].slopes @ pooled.influence[..., None])
-                influences[group.fibres, index :: len(names)] = np.column_stack([moved, moved**2])
+                data = found[name].share_shown(pooled.resolution, stratum.hierarchy.scatter)
+                self._write(stratum, name, median=median, lower=lower, upper=upper)
+                self._write(stratum, name, typicalsd=shared, data=data)
+                moved = np.ravel(found[name].jacobian @ pooled.influence[..., None])
+                influences[stratum.fibres, index :: len(names)] = np.column_stack([moved, moved**2])
 
-        def measure_noise(group: _Stratum) -> None:
+        def measure_noise(stratum: _Stratum) -> None:
             """That of the neighbourhood's mean, from the scatter of its voxels' influence on it."""
-            moments, counts = self._mean_around(group, influences)
+            moments, counts = self._mean_around(stratum, influences)
             for index, name in enumerate(names):
                 mean, square = np.moveaxis(moments[..., index :: len(names)], 2, 0)
-                variance = np.maximum(square - mean**2, 0) * group.sharing.noise / counts
-                self._write(group, name, noisesd=np.sqrt(variance))
+                variance = np.maximum(square - mean**2, 0) * stratum.sharing.noise / counts
+                self._write(stratum, name, noisesd=np.sqrt(variance))
 
         self.fit_each(depart)
         self.for_each(write)
@@ -356,13 +370,13 @@ class Pooling:
     def _new_table(self, columns: int) -> np.ndarray:
         return np.zeros((len(self.lattice.axes), columns), np.float32)
 
-    def _quantities(self, group: _Stratum, theta: np.ndarray) -> dict[str, PooledValue]:
+    def _quantities(self, stratum: _Stratum, theta: np.ndarray) -> dict[str, PooledValue]:
         nominal, thin = self.scan.nominal, self.scan.settings.thin_ddelta
-        return quantities_at(theta, group.parts, group.hierarchy, nominal, thin)
+        return quantities_at(theta, stratum.compartments, stratum.hierarchy, nominal, thin)
 
-    def _write(self, group: _Stratum, name: str, **tables: np.ndarray) -> None:
+    def _write(self, stratum: _Stratum, name: str, **tables: np.ndarray) -> None:
         for desc, table in tables.items():
-            self.maps[MapKey("pooled", name, desc)][group.rows, : table.shape[1]] = table
+            self.maps[MapKey("pooled", name, desc)][stratum.rows, : table.shape[1]] = table
 
 
 # --- A scan's ``pooled`` maps: its grey matter, the model of each stretch, and then the rounds.
@@ -384,8 +398,9 @@ def pooled_maps(
     maps = {key: np.zeros((len(positions), settings.max_fibres), np.float32) for key in keys}
     spans = list(starmap(slice, pairwise([*range(0, len(positions), _BLOCK), len(positions)])))
     scan = StoredStates(read, spans, nominal, settings, each)
-    directions, paired, sharing, residuals, is_grey = (
-        np.concatenate(parts) for parts in zip(*(_first_look(read(s)) for s in spans), strict=True)
+    directions, two_compartment, sharing, residuals, is_grey = (
+        np.concatenate(columns)
+        for columns in zip(*(_first_look(read(s)) for s in spans), strict=True)
     )
     response, directions = _grey_matter(scan, is_grey), directions.reshape(len(positions), -1, 3)
 
@@ -394,7 +409,7 @@ def pooled_maps(
         return make_lattice(directions[rows], positions[rows], *reach)
 
     if len(inside := np.flatnonzero(directions.any(axis=(1, 2)))):
-        choices = around_heaviest(paired[inside, None], lattice_of(inside))[0][:, 0] > 0.5
+        choices = around_heaviest(two_compartment[inside, None], lattice_of(inside))[0][:, 0] > 0.5
         for choice in np.unique(choices).tolist():
             rows = inside[choices == choice]
             pool = Pooling(scan, rows, lattice_of(rows), choice, response.values, maps)

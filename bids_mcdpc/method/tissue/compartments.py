@@ -9,43 +9,44 @@ from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.physics.components import quantity_names
 from bids_mcdpc.physics.relaxation import Dimensions
 
-# --- The parts of the tissue model, and the layout of their parameters.
+# --- The constituents of the tissue model, and the layout of their parameters.
 #
-# A part is one or two coaxial tensors, each with its rates, over one distribution of axes. A voxel
-# holds its bundles, then free water, then grey matter.
+# A constituent is one or two coaxial tensors, each with its rates, over one distribution of axes. A
+# voxel holds its fibres, then free water, then grey matter.
 
-# How a part's axes are distributed: it has none, one, a Bingham fan, or all alike.
-BALL, SHARP, FAN, POWDER = range(4)
+# How a constituent's axes are distributed: it has none, one, a Bingham distribution, or all alike.
+BALL, SHARP, BINGHAM, POWDER = range(4)
 WATER, GREY = -2, -1
-"""The places of the two parts that are no bundle."""
+"""The places of the two constituents that are no fibre."""
 
 # A row of values. AMPLITUDE is the signal at the shortest echo time and full recovery, and LOGIT
 # gives the inner tensor's share of it. Each tensor has the four fields that follow, from INNER or
-# from OUTER on. SHORTFALL is 1 less the efficiency of the inversion pulse. The tilts turn the axis
-# towards the two tangents of the part's frame.
+# from OUTER on. INEFFICIENCY is 1 less the efficiency of the inversion pulse. LOG_SPREAD is the
+# size of the Bingham dispersion, and the two that follow its anisotropy. The tilts turn the axis
+# towards the two tangents of the constituent's frame.
 AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 6
 LOG_DISO, DDELTA, LOG_R2, LOG_R1 = range(4)
-SHORTFALL, LOG_SPREAD, UNEVEN_1, UNEVEN_2, TILT_1, TILT_2 = range(10, 16)
+INEFFICIENCY, LOG_SPREAD, ANISOTROPY_1, ANISOTROPY_2, TILT_1, TILT_2 = range(10, 16)
 N_VALUES = 16
-TENSORS = slice(LOGIT, SHORTFALL)
+TENSORS = slice(LOGIT, INEFFICIENCY)
 
 
 class Variant(NamedTuple):
     """Which of the model's optional pieces a voxel has."""
 
-    paired: bool = True  # bundles have axons and a tensor around them, not a single tensor
-    fanned: bool = True
+    two_compartment: bool = True  # axons and a tensor around them, or else a single tensor
+    dispersed: bool = True  # Bingham dispersion, or else one axis
     grey: bool = True
 
 
 class Compartments(NamedTuple):
     """A value that the variant does not use is kept, for a variant that does."""
 
-    values: np.ndarray  # (bundles + 2, 16)
-    frames: np.ndarray  # (bundles + 2, 3, 3): two tangents, then the axis
+    values: np.ndarray  # (fibres + 2, 16)
+    frames: np.ndarray  # (fibres + 2, 3, 3): two tangents, then the axis
 
     @property
-    def bundles(self) -> int:
+    def n_fibres(self) -> int:
         return len(self.values) - 2
 
     @property
@@ -54,16 +55,16 @@ class Compartments(NamedTuple):
 
     @property
     def efficiency(self) -> float:
-        """That of the inversion pulse: the mean over the parts, by their signal."""
+        """That of the inversion pulse: the mean over the constituents, by their signal."""
         amplitudes = self.values[:, AMPLITUDE] + 1e-9
-        return 1 - float(amplitudes @ self.values[:, SHORTFALL] / amplitudes.sum())
+        return 1 - float(amplitudes @ self.values[:, INEFFICIENCY] / amplitudes.sum())
 
     def copy(self) -> "Compartments":
         return Compartments(self.values.copy(), self.frames.copy())
 
-    def take(self, bundles: list[int]) -> "Compartments":
-        """These bundles, which may repeat, over the same background."""
-        rows = [*bundles, WATER, GREY]
+    def take(self, fibres: list[int]) -> "Compartments":
+        """These fibres, which may repeat, over the same background."""
+        rows = [*fibres, WATER, GREY]
         return Compartments(self.values[rows], self.frames[rows])
 
 
@@ -83,28 +84,30 @@ def frame_of(axis: np.ndarray) -> np.ndarray:
 
 
 def spread_matrix(values: np.ndarray) -> np.ndarray:
-    """V (2, 2) in a part's tangent plane. Its eigenvalues are 1/κ of the Bingham distribution."""
-    p, q = values[UNEVEN_1], values[UNEVEN_2]
-    uneven = np.array([[p, q], [q, -p]]) / np.sqrt(1 + p * p + q * q)
-    return np.exp(values[LOG_SPREAD]) * (np.eye(2) + uneven)
+    """V (2, 2) in a fibre's tangent plane. Its eigenvalues are 1/κ of the Bingham distribution."""
+    p, q = values[ANISOTROPY_1], values[ANISOTROPY_2]
+    anisotropy = np.array([[p, q], [q, -p]]) / np.sqrt(1 + p * p + q * q)
+    return np.exp(values[LOG_SPREAD]) * (np.eye(2) + anisotropy)
 
 
-def spread_axes(values: np.ndarray, frame: np.ndarray) -> tuple[tuple[float, float], np.ndarray]:
+def principal_spreads(
+    values: np.ndarray, frame: np.ndarray
+) -> tuple[tuple[float, float], np.ndarray]:
     """The eigenvalues of V, the wider first, and the frame turned to its eigenvectors."""
     log_spread, p, q = values[LOG_SPREAD:TILT_1].tolist()
-    size, uneven = math.exp(log_spread), math.hypot(p, q) / math.hypot(1, p, q)
+    size, anisotropy = math.exp(log_spread), math.hypot(p, q) / math.hypot(1, p, q)
     cos, sin = math.cos(math.atan2(q, p) / 2), math.sin(math.atan2(q, p) / 2)
     turned = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ frame
-    return (size * (1 + uneven), size * (1 - uneven)), turned
+    return (size * (1 + anisotropy), size * (1 - anisotropy)), turned
 
 
 def odi(values: np.ndarray) -> np.ndarray:
     """(2/π) arctan(1/κ) for values (16, ...), with κ the geometric mean of both concentrations."""
-    evenness = 1 / np.sqrt(1 + values[UNEVEN_1] ** 2 + values[UNEVEN_2] ** 2)
+    evenness = 1 / np.sqrt(1 + values[ANISOTROPY_1] ** 2 + values[ANISOTROPY_2] ** 2)
     return 2 / np.pi * np.arctan(np.exp(values[LOG_SPREAD]) * evenness)
 
 
-# --- What the maps say of each bundle, for every draw from the posterior.
+# --- What the maps say of each fibre, for every draw from the posterior.
 
 
 def sm_names(dimensions: Dimensions) -> tuple[str, ...]:
@@ -116,7 +119,7 @@ def mcdpc_names(dimensions: Dimensions) -> tuple[str, ...]:
 
 
 def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:
-    """From values (16, parts, ...), the weights (2, parts, ...) of the inner and outer tensors.
+    """From values (16, constituents, ...), the inner and outer tensors' weights (2, ...).
 
     A tensor's weight is its signal at TE = 0, w = A f exp(TE₀ R2), as a share of the voxel's.
     """
@@ -126,20 +129,20 @@ def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:
     return np.asarray(weights / weights.sum(axis=(0, 1)))
 
 
-def bundle_values(
+def fibre_values(
     draws: np.ndarray, echo_time: float, dimensions: Dimensions, thin_ddelta: float
 ) -> dict[str, np.ndarray]:
-    """From values (16, parts, ...), each quantity (bundles, ...) of ``mcdpc`` and then of ``sm``.
+    """From values (16, constituents, ...), each quantity (fibres, ...) of ``mcdpc`` and ``sm``.
 
-    Those of ``mcdpc`` are means by weight over a bundle's thin tensors, or both if neither is.
+    Those of ``mcdpc`` are means by weight over a fibre's thin tensors, or both if neither is.
     """
-    weights, bundles = tensor_weights(draws, echo_time)[:, :WATER], draws[:, :WATER]
-    shape = bundles[of_both(DDELTA)]
-    each = {"diso": np.exp(bundles[of_both(LOG_DISO)]), "ddelta2": np.minimum(shape, 1) ** 2}
+    weights, fibres = tensor_weights(draws, echo_time)[:, :WATER], draws[:, :WATER]
+    shape = fibres[of_both(DDELTA)]
+    each = {"diso": np.exp(fibres[of_both(LOG_DISO)]), "ddelta2": np.minimum(shape, 1) ** 2}
     if dimensions.r2:
-        each |= {"r2": (r2 := np.exp(bundles[of_both(LOG_R2)])), "t2": 1 / r2}
+        each |= {"r2": (r2 := np.exp(fibres[of_both(LOG_R2)])), "t2": 1 / r2}
     if dimensions.r1:
-        each |= {"r1": (r1 := np.exp(bundles[of_both(LOG_R1)])), "t1": 1 / r1}
+        each |= {"r1": (r1 := np.exp(fibres[of_both(LOG_R1)])), "t1": 1 / r1}
     thin = shape > thin_ddelta
     own = weights * (thin | ~thin[::-1])
     found = {"weight": own[0] + own[1]}
@@ -149,4 +152,4 @@ def bundle_values(
         found[f"{time}axon"], found[f"{time}extra"] = each[time]
     found["daxon"] = each["diso"][0] * (1 + 2 * shape[0])
     found["faxon"] = thin[0] * weights[0] / (weights[0] + weights[1])
-    return found | {"odi": odi(bundles)}
+    return found | {"odi": odi(fibres)}

@@ -1,4 +1,4 @@
-"""The signal of one part of the tissue model and its derivatives, compiled.
+"""The signal of one constituent of the tissue model and its derivatives, compiled.
 
 ``bingham`` has the mathematics, and ``forward`` is the plain twin. Volumes are taken a block at a
 time. All that a block needs lies in one flat ``tile``, in rows at fixed offsets, so that the
@@ -12,8 +12,11 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
+    ANISOTROPY_1,
+    ANISOTROPY_2,
+    BINGHAM,
     DDELTA,
-    FAN,
+    INEFFICIENCY,
     INNER,
     LOG_DISO,
     LOG_R1,
@@ -24,11 +27,8 @@ from bids_mcdpc.method.tissue.compartments import (
     OUTER,
     POWDER,
     SHARP,
-    SHORTFALL,
     TILT_1,
     TILT_2,
-    UNEVEN_1,
-    UNEVEN_2,
 )
 from bids_mcdpc.method.tissue.signal import NODES, WEIGHTS, shortest_echo
 from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, store
@@ -45,11 +45,12 @@ _WEIGHTS = np.array([WEIGHTS.real, WEIGHTS.imag], _F).T.copy()
 _PROTOCOL_ROWS = 17
 XX, YY, ZZ, XY, XZ, YZ, TRACE, MINORS, VOLUME, ECHO = range(0, 10 * BLOCK, BLOCK)
 TI, SINCE_ECHO, TR, INVERTED, REFOCUSED, RESTED, KEPT = range(10 * BLOCK, 17 * BLOCK, BLOCK)
-# Rows of the tile. First the derivative for each value, then the b-tensor in the part's frame.
+# Rows of the tile. First the derivative for each value, then the b-tensor in the constituent's
+# frame.
 B11, B22, B33, B12, B13, B23 = range(N_VALUES * BLOCK, (N_VALUES + 6) * BLOCK, BLOCK)
 # The cubic's terms that depend on direction; its coefficients; its transform, and the derivative
-# of that for each coefficient; the decay that does not depend on direction, and its slopes.
-ALONG, LINEAR, SQUARE, C0, C1, C2, G, G0, G1, G2, G3, DECAY, BY_SHORTFALL, RECOVERY = range(
+# of that for each coefficient; the decay that does not depend on direction, and its derivatives.
+ALONG, LINEAR, SQUARE, C0, C1, C2, G, G0, G1, G2, G3, DECAY, BY_INEFFICIENCY, RECOVERY = range(
     B23 + BLOCK, B23 + 15 * BLOCK, BLOCK
 )
 # The signal's derivatives for those terms, and for the trace and the determinant of the spread.
@@ -66,8 +67,8 @@ class Blocks(NamedTuple):
     tile: np.ndarray
 
 
-class Fan(NamedTuple):
-    """A part's spread V, and the transform without diffusion weighting with its log derivatives."""
+class Bingham(NamedTuple):
+    """A spread V, and the transform without diffusion weighting with its log derivatives."""
 
     v11: np.float32
     v22: np.float32
@@ -87,7 +88,7 @@ class Tensor(NamedTuple):
     excess: np.float32  # D∥ - D⊥
     r2: np.float32
     r1: np.float32
-    shortfall: np.float32
+    inefficiency: np.float32
 
 
 def make_blocks(protocol: Protocol) -> Blocks:
@@ -124,9 +125,9 @@ def _node_terms(node: int, c0: _F, c1: _F, c2: _F, c3: _F) -> tuple[_F, _F, _F, 
 
 
 @leaf
-def _fan(values: np.ndarray, kind: int) -> Fan:
-    spread = np.exp(values[LOG_SPREAD]) if kind == FAN else 0.0
-    p, q = values[UNEVEN_1], values[UNEVEN_2]
+def _bingham(values: np.ndarray, kind: int) -> Bingham:
+    spread = np.exp(values[LOG_SPREAD]) if kind == BINGHAM else 0.0
+    p, q = values[ANISOTROPY_1], values[ANISOTROPY_2]
     even = 1 / np.sqrt(1 + p * p + q * q)
     v11, v22, v12 = spread * (1 + p * even), spread * (1 - p * even), spread * q * even
     total, product, aligned = _F(2 * spread), _F((spread * even) ** 2), _F(1)
@@ -136,7 +137,7 @@ def _fan(values: np.ndarray, kind: int) -> Fan:
     for node in range(len(_WEIGHTS)):
         g, _, _, g2, g3 = _node_terms(node, _F(0), aligned, total, product)
         norm, by_total, by_product = norm + g, by_total + g2, by_product + g3
-    return Fan(
+    return Bingham(
         _F(v11), _F(v22), _F(v12), total, product, aligned,
         _F(1) / norm, by_total / norm, by_product / norm,
     )  # fmt: skip
@@ -147,8 +148,8 @@ def _tensor(values: np.ndarray, first: int, share: float) -> Tensor:
     diso, shape = np.exp(values[first + LOG_DISO]), values[first + DDELTA]
     r2, r1 = np.exp(values[first + LOG_R2]), np.exp(values[first + LOG_R1])
     radial, excess = diso * (1 - shape), 3 * diso * shape
-    shortfall = _F(values[SHORTFALL])
-    return Tensor(_F(share), _F(diso), _F(radial), _F(excess), _F(r2), _F(r1), shortfall)
+    inefficiency = _F(values[INEFFICIENCY])
+    return Tensor(_F(share), _F(diso), _F(radial), _F(excess), _F(r2), _F(r1), inefficiency)
 
 
 @leaf
@@ -164,7 +165,7 @@ def _project(tile: np.ndarray, row: int, block: np.ndarray, u: np.ndarray, v: np
 
 @leaf
 def _cofactors(tile: np.ndarray, i: int) -> tuple[_F, _F, _F, _F, _F]:
-    """Those of the b-tensor in the part's frame: 11, 22, 12, 13 and 23."""
+    """Those of the b-tensor in the constituent's frame: 11, 22, 12, 13 and 23."""
     b11, b22, b33 = tile[B11 + i], tile[B22 + i], tile[B33 + i]
     b12, b13, b23 = tile[B12 + i], tile[B13 + i], tile[B23 + i]
     c11, c22, c12 = b22 * b33 - b23 * b23, b11 * b33 - b13 * b13, b13 * b23 - b12 * b33
@@ -172,7 +173,7 @@ def _cofactors(tile: np.ndarray, i: int) -> tuple[_F, _F, _F, _F, _F]:
 
 
 @leaf
-def _orient(tile: np.ndarray, block: np.ndarray, frame: np.ndarray, fan: Fan) -> None:
+def _orient(tile: np.ndarray, block: np.ndarray, frame: np.ndarray, bingham: Bingham) -> None:
     _project(tile, B11, block, frame[0], frame[0])
     _project(tile, B22, block, frame[1], frame[1])
     _project(tile, B33, block, frame[2], frame[2])
@@ -181,25 +182,29 @@ def _orient(tile: np.ndarray, block: np.ndarray, frame: np.ndarray, fan: Fan) ->
     _project(tile, B23, block, frame[1], frame[2])
     for i in range(BLOCK):
         c11, c22, c12, _, _ = _cofactors(tile, i)
-        across = fan.v22 * tile[B11 + i] + fan.v11 * tile[B22 + i] - _F(2) * fan.v12 * tile[B12 + i]
-        tile[ALONG + i] = fan.aligned * tile[B33 + i]
-        tile[LINEAR + i] = fan.total * block[TRACE + i] - across
-        tile[SQUARE + i] = fan.v22 * c11 + fan.v11 * c22 - _F(2) * fan.v12 * c12
+        across = (
+            bingham.v22 * tile[B11 + i]
+            + bingham.v11 * tile[B22 + i]
+            - _F(2) * bingham.v12 * tile[B12 + i]
+        )
+        tile[ALONG + i] = bingham.aligned * tile[B33 + i]
+        tile[LINEAR + i] = bingham.total * block[TRACE + i] - across
+        tile[SQUARE + i] = bingham.v22 * c11 + bingham.v11 * c22 - _F(2) * bingham.v12 * c12
 
 
 @leaf
-def _transform(tile: np.ndarray, block: np.ndarray, fan: Fan, excess: _F) -> None:
-    first = fan.product * excess
+def _transform(tile: np.ndarray, block: np.ndarray, bingham: Bingham, excess: _F) -> None:
+    first = bingham.product * excess
     second, third = first * excess, first * excess * excess
     for i in range(BLOCK):
         directed = excess * (tile[ALONG + i] + excess * tile[SQUARE + i])
         tile[C0 + i] = directed + third * block[VOLUME + i]
-        tile[C1 + i] = fan.aligned + excess * tile[LINEAR + i] + second * block[MINORS + i]
-        tile[C2 + i] = fan.total + first * block[TRACE + i]
+        tile[C1 + i] = bingham.aligned + excess * tile[LINEAR + i] + second * block[MINORS + i]
+        tile[C2 + i] = bingham.total + first * block[TRACE + i]
         tile[G + i] = tile[G0 + i] = tile[G1 + i] = tile[G2 + i] = tile[G3 + i] = 0
     for node in range(len(_WEIGHTS)):
         for i in range(BLOCK):
-            terms = _node_terms(node, tile[C0 + i], tile[C1 + i], tile[C2 + i], fan.product)
+            terms = _node_terms(node, tile[C0 + i], tile[C1 + i], tile[C2 + i], bingham.product)
             tile[G + i] += terms[0]
             tile[G0 + i] += terms[1]
             tile[G1 + i] += terms[2]
@@ -208,9 +213,9 @@ def _transform(tile: np.ndarray, block: np.ndarray, fan: Fan, excess: _F) -> Non
 
 
 @leaf
-def _sharp_transform(tile: np.ndarray, fan: Fan, excess: _F) -> None:
+def _sharp_transform(tile: np.ndarray, bingham: Bingham, excess: _F) -> None:
     """Without a spread, or for a tensor that stays isotropic, it is just an exponential."""
-    rate, norm = _F(-LOG2_E) * excess, _F(1) / fan.inverse_norm
+    rate, norm = _F(-LOG2_E) * excess, _F(1) / bingham.inverse_norm
     for i in range(BLOCK):
         tile[G + i] = norm * exp2(min(rate * tile[ALONG + i], _F(20)))
         tile[G0 + i] = -tile[G + i]
@@ -218,22 +223,24 @@ def _sharp_transform(tile: np.ndarray, fan: Fan, excess: _F) -> None:
 
 
 @leaf
-def _decay(tile: np.ndarray, block: np.ndarray, fan: Fan, tensor: Tensor, recovers: bool) -> None:
-    radial, scale = _F(-LOG2_E) * tensor.radial, tensor.share * fan.inverse_norm
+def _decay(
+    tile: np.ndarray, block: np.ndarray, bingham: Bingham, tensor: Tensor, recovers: bool
+) -> None:
+    radial, scale = _F(-LOG2_E) * tensor.radial, tensor.share * bingham.inverse_norm
     for i in range(BLOCK):
         exponent = radial * block[TRACE + i] + tensor.r2 * block[ECHO + i]
         tile[DECAY + i] = scale * exp2(min(exponent, _F(20)))
     if recovers:
-        _recover(tile, block, tensor.r1, tensor.shortfall)
+        _recover(tile, block, tensor.r1, tensor.inefficiency)
 
 
 @leaf
-def _recover(tile: np.ndarray, block: np.ndarray, r1: _F, shortfall: _F) -> None:
-    """Multiply the decay by M of ``pulses``, and find its slopes in log R1 and in 1 - ε."""
+def _recover(tile: np.ndarray, block: np.ndarray, r1: _F, inefficiency: _F) -> None:
+    """Multiply the decay by M of ``relaxation``, and differentiate it for log R1 and 1 - ε."""
     for i in range(BLOCK):
         ti, since, tr = r1 * block[TI + i], r1 * block[SINCE_ECHO + i], r1 * block[TR + i]
         inverts, waited, rest = _F(-0.5) * block[INVERTED + i], exp2(ti), exp2(tr)
-        size = _F(1) - inverts * shortfall  # of η
+        size = _F(1) - inverts * inefficiency  # of η
         inverted = -inverts * (_F(1) + size) * waited
         refocused, rested = block[REFOCUSED + i] * exp2(since), block[RESTED + i] * rest
         kept = block[KEPT + i] * rest
@@ -243,13 +250,15 @@ def _recover(tile: np.ndarray, block: np.ndarray, r1: _F, shortfall: _F) -> None
         decay = tile[DECAY + i] * inverse
         by_rate = inverted * ti + size * (refocused * since + rested * tr)
         tile[RECOVERY + i] = decay * _F(1 / LOG2_E) * by_rate
-        tile[BY_SHORTFALL + i] = decay * inverts * (waited - refocused - rested)
+        tile[BY_INEFFICIENCY + i] = decay * inverts * (waited - refocused - rested)
         tile[DECAY + i] *= steady
 
 
 @leaf
-def _add_tensor(tile: np.ndarray, block: np.ndarray, fan: Fan, tensor: Tensor, logit: _F) -> None:
-    """Add to the rows that a part's tensors share, and write its own in the inner one's place.
+def _add_tensor(
+    tile: np.ndarray, block: np.ndarray, bingham: Bingham, tensor: Tensor, logit: _F
+) -> None:
+    """Add to the rows that both tensors share, and write its own in the inner one's place.
 
     ``logit`` is the derivative of the logarithm of its share.
     """
@@ -264,25 +273,27 @@ def _add_tensor(tile: np.ndarray, block: np.ndarray, fan: Fan, tensor: Tensor, l
         tile[BY_ALONG + i] += by_c0 * excess
         tile[BY_LINEAR + i] += by_c1 * excess
         tile[BY_SQUARE + i] += by_c0 * excess * excess
-        tile[BY_TOTAL + i] += by_c2 - signal * fan.norm_by_total
-        by_c3 = decay * tile[G3 + i] - signal * fan.norm_by_product
+        tile[BY_TOTAL + i] += by_c2 - signal * bingham.norm_by_total
+        by_c3 = decay * tile[G3 + i] - signal * bingham.norm_by_product
         tile[BY_PRODUCT + i] += by_c3 + excess * (first + excess * (second + excess * third))
         by_excess = by_c0 * (tile[ALONG + i] + _F(2) * excess * tile[SQUARE + i])
         by_excess += by_c1 * tile[LINEAR + i]
-        by_excess += fan.product * (first + excess * (_F(2) * second + _F(3) * excess * third))
+        by_excess += bingham.product * (first + excess * (_F(2) * second + _F(3) * excess * third))
         tile[(INNER + LOG_DISO) * BLOCK + i] = excess * by_excess - tensor.radial * b * signal
         tile[(INNER + DDELTA) * BLOCK + i] = tensor.diso * (_F(3) * by_excess + b * signal)
         tile[(INNER + LOG_R2) * BLOCK + i] = _F(1 / LOG2_E) * tensor.r2 * block[ECHO + i] * signal
         tile[(INNER + LOG_R1) * BLOCK + i] = tile[RECOVERY + i] * tile[G + i]
-        tile[SHORTFALL * BLOCK + i] += tile[BY_SHORTFALL + i] * tile[G + i]
+        tile[INEFFICIENCY * BLOCK + i] += tile[BY_INEFFICIENCY + i] * tile[G + i]
 
 
 @leaf
-def _shape_slopes(tile: np.ndarray, block: np.ndarray, fan: Fan, values: np.ndarray) -> None:
+def _shape_derivatives(
+    tile: np.ndarray, block: np.ndarray, bingham: Bingham, values: np.ndarray
+) -> None:
     """The derivatives for the tilts and for the spread."""
-    p, q = _F(values[UNEVEN_1]), _F(values[UNEVEN_2])
+    p, q = _F(values[ANISOTROPY_1]), _F(values[ANISOTROPY_2])
     even = _F(1) / np.sqrt(_F(1) + p * p + q * q)
-    spread = fan.total / _F(2)
+    spread = bingham.total / _F(2)
     for i in range(BLOCK):
         c11, c22, c12, c13, c23 = _cofactors(tile, i)
         linear, square = tile[BY_LINEAR + i], tile[BY_SQUARE + i]
@@ -290,21 +301,25 @@ def _shape_slopes(tile: np.ndarray, block: np.ndarray, fan: Fan, values: np.ndar
         m11, m22 = square * c11 - linear * tile[B11 + i], square * c22 - linear * tile[B22 + i]
         m12, m13 = square * c12 - linear * tile[B12 + i], square * c13 - linear * tile[B13 + i]
         m23, along = square * c23 - linear * tile[B23 + i], tile[BY_ALONG + i]
-        tile[TILT_1 * BLOCK + i] = _F(2) * (along * tile[B13 + i] - fan.v22 * m13 + fan.v12 * m23)
-        tile[TILT_2 * BLOCK + i] = _F(2) * (along * tile[B23 + i] - fan.v11 * m23 + fan.v12 * m13)
-        by_product = _F(2) * fan.product * tile[BY_PRODUCT + i]
-        by_scale = fan.total * (tile[BY_TOTAL + i] + linear * block[TRACE + i]) + by_product
+        tile[TILT_1 * BLOCK + i] = _F(2) * (
+            along * tile[B13 + i] - bingham.v22 * m13 + bingham.v12 * m23
+        )
+        tile[TILT_2 * BLOCK + i] = _F(2) * (
+            along * tile[B23 + i] - bingham.v11 * m23 + bingham.v12 * m13
+        )
+        by_product = _F(2) * bingham.product * tile[BY_PRODUCT + i]
+        by_scale = bingham.total * (tile[BY_TOTAL + i] + linear * block[TRACE + i]) + by_product
         tile[LOG_SPREAD * BLOCK + i] = (
-            by_scale + fan.v22 * m11 + fan.v11 * m22 - _F(2) * fan.v12 * m12
+            by_scale + bingham.v22 * m11 + bingham.v11 * m22 - _F(2) * bingham.v12 * m12
         )
         by_p, by_q = spread * even * (m22 - m11), _F(-2) * spread * even * m12
         through_even = even * even * (p * by_p + q * by_q + by_product)
-        tile[UNEVEN_1 * BLOCK + i] = by_p - p * through_even
-        tile[UNEVEN_2 * BLOCK + i] = by_q - q * through_even
+        tile[ANISOTROPY_1 * BLOCK + i] = by_p - p * through_even
+        tile[ANISOTROPY_2 * BLOCK + i] = by_q - q * through_even
 
 
 @leaf
-def add_part(
+def add_constituent(
     signal: np.ndarray,
     jacobian: np.ndarray,
     blocks: Blocks,
@@ -314,33 +329,35 @@ def add_part(
     tensors: int,
     rows: np.ndarray,
 ) -> None:
-    """Add a part's signal, and write the derivative for each of its values that has a row."""
-    tile, fan, amplitude = blocks.tile, _fan(values, kind), _F(values[AMPLITUDE])
+    """Add a constituent's signal, and write the derivative for each value that has a row."""
+    tile, bingham, amplitude = blocks.tile, _bingham(values, kind), _F(values[AMPLITUDE])
     share = 1 / (1 + np.exp(-values[LOGIT])) if tensors == 2 else 1.0
     inner, outer = _tensor(values, INNER, share), _tensor(values, OUTER, 1 - share)
     for i in range(3 * BLOCK):
-        tile[ALONG + i] = 0  # and LINEAR and SQUARE, which stay so for a part without an axis
+        tile[ALONG + i] = (
+            0  # and LINEAR and SQUARE, which stay so for a constituent without an axis
+        )
     for number in range(len(blocks.rows)):
         block, start = blocks.rows[number], number * BLOCK
-        if kind in (SHARP, FAN):
-            _orient(tile, block, frame, fan)
+        if kind in (SHARP, BINGHAM):
+            _orient(tile, block, frame, bingham)
         for i in range(BLOCK):
             tile[AMPLITUDE * BLOCK + i] = tile[LOGIT * BLOCK + i] = tile[BY_ALONG + i] = 0
             tile[BY_LINEAR + i] = tile[BY_SQUARE + i] = tile[BY_TOTAL + i] = 0
-            tile[BY_PRODUCT + i] = tile[SHORTFALL * BLOCK + i] = 0
+            tile[BY_PRODUCT + i] = tile[INEFFICIENCY * BLOCK + i] = 0
         for left in range(tensors, 0, -1):
             tensor, first = (outer, OUTER) if left == 2 else (inner, INNER)
             if kind == SHARP or (tensor.excess == 0 and rows[first + DDELTA] < 0):
-                _sharp_transform(tile, fan, tensor.excess)
+                _sharp_transform(tile, bingham, tensor.excess)
             else:
-                _transform(tile, block, fan, tensor.excess)
-            _decay(tile, block, fan, tensor, blocks.recovers)
-            _add_tensor(tile, block, fan, tensor, -inner.share if left == 2 else outer.share)
+                _transform(tile, block, bingham, tensor.excess)
+            _decay(tile, block, bingham, tensor, blocks.recovers)
+            _add_tensor(tile, block, bingham, tensor, -inner.share if left == 2 else outer.share)
             if left == 2:
                 for i in range(4 * BLOCK):
                     tile[OUTER * BLOCK + i] = tile[INNER * BLOCK + i]
         if rows[TILT_1] >= 0:
-            _shape_slopes(tile, block, fan, values)
+            _shape_derivatives(tile, block, bingham, values)
         for i in range(0, BLOCK, LINE32):
             own = amplitude * load(tile, AMPLITUDE * BLOCK + i)
             store(signal, start + i, load(signal, start + i) + own)
@@ -348,5 +365,5 @@ def add_part(
             if rows[value] >= 0:
                 factor = _F(1) if value == AMPLITUDE else amplitude
                 for i in range(0, BLOCK, LINE32):
-                    slopes = factor * load(tile, value * BLOCK + i)
-                    store(jacobian, (rows[value], start + i), slopes)
+                    derivative = factor * load(tile, value * BLOCK + i)
+                    store(jacobian, (rows[value], start + i), derivative)

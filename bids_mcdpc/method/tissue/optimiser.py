@@ -7,7 +7,7 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.magnitude import combined_mean, rice_mean
 from bids_mcdpc.method.tissue.compartments import N_VALUES, TILT_1, TILT_2, Compartments
-from bids_mcdpc.method.tissue.derivatives import Blocks, add_part
+from bids_mcdpc.method.tissue.derivatives import Blocks, add_constituent
 from bids_mcdpc.method.tissue.priors import Prior
 from bids_mcdpc.numerics.probability import factorise, invert_sum
 from bids_mcdpc.numerics.simd import LINE64, aligned_zeros, upper_gram
@@ -54,21 +54,21 @@ class LevenbergScratch(NamedTuple):
     weighted: np.ndarray  # the same times the slope, as float64
     information: np.ndarray  # JᵀJ; the upper triangle
     factors: np.ndarray
-    pull: np.ndarray  # of the prior: P (values - mean)
+    prior_gradient: np.ndarray  # P (values - mean)
     gradient: np.ndarray  # downhill
     step: np.ndarray
     pivots: np.ndarray
     moving: np.ndarray
 
 
-def new_scratch(parts: int, rows: int) -> LevenbergScratch:
-    most = parts * N_VALUES + LINE64
-    trial = Compartments(np.zeros((parts, N_VALUES)), np.zeros((parts, 3, 3)))
+def new_scratch(constituents: int, rows: int) -> LevenbergScratch:
+    most = constituents * N_VALUES + LINE64
+    trial = Compartments(np.zeros((constituents, N_VALUES)), np.zeros((constituents, 3, 3)))
     jacobians = aligned_zeros((most, rows)), aligned_zeros((most, rows), np.float64)
     signal, residual, slope = aligned_zeros((3, rows))
     matrices = aligned_zeros((most, most), np.float64), aligned_zeros((2, most, most), np.float64)
-    pull, gradient, step, pivots = np.zeros((4, most))
-    vectors = pull, gradient, step, pivots, np.zeros(most, np.bool_)
+    prior_gradient, gradient, step, pivots = np.zeros((4, most))
+    vectors = prior_gradient, gradient, step, pivots, np.zeros(most, np.bool_)
     return LevenbergScratch(trial, signal, residual, slope, *jacobians, *matrices, *vectors)
 
 
@@ -82,14 +82,14 @@ def _evaluate(
     scratch: LevenbergScratch,
 ) -> float:
     """Update the signal, the residual and the Jacobian for the trial. Returns its cost."""
-    parts, target, weights, floor = scratch.trial, data.targets[v], data.weights[v], data.floors[v]
+    trial, target, weights, floor = scratch.trial, data.targets[v], data.weights[v], data.floors[v]
     signal = scratch.signal
     for i in range(len(signal)):
         signal[i] = 0
     for p in range(len(prior.kinds)):
         if prior.tensors[p]:
-            add_part(
-                signal, scratch.jacobian, blocks, parts.values[p], parts.frames[p],
+            add_constituent(
+                signal, scratch.jacobian, blocks, trial.values[p], trial.frames[p],
                 prior.kinds[p], prior.tensors[p], prior.rows[p],
             )  # fmt: skip
     cost = 0.0
@@ -104,12 +104,12 @@ def _evaluate(
         cost += residual * residual
     offsets = scratch.step
     for i in range(len(prior.free)):
-        offsets[i] = parts.values[divmod(prior.free[i], N_VALUES)] - fits.means[v, i]
+        offsets[i] = trial.values[divmod(prior.free[i], N_VALUES)] - fits.means[v, i]
     for i in range(len(prior.free)):
-        pull = 0.0
+        prior_gradient = 0.0
         for j in range(len(prior.free)):
-            pull += prior.precision[i, j] * offsets[j]
-        scratch.pull[i], cost = pull, cost + offsets[i] * pull
+            prior_gradient += prior.precision[i, j] * offsets[j]
+        scratch.prior_gradient[i], cost = prior_gradient, cost + offsets[i] * prior_gradient
     return cost
 
 
@@ -122,7 +122,7 @@ def _linearise(prior: Prior, scratch: LevenbergScratch) -> None:
         for i in range(len(plain)):
             weighted[i] = plain[i] * scratch.slope[i]
             total += weighted[i] * scratch.residual[i]
-        scratch.gradient[row] = total - scratch.pull[row]
+        scratch.gradient[row] = total - scratch.prior_gradient[row]
     upper_gram(scratch.information, scratch.weighted, count)
 
 
@@ -151,7 +151,7 @@ def _solve(prior: Prior, scratch: LevenbergScratch, damping: float) -> float:
 
 @leaf
 def _find_step(
-    parts: Compartments, prior: Prior, scratch: LevenbergScratch, damping: float
+    current: Compartments, prior: Prior, scratch: LevenbergScratch, damping: float
 ) -> float:
     """As ``_solve``, holding each value that lies at a limit and would leave it outwards."""
     promise = 0.0
@@ -161,7 +161,7 @@ def _find_step(
         held = False
         for i in range(len(prior.free)):
             limit = prior.low[i] if scratch.step[i] < 0 else prior.high[i]
-            if scratch.moving[i] and parts.values[divmod(prior.free[i], N_VALUES)] == limit:
+            if scratch.moving[i] and current.values[divmod(prior.free[i], N_VALUES)] == limit:
                 scratch.moving[i], held = False, True
         if held or attempt == 0:
             promise = _solve(prior, scratch, damping)
@@ -169,25 +169,25 @@ def _find_step(
 
 
 @leaf
-def _copy(copy: Compartments, parts: Compartments) -> None:
-    for p in range(min(len(copy.values), len(parts.values))):
+def _copy(copy: Compartments, source: Compartments) -> None:
+    for p in range(min(len(copy.values), len(source.values))):
         for value in range(N_VALUES):
-            copy.values[p, value] = parts.values[p, value]
+            copy.values[p, value] = source.values[p, value]
         for k in range(9):
-            copy.frames[p, k // 3, k % 3] = parts.frames[p, k // 3, k % 3]
+            copy.frames[p, k // 3, k % 3] = source.frames[p, k // 3, k % 3]
 
 
 @leaf
-def _advance(parts: Compartments, prior: Prior, step: np.ndarray) -> None:
+def _advance(trial: Compartments, prior: Prior, step: np.ndarray) -> None:
     """Take a step. Tilts turn the frames and return to 0."""
     for i in range(len(prior.free)):
         place = divmod(prior.free[i], N_VALUES)
-        parts.values[place] = min(max(parts.values[place] + step[i], prior.low[i]), prior.high[i])
+        trial.values[place] = min(max(trial.values[place] + step[i], prior.low[i]), prior.high[i])
     for p in range(len(prior.kinds)):
-        frame = parts.frames[p]
+        frame = trial.frames[p]
         for tangent, tilt in enumerate((TILT_1, TILT_2)):
-            cos, sin = np.cos(parts.values[p, tilt]), np.sin(parts.values[p, tilt])
-            parts.values[p, tilt] = 0
+            cos, sin = np.cos(trial.values[p, tilt]), np.sin(trial.values[p, tilt])
+            trial.values[p, tilt] = 0
             for k in range(3):
                 across, along = frame[tangent, k], frame[2, k]
                 frame[tangent, k], frame[2, k] = (
@@ -211,7 +211,7 @@ def minimise(
     """
     trial, count = scratch.trial, len(prior.free)
     for v in range(len(fits.costs)):
-        parts, cost, damping, last = (
+        current, cost, damping, last = (
             Compartments(fits.values[v], fits.frames[v]),
             np.inf,
             0.0,
@@ -220,17 +220,17 @@ def minimise(
         for i in range(count):
             scratch.step[i] = 0  # the first step only moves values into their limits
         for steps in range(_ITERATIONS + 1):
-            _copy(trial, parts)
+            _copy(trial, current)
             _advance(trial, prior, scratch.step)
             found = _evaluate(fits, v, prior, data, blocks, scratch)
             gain, accepted = cost - found, found < cost or steps == 0 or last
             if accepted:
                 cost, damping = found, damping / 6 if steps else 0.1 * found / count
-                _copy(parts, trial)
+                _copy(current, trial)
                 _linearise(prior, scratch)
             else:
                 damping = 10 * damping + 3
-            promise = _find_step(parts, prior, scratch, damping)
+            promise = _find_step(current, prior, scratch, damping)
             hopeless = accepted and 10 * max(gain, promise) < cost - goal
             done = promise * min(1 + damping, 10) < _CONVERGED or steps >= _ITERATIONS - 1
             if last or hopeless or (done and accepted):

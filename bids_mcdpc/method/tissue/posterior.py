@@ -27,7 +27,7 @@ from bids_mcdpc.method.tissue.compartments import (
     WATER,
     Compartments,
     Variant,
-    bundle_values,
+    fibre_values,
 )
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
 from bids_mcdpc.method.tissue.selection import Mode, find_mode, orientational_order
@@ -35,19 +35,19 @@ from bids_mcdpc.method.tissue.voxel import denoising_errors
 from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
 
 PAIRS = 256
-_MOST_FREE = 150  # values of a voxel, which eight bundles do not reach
+_MOST_FREE = 150  # values of a voxel, which eight fibres do not reach
 _F = np.float32
 
 
 class Draws(NamedTuple):
-    values: np.ndarray  # (16, parts, draws)
-    axes: np.ndarray  # (bundles, 3, draws)
-    sides: np.ndarray  # (bundles, 3): which end of each axis is drawn
+    values: np.ndarray  # (16, constituents, draws)
+    axes: np.ndarray  # (fibres, 3, draws)
+    sides: np.ndarray  # (fibres, 3): which end of each axis is drawn
 
 
-def new_draws(parts: Compartments) -> Draws:
-    values = np.empty((N_VALUES, len(parts.values), 2 * PAIRS), _F)
-    return Draws(values, np.empty((parts.bundles, 3, 2 * PAIRS)), parts.axes.copy())
+def new_draws(compartments: Compartments) -> Draws:
+    values = np.empty((N_VALUES, len(compartments.values), 2 * PAIRS), _F)
+    return Draws(values, np.empty((compartments.n_fibres, 3, 2 * PAIRS)), compartments.axes.copy())
 
 
 @cache
@@ -60,17 +60,22 @@ def _normals() -> np.ndarray:
 def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> None:
     """Fill these places from a Gaussian over the free values of a mode's variant.
 
-    A bundle that is a single tensor has it in both places, with all the weight on the inner.
+    A fibre that is a single tensor has it in both places, with all the weight on the inner.
     """
-    prior, fixed, start, end = mode.prior, mode.parts.values.copy(), places.start, places.stop
+    prior, fixed, start, end = (
+        mode.prior,
+        mode.compartments.values.copy(),
+        places.start,
+        places.stop,
+    )
     fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
-    if not mode.variant.fanned:
+    if not mode.variant.dispersed:
         fixed[:WATER, LOG_SPREAD] = -np.inf
     normals = _normals()[: len(mean), start // 2 : end // 2]
     offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
     _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
-    _tilt(draws.axes, start, end, draws.values, mode.parts.frames, draws.sides)
-    if not mode.variant.paired:
+    _tilt(draws.axes, start, end, draws.values, mode.compartments.frames, draws.sides)
+    if not mode.variant.two_compartment:
         own = draws.values[:, :WATER, start:end]
         own[OUTER : OUTER + 4] = own[INNER:OUTER]
 
@@ -82,11 +87,14 @@ def _fill_pairs(
 ) -> None:  # fmt: skip
     """A free value is its mean plus each offset, then minus each, within its limits."""
     pairs = offsets.shape[1]
-    for part in range(len(fixed)):
+    for constituent in range(len(fixed)):
         for value in range(N_VALUES):
-            own, row = draws[value, part, start : start + 2 * pairs], rows[part, value]
+            own, row = (
+                draws[value, constituent, start : start + 2 * pairs],
+                rows[constituent, value],
+            )
             if row < 0:
-                own[:] = fixed[part, value]
+                own[:] = fixed[constituent, value]
                 continue
             centre, least, most = _F(mean[row]), _F(low[row]), _F(high[row])
             for half, sign in ((own[:pairs], _F(1)), (own[pairs:], _F(-1))):
@@ -99,29 +107,29 @@ def _tilt(
     axes: np.ndarray, start: int, end: int, draws: np.ndarray, frames: np.ndarray, sides: np.ndarray
 ) -> None:
     """The unit vectors along n + a t₁ + b t₂ for the tilts a and b, on the side of ``sides``."""
-    for bundle in range(len(axes)):
-        frame, cosine = frames[bundle], 0.0
+    for fibre in range(len(axes)):
+        frame, cosine = frames[fibre], 0.0
         for k in range(3):
-            cosine += frame[2, k] * sides[bundle, k]
+            cosine += frame[2, k] * sides[fibre, k]
         for d in range(start, end):
-            a, b = np.float64(draws[TILT_1, bundle, d]), np.float64(draws[TILT_2, bundle, d])
+            a, b = np.float64(draws[TILT_1, fibre, d]), np.float64(draws[TILT_2, fibre, d])
             inverse = np.copysign(1.0, cosine) / np.sqrt(1 + a * a + b * b)
             for k in range(3):
-                axes[bundle, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
+                axes[fibre, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
 
 
-# --- Step 6: draws from the posterior of a voxel's bundles, averaged over the variants of the
+# --- Step 6: draws from the posterior of a voxel's fibres, averaged over the variants of the
 # model.
 #
 # Around each variant's mode the posterior is taken as Gaussian (Laplace's method), and cut at the
 # limits of its values. The same approximation gives each variant's probability.
 
-_SURE = 1.645  # SD, for a probability of 95%
+_CRITICAL_Z = 1.645  # one-sided, for a probability of 95%
 _THINNED = 31  # every so many draws show the orientational order well enough
 _HOPELESS = 60  # a variant whose cost stays this far above the best one's is left unfinished
 
 
-class Gaussian(NamedTuple):
+class Laplace(NamedTuple):
     mode: Mode
     mean: np.ndarray
     covariance: np.ndarray
@@ -129,48 +137,50 @@ class Gaussian(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    values: dict[str, np.ndarray]  # (bundles, draws), as from ``bundle_values``
-    axes: np.ndarray  # (bundles, 3, draws)
-    mean_axes: np.ndarray  # (bundles, 3)
+    values: dict[str, np.ndarray]  # (fibres, draws), as from ``fibre_values``
+    axes: np.ndarray  # (fibres, 3, draws)
+    mean_axes: np.ndarray  # (fibres, 3)
     best: Mode  # of the likeliest variant
-    paired: float  # the probability that its bundles have two tensors
+    two_compartment: float  # the probability that its fibres have two compartments
 
 
 def posterior_of(full: Mode) -> Posterior | None:
-    """From the fullest variant's mode. None unless it has bundles that surely show an order."""
-    if not full.parts.bundles:
+    """From the fullest variant's mode. None unless it has fibres that surely show an order."""
+    if not full.compartments.n_fibres:
         return None
     space, found = full.likelihood.voxel.space, _variants(full)
     best, settings = max(found, key=lambda one: one.log_evidence), space.settings
     odds = [math.exp(one.log_evidence - best.log_evidence) for one in found]
     shares = [own / sum(odds) for own in odds]
     ends = [2 * round(PAIRS * upto) for upto in accumulate(shares, initial=0)]
-    draws, errors = new_draws(full.parts), _denoising_errors(full)
+    draws, errors = new_draws(full.compartments), _denoising_errors(full)
     for one, start, end in zip(found, ends, ends[1:], strict=False):
         if end > start:
             draw(draws, range(start, end), one.mode, one.mean, _sandwich(one, errors))
-    frames = np.array([one.mode.parts.frames for one in found])
+    frames = np.array([one.mode.compartments.frames for one in found])
     frames = frames[np.searchsorted(ends, range(0, 2 * PAIRS, _THINNED), "right") - 1]
     order = orientational_order(draws.values[..., ::_THINNED].T, frames)
-    if order.mean() - _SURE * order.std() < settings.min_order:
+    if order.mean() - _CRITICAL_Z * order.std() < settings.min_order:
         return None
     mean = draws.axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
-    values = bundle_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta)
-    paired = sum(share for share, one in zip(shares, found, strict=True) if one.mode.variant.paired)
-    return Posterior(values, draws.axes, mean, best.mode, float(paired))
+    values = fibre_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta)
+    two_compartment = sum(
+        share for share, one in zip(shares, found, strict=True) if one.mode.variant.two_compartment
+    )
+    return Posterior(values, draws.axes, mean, best.mode, float(two_compartment))
 
 
-def _variants(full: Mode) -> list[Gaussian]:
+def _variants(full: Mode) -> list[Laplace]:
     """From the fullest variant, switch one piece at a time in each that is the best so far."""
-    found = {full.variant: _gaussian(full)}
+    found = {full.variant: _laplace(full)}
     best = None
     while best is not (best := max(found.values(), key=lambda one: one.log_evidence)):
-        for piece in ("grey", "paired", "fanned"):
+        for piece in ("grey", "two_compartment", "dispersed"):
             variant = best.mode.variant._replace(**{piece: not getattr(best.mode.variant, piece)})
             if variant not in found:
                 start, goal = _adapted(best.mode, variant, full), best.mode.cost + _HOPELESS
-                found[variant] = _gaussian(find_mode(full.likelihood, start, variant, goal))
+                found[variant] = _laplace(find_mode(full.likelihood, start, variant, goal))
                 if found[variant].log_evidence > best.log_evidence:
                     break
     return list(found.values())
@@ -178,38 +188,38 @@ def _variants(full: Mode) -> list[Gaussian]:
 
 def _adapted(mode: Mode, variant: Variant, full: Mode) -> Compartments:
     """A start for a variant that differs from the mode's in one piece."""
-    parts = mode.parts.copy()
-    values, bundles = parts.values, parts.values[:WATER]
-    if mode.variant.paired and not variant.paired:
-        outer = expit(-bundles[:, [LOGIT]])
-        bundles[:, INNER:OUTER] += outer * (bundles[:, OUTER : OUTER + 4] - bundles[:, INNER:OUTER])
-    elif variant.paired and not mode.variant.paired:
-        bundles[:, INNER:OUTER] = full.parts.values[:WATER, INNER:OUTER]
+    compartments = mode.compartments.copy()
+    values, fibres = compartments.values, compartments.values[:WATER]
+    if mode.variant.two_compartment and not variant.two_compartment:
+        outer = expit(-fibres[:, [LOGIT]])
+        fibres[:, INNER:OUTER] += outer * (fibres[:, OUTER : OUTER + 4] - fibres[:, INNER:OUTER])
+    elif variant.two_compartment and not mode.variant.two_compartment:
+        fibres[:, INNER:OUTER] = full.compartments.values[:WATER, INNER:OUTER]
     if mode.variant.grey and not variant.grey:
-        bundles[:, AMPLITUDE] += values[GREY, AMPLITUDE] / len(bundles)
+        fibres[:, AMPLITUDE] += values[GREY, AMPLITUDE] / len(fibres)
         values[GREY, AMPLITUDE] = 0
-    return parts
+    return compartments
 
 
-def _gaussian(mode: Mode) -> Gaussian:
+def _laplace(mode: Mode) -> Laplace:
     """log evidence = -(cost + log det H) / 2 + log prior density + log mass within the limits."""
     prior, covariance = mode.prior, mode.covariance.copy()
     shift = covariance @ mode.gradient
-    mean = mode.parts.values.flat[prior.free] + shift
+    mean = mode.compartments.values.flat[prior.free] + shift
     log_evidence = (shift @ mode.gradient - mode.cost - mode.log_determinant) / 2
     log_evidence += cut_at_limits(mean, covariance, prior.low, prior.high, shift)
-    if not mode.variant.paired:
+    if not mode.variant.two_compartment:
         log_evidence += _cut_at_free_water(mode, mean, covariance)
-    return Gaussian(mode, mean, covariance, float(log_evidence + prior.log_density))
+    return Laplace(mode, mean, covariance, float(log_evidence + prior.log_density))
 
 
 def _cut_at_free_water(mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> float:
-    """As ``cut_at_limits``, for the D∥ = Diso (1 + 2 DΔ) of bundles that are single tensors.
+    """As ``cut_at_limits``, for the D∥ = Diso (1 + 2 DΔ) of fibres that are single tensors.
 
     Its logarithm takes the place of log Diso for the cut, to first order in DΔ about the mode.
     """
     size, shape = (mode.prior.rows[:WATER, INNER + field].copy() for field in (LOG_DISO, DDELTA))
-    ddelta = mode.parts.values[:WATER, INNER + DDELTA]
+    ddelta = mode.compartments.values[:WATER, INNER + DDELTA]
     slope, (low, high, scratch) = 2 / (1 + 2 * ddelta), np.full((3, len(mean)), -np.inf)
     high[:] = np.inf
     high[size] = np.log(FREE_DIFFUSIVITY / (1 + 2 * ddelta)) + slope * ddelta
@@ -230,21 +240,21 @@ def _denoising_errors(full: Mode) -> np.ndarray | None:
     if voxel.measurement.foreign:
         squares = np.bincount(merged.rows, (merged.shares * weights) ** 2, len(merged.means))
         return np.sqrt(voxel.raw_variance * squares)
-    return merged.by_row(denoising_errors(voxel, full.shape_slopes) * weights).T
+    return merged.by_row(denoising_errors(voxel, full.shape_jacobian) * weights).T
 
 
-def _sandwich(gaussian: Gaussian, errors: np.ndarray | None) -> np.ndarray:
+def _sandwich(laplace: Laplace, errors: np.ndarray | None) -> np.ndarray:
     """The covariance C with the errors that the likelihood leaves out: C + C M C.
 
-    With φ the dispersion factor, M is (φ - 1) JᵀJ. After denoising, the errors E that it leaves
+    With φ the overdispersion, M is (φ - 1) JᵀJ. After denoising, the errors E that it leaves
     add Jᵀ E Eᵀ J in place of the share of JᵀJ that stood for them.
     """
-    mode, covariance = gaussian.mode, gaussian.covariance
+    mode, covariance = laplace.mode, laplace.covariance
     information = mode.information
-    more = (mode.dispersion - 1) * information
+    more = (mode.overdispersion - 1) * information
     if errors is not None:
-        pulls = mode.row_jacobian @ errors if errors.ndim == 2 else mode.row_jacobian * errors
-        more += pulls @ pulls.T - (1 - mode.likelihood.residual_share) * information
+        scores = mode.row_jacobian @ errors if errors.ndim == 2 else mode.row_jacobian * errors
+        more += scores @ scores.T - (1 - mode.likelihood.residual_share) * information
     return covariance + covariance @ more @ covariance
 
 
@@ -256,7 +266,7 @@ def corrected_estimates(means: ClusterMeans, posterior: Posterior, correction: f
 
     Weights cannot be negative, so noise can only widen a fitted distribution. That biases every
     solution alike, and no percentile of them makes up for it. The model has no such bias, but errs
-    as far as it misfits. So with φ its dispersion factor, the estimate is
+    as far as it misfits. So with φ its overdispersion, the estimate is
 
         model + (1 - correction / φ) (cluster - model)
 
@@ -267,17 +277,20 @@ def corrected_estimates(means: ClusterMeans, posterior: Posterior, correction: f
         median_and_iqr(means.values),
         _quantiles(draws, 0.05, 0.5, 0.95),
     )
-    kept, moved = (1 - correction / posterior.best.dispersion) * (theirs[:, :1] > 0), median.copy()
-    moved[:, : theirs.shape[1]] += kept * (theirs - median[:, : theirs.shape[1]])
+    retained, moved = (
+        (1 - correction / posterior.best.overdispersion) * (theirs[:, :1] > 0),
+        median.copy(),
+    )
+    moved[:, : theirs.shape[1]] += retained * (theirs - median[:, : theirs.shape[1]])
     ratios = np.array([not QUANTITIES[name].share for name in posterior.values])
     factor = (moved + 1e-30) / (median + 1e-30)
     highest = np.where(ratios, upper * factor, np.minimum(upper + moved - median, 1))
     ends = np.minimum(lower, lower * factor), np.maximum(upper, highest)
     direction = posterior.mean_axes
-    if kept.any():
+    if retained.any():
         axes = median_axes(means)
         axes *= np.where(np.sum(axes * direction, axis=1, keepdims=True) < 0, -1, 1)
-        direction = direction + kept * (axes - direction)
+        direction = direction + retained * (axes - direction)
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     cosines = np.minimum(np.abs(direction[:, None] @ posterior.axes)[:, 0], 1)
     cone, cone90 = np.degrees(np.arccos(_quantiles(cosines, 0.5, 0.1)))

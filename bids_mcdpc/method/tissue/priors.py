@@ -1,4 +1,4 @@
-"""The prior of the tissue model: Gaussian in the fields of ``parts``, and cut at physical limits.
+"""The prior of the tissue model: Gaussian in its parameters, and cut at physical limits.
 
 docs/tissue-model.md gives each number's source. Diffusivities and rates vary together far more than
 apart, from a newborn to a fixed brain, so each kind has a factor that all the tissue of a voxel
@@ -13,10 +13,13 @@ from scipy.special import ndtr
 
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
+    ANISOTROPY_1,
+    ANISOTROPY_2,
     BALL,
+    BINGHAM,
     DDELTA,
-    FAN,
     GREY,
+    INEFFICIENCY,
     INNER,
     LOG_DISO,
     LOG_R1,
@@ -27,11 +30,8 @@ from bids_mcdpc.method.tissue.compartments import (
     OUTER,
     POWDER,
     SHARP,
-    SHORTFALL,
     TILT_1,
     TILT_2,
-    UNEVEN_1,
-    UNEVEN_2,
     WATER,
     Variant,
 )
@@ -61,15 +61,15 @@ def _tensor(first: int, diso: Normal, ddelta: Normal, r2: Normal, r1: Normal) ->
 
 SHARED_SD = {LOG_DISO: 0.5, LOG_R2: 0.8, LOG_R1: 0.6}
 """Of the logarithm of each factor that a voxel's tissue shares."""
-BUNDLE_SD = {LOG_DISO: 0.1, LOG_R2: 0.4, LOG_R1: 0.4}
-"""Likewise of those that a part's two tensors share."""
+FIBRE_SD = {LOG_DISO: 0.1, LOG_R2: 0.4, LOG_R1: 0.4}
+"""Likewise of those that a constituent's two tensors share."""
 SWELLING = {
     LOGIT: -0.8, OUTER + LOG_DISO: 0.15, OUTER + DDELTA: -0.05, OUTER + LOG_R2: -0.42,
     OUTER + LOG_R1: -0.25,
 }  # fmt: skip
-"""One SD of a bundle's way towards a lesion, which lies at two: more and freer water around."""
+"""One SD of a fibre's way towards a lesion, which lies at two: more and freer water around."""
 CHANCES = {(True, True): 0.7, (False, False): 0.2, (True, False): 0.05, (False, True): 0.05}
-"""Of bundles that are (paired, fanned): tissue is both, and phantoms are mostly neither."""
+"""Of fibres that are (two-compartment, dispersed): tissue is both, and phantoms mostly neither."""
 GREY_CHANCE = 0.25
 """That a voxel with fibres holds grey matter too."""
 
@@ -81,13 +81,13 @@ _AXONS = _log(0.7, 0.12)._replace(high=np.log(FREE_DIFFUSIVITY / 3))
 _AROUND = _log(1.2, 0.2)._replace(high=np.log(2.5))  # what diffuses faster is free water
 _CELLS = _log(0.9, 0.6)._replace(high=np.log(2))  # likewise
 _TILTS = dict.fromkeys((TILT_1, TILT_2), Normal(0, 1))
-# The parts share the pulse's own efficiency, and differ a little by magnetisation transfer.
-_INVERSION = {SHORTFALL: Normal(1 - USUAL_EFFICIENCY, 0.01, *(1 - np.flip(EFFICIENCY_RANGE)))}
-_FAN = {
+# All share the pulse's own efficiency, and differ a little by magnetisation transfer.
+_INVERSION = {INEFFICIENCY: Normal(1 - USUAL_EFFICIENCY, 0.01, *(1 - np.flip(EFFICIENCY_RANGE)))}
+_BINGHAM = {
     LOG_SPREAD: Normal(np.log(0.15), 0.8, np.log(1e-4), np.log(10)),
-    **dict.fromkeys((UNEVEN_1, UNEVEN_2), Normal(0, 0.4, -20, 20)),
+    **dict.fromkeys((ANISOTROPY_1, ANISOTROPY_2), Normal(0, 0.4, -20, 20)),
 }
-_PAIRED = {
+_TWO_COMPARTMENT = {
     AMPLITUDE: Normal(0, 1, low=0),
     LOGIT: Normal(0, 0.8, -12, 12),
     **_tensor(INNER, _AXONS, Normal(1, 0.03, 0, 1.1), _log(12, 0.1), _log(1, 0.1)),
@@ -98,7 +98,7 @@ _SINGLE = {
     **_tensor(INNER, _log(0.8, 0.2), Normal(0.8, 0.3, 0, 0.95), _log(12, 0.1), _log(1, 0.1)),
 }
 _WATER = {
-    AMPLITUDE: Normal(0, 1, low=0),  # as a bundle's, or else one would gain by posing as fluid
+    AMPLITUDE: Normal(0, 1, low=0),  # as a fibre's, or else one would gain by posing as fluid
     **_tensor(INNER, _log(FREE_DIFFUSIVITY, 0.2), _ISOTROPIC, _log(1, 0.8), _log(0.3, 0.4)),
 }
 _GREY = {
@@ -110,64 +110,68 @@ _GREY = {
 
 
 class Prior(NamedTuple):
-    """A variant with some bundles, as the kernels take it. Vectors have a row per free value."""
+    """A variant with some fibres, as the kernels take it. Vectors have a row per free value."""
 
-    kinds: np.ndarray  # (parts,)
-    tensors: np.ndarray  # (parts,): 1 or 2, or 0 for a part that is absent
-    rows: np.ndarray  # (parts, 16): each value's row, or -1 if it is not free
+    kinds: np.ndarray  # (constituents,)
+    tensors: np.ndarray  # (constituents,): 1 or 2, or 0 for a constituent that is absent
+    rows: np.ndarray  # (constituents, 16): each value's row, or -1 if it is not free
     free: np.ndarray  # each row's index in the flattened values
     mean: np.ndarray
     precision: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    of_shape: np.ndarray  # the rows that are a bundle's axis or spread
+    of_shape: np.ndarray  # the rows that are a fibre's axis or spread
     log_density: float  # at the mean, times the variant's odds, up to a constant
 
 
-def typical_values(bundles: int, paired: bool = True) -> np.ndarray:
-    """The prior's means (bundles + 2, 16)."""
-    values = np.zeros((bundles + 2, N_VALUES))
-    bundle = _PAIRED | _FAN | ({} if paired else _SINGLE)
-    for row, table in zip(values, [bundle] * bundles + [_WATER, _GREY], strict=True):
+def prior_means(n_fibres: int, two_compartment: bool = True) -> np.ndarray:
+    """The prior's means (fibres + 2, 16)."""
+    values = np.zeros((n_fibres + 2, N_VALUES))
+    fibre_table = _TWO_COMPARTMENT | _BINGHAM | ({} if two_compartment else _SINGLE)
+    for row, table in zip(values, [fibre_table] * n_fibres + [_WATER, _GREY], strict=True):
         row[list(table)] = [normal.mean for normal in table.values()]
     return values
 
 
 @cache
 def make_prior(
-    bundles: int, variant: Variant, dimensions: Dimensions, efficiency: bool = False
+    n_fibres: int, variant: Variant, dimensions: Dimensions, efficiency: bool = False
 ) -> Prior:
     """With ``efficiency``, that of the inversion pulse is free."""
-    bundle = (_PAIRED if variant.paired else _SINGLE) | (_FAN if variant.fanned else {}) | _TILTS
-    tables = [bundle] * bundles + [_WATER, _GREY if variant.grey else {}]
+    fibre_table = (
+        (_TWO_COMPARTMENT if variant.two_compartment else _SINGLE)
+        | (_BINGHAM if variant.dispersed else {})
+        | _TILTS
+    )
+    tables = [fibre_table] * n_fibres + [_WATER, _GREY if variant.grey else {}]
     tables = [table | _INVERSION if efficiency and table else table for table in tables]
     rates = [LOG_R2] * (not dimensions.r2) + [LOG_R1] * (not dimensions.r1)
     unfitted = {first + rate for first in (INNER, OUTER) for rate in rates}
     entries = [
-        (part, value, *normal)
-        for part, table in enumerate(tables)
+        (owner, value, *normal)
+        for owner, table in enumerate(tables)
         for value, normal in sorted(table.items())
         if normal.sd > 0 and value not in unfitted
     ]
     *places, mean, sd, low, high = np.array(entries).T.copy()
-    part, value = np.array(places, np.int64)
-    covariance, in_tissue = np.diag(sd**2), part != len(tables) + WATER
+    owner, value = np.array(places, np.int64)
+    covariance, in_tissue = np.diag(sd**2), owner != len(tables) + WATER
     for field in SHARED_SD:
         linked = in_tissue & np.isin(value, (INNER + field, OUTER + field))
-        shared = SHARED_SD[field] ** 2 + BUNDLE_SD[field] ** 2 * (part[:, None] == part)
+        shared = SHARED_SD[field] ** 2 + FIBRE_SD[field] ** 2 * (owner[:, None] == owner)
         covariance += np.outer(linked, linked) * shared
-    covariance += np.outer(value == SHORTFALL, value == SHORTFALL) * EFFICIENCY_SD**2
-    swelling = np.array([SWELLING.get(v, 0) for v in value]) * (part < bundles)
-    covariance += np.outer(swelling, swelling) * (part[:, None] == part)
+    covariance += np.outer(value == INEFFICIENCY, value == INEFFICIENCY) * EFFICIENCY_SD**2
+    swelling = np.array([SWELLING.get(v, 0) for v in value]) * (owner < n_fibres)
+    covariance += np.outer(swelling, swelling) * (owner[:, None] == owner)
     rows = np.full((len(tables), N_VALUES), -1)
-    rows[part, value] = np.arange(len(part))
-    kinds = np.full(len(tables), FAN if variant.fanned else SHARP)
+    rows[owner, value] = np.arange(len(owner))
+    kinds = np.full(len(tables), BINGHAM if variant.dispersed else SHARP)
     kinds[[WATER, GREY]] = BALL, POWDER
     tensors = np.array([bool(table) + (LOGIT in table) for table in tables])
     mass = ndtr((high - mean) / sd) - ndtr((low - mean) / sd)
     log_odds = np.log(CHANCES[variant[:2]] * (GREY_CHANCE if variant.grey else 1 - GREY_CHANCE))
     log_density = log_odds - np.linalg.slogdet(covariance)[1] / 2 - np.log(mass).sum()
-    free, precision = part * N_VALUES + value, np.linalg.inv(covariance)
+    free, precision = owner * N_VALUES + value, np.linalg.inv(covariance)
     of_shape = np.flatnonzero(value >= LOG_SPREAD)
     return Prior(
         kinds, tensors, rows, free, mean, precision, low, high, of_shape, float(log_density)

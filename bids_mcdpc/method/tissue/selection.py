@@ -12,19 +12,19 @@ from bids_mcdpc.method.clustering import Proposals
 from bids_mcdpc.method.magnitude import combined_moments, floor_sigma
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
+    ANISOTROPY_1,
+    ANISOTROPY_2,
     DDELTA,
     GREY,
     INNER,
     LOG_SPREAD,
     LOGIT,
     OUTER,
-    UNEVEN_1,
-    UNEVEN_2,
     WATER,
     Compartments,
     Variant,
     frame_of,
-    spread_axes,
+    principal_spreads,
 )
 from bids_mcdpc.method.tissue.optimiser import minimise, new_fits
 from bids_mcdpc.method.tissue.priors import Prior, make_prior
@@ -46,7 +46,7 @@ class Mode(NamedTuple):
     """The posterior's maximum, and its shape there. Vectors have a row for each free value."""
 
     likelihood: Likelihood
-    parts: Compartments
+    compartments: Compartments
     variant: Variant
     prior: Prior
     cost: float  # -2 log posterior
@@ -70,12 +70,12 @@ class Mode(NamedTuple):
         return merged.deviations + merged.by_volume(self.row_residual)
 
     @property
-    def shape_slopes(self) -> np.ndarray:
-        """The Jacobian (k, volumes) of the bundles' axes and spreads."""
+    def shape_jacobian(self) -> np.ndarray:
+        """The Jacobian (k, volumes) of the fibres' axes and spreads."""
         return self.likelihood.merged.by_volume(self.row_jacobian[self.prior.of_shape])
 
     @property
-    def spare(self) -> float:
+    def residual_freedom(self) -> float:
         """The residuals' degrees of freedom."""
         return max(self.likelihood.voxel.measurement.volumes - self.freedom, 1)
 
@@ -87,11 +87,11 @@ class Mode(NamedTuple):
         """
         likelihood = self.likelihood
         squares = likelihood.merged.scatter + float(self.row_residual @ self.row_residual)
-        error = squares * (2 * likelihood.voxel.measurement.volumes / self.spare - 1)
+        error = squares * (2 * likelihood.voxel.measurement.volumes / self.residual_freedom - 1)
         return error - likelihood.distribution_error
 
     @property
-    def dispersion(self) -> float:
+    def overdispersion(self) -> float:
         """The factor 1 + misfit / freedom, by which the model's own errors raise each variance.
 
         The misfit is what they amount to in the ways in which the distribution can move. They are
@@ -106,19 +106,19 @@ def find_mode(
     """With a ``goal``, a fit whose cost stays far above that is left unfinished."""
     voxel = likelihood.voxel
     protocol, scratch = voxel.measurement.protocol, voxel.space.scratch
-    prior = make_prior(start.bundles, variant, protocol.dimensions, protocol.fits_efficiency)
+    prior = make_prior(start.n_fibres, variant, protocol.dimensions, protocol.fits_efficiency)
     fits, count = (
         new_fits(start.values[None], start.frames[None], prior.mean[None]),
         len(prior.free),
     )
     minimise(fits, prior, likelihood.rows, voxel.blocks, scratch, goal)
     freedom = count - float(np.vdot(fits.covariances, prior.precision))
-    kept = count if len(voxel.scatter) or voxel.measurement.channels > 1 else 0
+    stored = count if len(voxel.scatter) or voxel.measurement.channels > 1 else 0
     return Mode(
         likelihood, Compartments(fits.values[0], fits.frames[0]), variant, prior, fits.costs.item(),
         fits.gradients[0], scratch.information[:count, :count].copy(), fits.covariances[0],
         fits.log_determinants.item(), freedom, scratch.signal.copy(), scratch.residual.copy(),
-        scratch.slope.copy(), scratch.weighted[:kept].copy(),
+        scratch.slope.copy(), scratch.weighted[:stored].copy(),
     )  # fmt: skip
 
 
@@ -126,7 +126,7 @@ def with_own_noise(mode: Mode) -> Mode:
     """Take the noise from a fit's residuals and fit again, until the two agree."""
     for _ in range(_NOISE_ROUNDS):
         old, new = mode.likelihood, _own_likelihood(mode)
-        mode = find_mode(new, mode.parts, mode.variant)
+        mode = find_mode(new, mode.compartments, mode.variant)
         lifted = abs(new.floor - old.floor) * (2 * new.rows.channels - 2) ** 0.5
         settled = abs(np.log(new.noise.thermal / old.noise.thermal)) < _SETTLED
         if settled and lifted <= _SETTLED * old.floor:
@@ -137,10 +137,14 @@ def with_own_noise(mode: Mode) -> Mode:
 def _own_likelihood(mode: Mode) -> Likelihood:
     voxel, noise = mode.likelihood.voxel, mode.likelihood.noise
     own = voxel.measurement
-    squares = mode.residual**2 * (noise.variances + noise.denoising) * (own.volumes / mode.spare)
+    squares = (
+        mode.residual**2
+        * (noise.variances + noise.denoising)
+        * (own.volumes / mode.residual_freedom)
+    )
     noise = fit_variances(voxel, noise, mode.signal, squares)
     if len(voxel.scatter):
-        variance = denoising_variance(voxel, mode.shape_slopes, len(mode.gradient))
+        variance = denoising_variance(voxel, mode.shape_jacobian, len(mode.gradient))
         noise = noise._replace(denoising=variance)
     floor = own.known_floor / voxel.unit or noise.thermal**0.5 * own.floored
     if own.floored and own.channels > 1 and not own.known_floor:
@@ -166,47 +170,50 @@ def _floor_of_channels(mode: Mode, scatter: float) -> float:
     return float(np.clip(sigma + step, sigma / 2, 2 * sigma))
 
 
-# --- Starts for a fit with one bundle more or fewer.
+# --- Starts for a fit with one fibre more or fewer.
 #
-# A fan is taken by the mean of n nᵀ over its axes. With λ an eigenvalue of its spread V, that has
-# roughly λ / (λ + 1.5) across the axis for each 1 along it, which is enough to start a fit.
+# A dispersed fibre is taken by the mean of n nᵀ over its axes. With λ an eigenvalue of its spread
+# V, that has roughly λ / (λ + 1.5) across the axis for each 1 along it, which is enough to start a
+# fit.
 
 
-def joined(new: Compartments, parts: Compartments) -> Compartments:
-    """The parts, making room for the bundle of ``new``."""
-    values, frames = (np.concatenate([a[:WATER], b]) for a, b in zip(new, parts, strict=True))
+def with_fibre(new: Compartments, compartments: Compartments) -> Compartments:
+    """With the fibre of ``new`` first. The others make room for it."""
+    values, frames = (
+        np.concatenate([a[:WATER], b]) for a, b in zip(new, compartments, strict=True)
+    )
     values[1:, AMPLITUDE] *= 1 - values[0, AMPLITUDE]
     return Compartments(values, frames)
 
 
-def without(parts: Compartments, bundle: int) -> Compartments:
-    """The nearest other bundle widens to take the lost one in; the last goes to grey matter."""
-    others = [b for b in range(parts.bundles) if b != bundle]
-    smaller, amplitudes = parts.take(others), parts.values[:, AMPLITUDE] + 1e-9
-    heir = int(np.argmax(np.abs(smaller.axes @ parts.axes[bundle]))) if others else GREY
-    smaller.values[heir, AMPLITUDE] += amplitudes[bundle]
+def without_fibre(compartments: Compartments, fibre: int) -> Compartments:
+    """The nearest other fibre widens to take the lost one in; the last goes to grey matter."""
+    others = [b for b in range(compartments.n_fibres) if b != fibre]
+    smaller, amplitudes = compartments.take(others), compartments.values[:, AMPLITUDE] + 1e-9
+    nearest = int(np.argmax(np.abs(smaller.axes @ compartments.axes[fibre]))) if others else GREY
+    smaller.values[nearest, AMPLITUDE] += amplitudes[fibre]
     if others:
         scatter = np.zeros((3, 3))
-        for b in (others[heir], bundle):
-            spreads, frame = spread_axes(parts.values[b], parts.frames[b])
+        for b in (others[nearest], fibre):
+            spreads, frame = principal_spreads(compartments.values[b], compartments.frames[b])
             scatter += amplitudes[b] * (frame.T * _moments(*spreads)) @ frame
         moments, vectors = np.linalg.eigh(scatter)
         ratios = (min(max(moment / moments[2], 1e-4), 0.6) for moment in moments[:2])
-        smaller.frames[heir] = vectors.T
-        _set_spread(smaller.values[heir], *(1.5 * ratio / (1 - ratio) for ratio in ratios))
+        smaller.frames[nearest] = vectors.T
+        _set_spread(smaller.values[nearest], *(1.5 * ratio / (1 - ratio) for ratio in ratios))
     return smaller
 
 
-def split_widest(parts: Compartments, least_angle: float) -> Compartments | None:
-    """The widest fan as two bundles, if they would lie so many degrees apart."""
-    fans = list(map(spread_axes, parts.values[:WATER], parts.frames))
-    bundle = max(range(parts.bundles), key=lambda b: fans[b][0][0])
-    (wide, narrow), (across, _, axis) = fans[bundle]
+def split_widest(compartments: Compartments, least_angle: float) -> Compartments | None:
+    """The most dispersed fibre as two, if they would lie so many degrees apart."""
+    spreads = list(map(principal_spreads, compartments.values[:WATER], compartments.frames))
+    fibre = max(range(compartments.n_fibres), key=lambda b: spreads[b][0][0])
+    (wide, narrow), (across, _, axis) = spreads[fibre]
     turn = np.arcsin(np.sqrt(_moments(wide, narrow)[0]))
     if 2 * turn < np.radians(least_angle):
         return None
-    larger = parts.take([*range(parts.bundles), bundle])
-    for half, side in ((bundle, 1), (parts.bundles, -1)):
+    larger = compartments.take([*range(compartments.n_fibres), fibre])
+    for half, side in ((fibre, 1), (compartments.n_fibres, -1)):
         larger.frames[half] = frame_of(np.cos(turn) * axis + side * np.sin(turn) * across)
         larger.values[half, AMPLITUDE] /= 2
         _set_spread(larger.values[half], narrow, narrow)
@@ -220,19 +227,19 @@ def _moments(first: float, second: float) -> np.ndarray:
 
 
 def _set_spread(values: np.ndarray, first: float, second: float) -> None:
-    """Along the two tangents of the part's frame."""
+    """Along the two tangents of the constituent's frame."""
     values[LOG_SPREAD] = np.log((first + second) / 2)
-    values[UNEVEN_1], values[UNEVEN_2] = (first - second) / (2 * (first * second) ** 0.5), 0
+    values[ANISOTROPY_1], values[ANISOTROPY_2] = (first - second) / (2 * (first * second) ** 0.5), 0
 
 
-# --- How well a voxel's bundles are aligned, singly and all together.
+# --- How well a voxel's fibres are aligned, singly and all together.
 
 _F = np.float32
 _MESH_POINTS, _NARROWEST = 600, 0.02  # the least spread that this mesh resolves
 
 
 def alignment(values: np.ndarray) -> np.ndarray:
-    """Roughly a fan's order parameter, the mean of P₂ about its axis: 1 if it is sharp."""
+    """Roughly a fibre's order parameter, the mean of P₂ about its axis: 1 if it is sharp."""
     return 1 / (1 + 2 * np.exp(values[..., LOG_SPREAD]))
 
 
@@ -244,64 +251,64 @@ def _harmonics() -> tuple[np.ndarray, np.ndarray]:
 
 
 def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """How far the anisotropic tissue is from a powder, for draws (draws, parts, ...) of the model.
+    """How far the anisotropic tissue is from a powder, for values (draws, constituents, 16).
 
     It is the RMS departure of its ODF from a sphere in degrees 2 and 4, on the scale of the order
-    parameter. Three bundles at right angles have nothing in degree 2.
+    parameter. Three fibres at right angles have nothing in degree 2.
     """
     inner = expit(values[..., LOGIT])
     shapes = inner * values[..., INNER + DDELTA] + (1 - inner) * values[..., OUTER + DDELTA]
     weights = values[..., AMPLITUDE] * shapes
     (nodes, basis), values = _harmonics(), np.ascontiguousarray(values, np.float32)
     odfs = np.zeros((len(values) + 1, nodes.shape[1]), np.float32)
-    _add_fans(odfs[1:], odfs[0], nodes, values, frames, np.ascontiguousarray(weights, np.float32))
+    _add_odfs(odfs[1:], odfs[0], nodes, values, frames, np.ascontiguousarray(weights, np.float32))
     return np.linalg.norm(odfs[1:] @ basis, axis=1) / (weights.sum(axis=1) + 1e-30)
 
 
 @leaf
-def _add_fans(
-    odfs: np.ndarray, fan: np.ndarray, nodes: np.ndarray, values: np.ndarray, frames: np.ndarray,
-    weights: np.ndarray,
+def _add_odfs(
+    odfs: np.ndarray, density: np.ndarray, nodes: np.ndarray, values: np.ndarray,
+    frames: np.ndarray, weights: np.ndarray,
 ) -> None:  # fmt: skip
-    """Share out each bundle's weight over the nodes, by exp(-uᵀV⁻¹u) for u in its tangent plane."""
+    """Share out each fibre's weight over the nodes, by exp(-uᵀV⁻¹u) for u in its tangent plane."""
     for d in range(len(odfs)):
         for b in range(values.shape[1] - 2):
-            p, q, frame = values[d, b, UNEVEN_1], values[d, b, UNEVEN_2], frames[d, b]
+            p, q, frame = values[d, b, ANISOTROPY_1], values[d, b, ANISOTROPY_2], frames[d, b]
             root = np.sqrt(_F(1) + p * p + q * q)
             rate = _F(LOG2_E * root / max(np.exp(values[d, b, LOG_SPREAD]), _NARROWEST))
             least, total = _F(np.inf), _F(0)
-            for i in range(len(fan)):
+            for i in range(len(density)):
                 x = y = _F(0)
                 for k in range(3):
                     x, y = x + _F(frame[0, k]) * nodes[k, i], y + _F(frame[1, k]) * nodes[k, i]
-                fan[i] = rate * (((root - p) * x - _F(2) * q * y) * x + (root + p) * y * y)
-            for i in range(len(fan)):
-                least = min(least, fan[i])
-            for i in range(len(fan)):
-                fan[i] = exp2(least - fan[i])
-                total += fan[i]
-            for i in range(len(fan)):
-                odfs[d, i] += weights[d, b] / total * fan[i]
+                density[i] = rate * (((root - p) * x - _F(2) * q * y) * x + (root + p) * y * y)
+            for i in range(len(density)):
+                least = min(least, density[i])
+            for i in range(len(density)):
+                density[i] = exp2(least - density[i])
+                total += density[i]
+            for i in range(len(density)):
+                odfs[d, i] += weights[d, b] / total * density[i]
 
 
-# --- Step 5: which of the proposed fibres are real, by a search over the bundles, one at a time.
+# --- Step 5: which of the proposed fibres are real, by a search over the fibres, one at a time.
 
 _FULL = Variant()
-_BUNDLE_FREEDOM = 6  # of a faint bundle: its axis, amplitude, spread, size and rate
-_SEED = 0.1  # the share of the signal with which a part starts whose size is unknown
+_FIBRE_FREEDOM = 6  # of a faint fibre: its axis, amplitude, spread, size and rate
+_SEED = 0.1  # the share of the signal with which a constituent starts whose size is unknown
 
 
 def select_fibres(voxel: Voxel, proposals: Proposals) -> Mode:
-    """The fullest variant's fit, with just the bundles that the signal confirms."""
+    """The fullest variant's fit, with just the fibres that the signal confirms."""
     settings, weights = voxel.space.settings, proposals.weights
-    # About half of a bundle is thin. A lighter proposal is left for ``_grown`` to try.
+    # About half of a fibre is thin. A lighter proposal is left for ``_grown`` to try.
     least = max(settings.min_cluster_weight * weights.sum(), settings.min_fibre_fraction / 2)
     heavy = min(int(np.count_nonzero(weights > least)), settings.max_fibres)
     start = voxel.start(proposals.axes[:heavy], (1 - _SEED) * weights[:heavy] / weights.sum())
     mode = with_own_noise(find_mode(make_likelihood(voxel, first_noise(voxel)), start, _FULL))
     while (smaller := _pruned(mode, settings)) is not mode:
         mode = with_own_noise(smaller)
-    for _ in range(settings.max_fibres - mode.parts.bundles):
+    for _ in range(settings.max_fibres - mode.compartments.n_fibres):
         if (larger := _grown(mode, proposals, settings)) is None:
             break
         mode = with_own_noise(larger)
@@ -309,72 +316,81 @@ def select_fibres(voxel: Voxel, proposals: Proposals) -> Mode:
 
 
 def _pruned(mode: Mode, settings: Settings) -> Mode:
-    """The fit without its unfit bundles; or else without one, if it then hardly suffers."""
-    parts = mode.parts
-    while (bundle := _unfit(parts, settings)) is not None:
-        parts = without(parts, bundle)
-    if parts is not mode.parts:
-        return find_mode(mode.likelihood, parts, _FULL)
-    if not parts.bundles:
+    """The fit without its unfit fibres; or else without one, if it then hardly suffers."""
+    compartments = mode.compartments
+    while (fibre := _unfit(compartments, settings)) is not None:
+        compartments = without_fibre(compartments, fibre)
+    if compartments is not mode.compartments:
+        return find_mode(mode.likelihood, compartments, _FULL)
+    if not compartments.n_fibres:
         return mode
     goal = mode.cost + _evidence(mode, settings)
-    smaller = find_mode(mode.likelihood, without(parts, _least_certain(mode)), _FULL, goal)
+    smaller = find_mode(
+        mode.likelihood, without_fibre(compartments, _least_certain(mode)), _FULL, goal
+    )
     return mode if smaller.cost > goal else smaller
 
 
 def _grown(mode: Mode, proposals: Proposals, settings: Settings) -> Mode | None:
-    """The fit with one more bundle, if the signal confirms one: a proposal, or half of a fan."""
-    parts, close = mode.parts, np.cos(np.radians(settings.min_separation))
-    unused = proposals.axes[np.abs(proposals.axes @ parts.axes.T).max(axis=1, initial=0) < close]
+    """The fit with one more fibre, if the signal confirms it: a proposal, or a split."""
+    compartments, close = mode.compartments, np.cos(np.radians(settings.min_separation))
+    unused = proposals.axes[
+        np.abs(proposals.axes @ compartments.axes.T).max(axis=1, initial=0) < close
+    ]
     starts = []
     if len(unused):
-        starts.append(joined(mode.likelihood.voxel.start(unused[:1], np.array([_SEED])), parts))
-    if parts.bundles and (halves := split_widest(parts, settings.min_separation)):
+        starts.append(
+            with_fibre(mode.likelihood.voxel.start(unused[:1], np.array([_SEED])), compartments)
+        )
+    if compartments.n_fibres and (halves := split_widest(compartments, settings.min_separation)):
         starts.append(halves)
     goal = mode.cost - settings.fibre_evidence
     confirmed = [
         larger
         for larger in (find_mode(mode.likelihood, start, _FULL, goal) for start in starts)
         if larger.cost < goal
-        and _unfit(larger.parts, settings) is None
+        and _unfit(larger.compartments, settings) is None
         and mode.cost - larger.cost > _evidence(larger, settings)
     ]
     return min(confirmed, key=lambda larger: larger.cost, default=None)
 
 
 def _evidence(mode: Mode, settings: Settings) -> float:
-    """By how much the cost of this fit must rise without one of its bundles.
+    """By how much the cost of this fit must rise without one of its fibres.
 
-    The noise is known only from the volumes that the fit leaves to spare. So the setting, which
+    The noise is known only from the residual degrees of freedom. So the setting, which
     is a χ², becomes the F-test's value of the same level.
     """
-    level = max(chdtrc(_BUNDLE_FREEDOM, settings.fibre_evidence), 1e-12)
-    allowing = _BUNDLE_FREEDOM * fdtri(_BUNDLE_FREEDOM, mode.spare, 1 - level)
-    return max(float(allowing), settings.fibre_evidence) * mode.dispersion
+    level = max(chdtrc(_FIBRE_FREEDOM, settings.fibre_evidence), 1e-12)
+    allowing = _FIBRE_FREEDOM * fdtri(_FIBRE_FREEDOM, mode.residual_freedom, 1 - level)
+    return max(float(allowing), settings.fibre_evidence) * mode.overdispersion
 
 
-def _unfit(parts: Compartments, settings: Settings) -> int | None:
-    """The lightest bundle that is too light, or too close to a heavier one, to count as a fibre."""
-    if not parts.bundles:
+def _unfit(compartments: Compartments, settings: Settings) -> int | None:
+    """The lightest fibre that is too light, or too close to a heavier one, to count as a fibre."""
+    if not compartments.n_fibres:
         return None
-    amplitudes = (parts.values[:, AMPLITUDE] * alignment(parts.values))[:WATER].tolist()
+    amplitudes = (compartments.values[:, AMPLITUDE] * alignment(compartments.values))[
+        :WATER
+    ].tolist()
     least = max(
-        settings.min_fibre_fraction * parts.values[:, AMPLITUDE].sum(),
+        settings.min_fibre_fraction * compartments.values[:, AMPLITUDE].sum(),
         settings.min_cluster_weight * sum(amplitudes),
     )
     close = (
-        np.abs(parts.axes @ parts.axes.T) > np.cos(np.radians(settings.min_separation))
+        np.abs(compartments.axes @ compartments.axes.T)
+        > np.cos(np.radians(settings.min_separation))
     ).tolist()
-    for own, bundle in sorted(zip(amplitudes, range(parts.bundles), strict=True)):
+    for own, fibre in sorted(zip(amplitudes, range(compartments.n_fibres), strict=True)):
         heavier = (
-            near and own < other for near, other in zip(close[bundle], amplitudes, strict=True)
+            near and own < other for near, other in zip(close[fibre], amplitudes, strict=True)
         )
         if own <= least or any(heavier):
-            return bundle
+            return fibre
     return None
 
 
 def _least_certain(mode: Mode) -> int:
-    """The bundle whose amplitude is the fewest standard errors from 0."""
+    """The fibre whose amplitude is the fewest standard errors from 0."""
     variances = mode.covariance.diagonal()[mode.prior.rows[:WATER, AMPLITUDE]]
-    return int(np.argmin(mode.parts.values[:WATER, AMPLITUDE] ** 2 / variances))
+    return int(np.argmin(mode.compartments.values[:WATER, AMPLITUDE] ** 2 / variances))

@@ -7,7 +7,8 @@ from scipy.special import expit
 
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
-    FAN,
+    BINGHAM,
+    INEFFICIENCY,
     INNER,
     LOG_DISO,
     LOG_R1,
@@ -16,7 +17,6 @@ from bids_mcdpc.method.tissue.compartments import (
     LOGIT,
     OUTER,
     POWDER,
-    SHORTFALL,
     TILT_1,
     TILT_2,
     Compartments,
@@ -24,7 +24,7 @@ from bids_mcdpc.method.tissue.compartments import (
     sm_names,
     spread_matrix,
 )
-from bids_mcdpc.method.tissue.priors import BUNDLE_SD, Prior, make_prior, typical_values
+from bids_mcdpc.method.tissue.priors import FIBRE_SD, Prior, make_prior, prior_means
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL
 from bids_mcdpc.physics.protocol import Protocol
@@ -33,8 +33,9 @@ from bids_mcdpc.physics.relaxation import Dimensions
 # --- The signal of sticks that fan, in closed form and plain NumPy.
 #
 # The mean of exp(-nᵀA n) over unit vectors n is, up to a constant, the inverse Laplace transform at
-# 1 of det(sI + A)^(-1/2). So the signal of a Bingham fan K under any b-tensor B is the ratio of
-# that transform for A = K + (D∥ - D⊥) B and for A = K, and the determinant is a cubic in s.
+# 1 of det(sI + A)^(-1/2). So the signal of a Bingham distribution K under any b-tensor B is the
+# ratio of that transform for A = K + (D∥ - D⊥) B and for A = K, and the determinant is a cubic in
+# s.
 
 NODES = np.array([2.278198 + 1.150228j, 1.037304 + 3.479213j, -1.912015 + 5.945869j])
 WEIGHTS = np.array([1.1007505 + 6.4581602j, -1.2632691 - 2.0907763j, 0.162286 + 0.1308693j])
@@ -47,10 +48,10 @@ def transform(c0: np.ndarray, c1: np.ndarray, c2: np.ndarray, c3: np.ndarray) ->
     return np.real(1 / (1j * np.sqrt(-cubic)) @ WEIGHTS)
 
 
-def fan_signal(tensors: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
-    """The mean of exp(-nᵀA n) over a fan about z, for tensors A (..., 3, 3).
+def bingham_signal(tensors: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    """The mean of exp(-nᵀA n) over a Bingham distribution about z, for tensors A (..., 3, 3).
 
-    ``spread`` (2, 2) is the inverse of the fan's concentrations across z; None is a powder.
+    ``spread`` (2, 2) is the inverse of its concentrations across z; None is a powder.
     """
     size = np.trace(tensors, axis1=-2, axis2=-1)
     cofactors = np.cross(np.roll(tensors, -1, axis=-2), np.roll(tensors, -2, axis=-2))
@@ -79,26 +80,26 @@ def shortest_echo(acquisition: Acquisition, dimensions: Dimensions) -> float:
     return float(acquisition.te.min()) if dimensions.r2 and acquisition.te is not None else 0.0
 
 
-def part_signal(
+def constituent_signal(
     values: np.ndarray,
     frame: np.ndarray,
     kind: int,
     tensors: int,
     protocol: Protocol,
 ) -> np.ndarray:
-    """The signed signal (n,) of one part. Its tilts must be small."""
+    """The signed signal (n,) of one constituent. Its tilts must be small."""
     acquisition, dimensions = protocol.acquisition, protocol.dimensions
-    protocol = protocol.with_pulses(efficiency=1 - values[SHORTFALL])
+    protocol = protocol.with_pulses(efficiency=1 - values[INEFFICIENCY])
     a, b = values[TILT_1], values[TILT_2]
     frame = np.array([[1, 0, -a], [0, 1, -b], [a, b, 1]]) @ frame
     local = frame @ acquisition.btensors @ frame.T
-    spread = None if kind == POWDER else spread_matrix(values) * (kind == FAN)
+    spread = None if kind == POWDER else spread_matrix(values) * (kind == BINGHAM)
     inner = expit(values[LOGIT]) if tensors == 2 else 1.0
     signal = np.zeros(len(acquisition))
     for first, share in [(INNER, inner), (OUTER, 1 - inner)][:tensors]:
         log_diso, shape, log_r2, log_r1 = values[first : first + 4]
         diso = np.exp(log_diso)
-        own = np.exp(-acquisition.b * diso * (1 - shape)) * fan_signal(
+        own = np.exp(-acquisition.b * diso * (1 - shape)) * bingham_signal(
             3 * diso * shape * local, spread
         )
         if dimensions.r2 and acquisition.te is not None:
@@ -107,19 +108,21 @@ def part_signal(
     return values[AMPLITUDE] * signal
 
 
-def signal_and_slopes(
-    parts: Compartments, prior: Prior, protocol: Protocol
+def signal_and_jacobian(
+    compartments: Compartments, prior: Prior, protocol: Protocol
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The signal (n,), and by differences its derivative (free, n) for each free value."""
+    """The signal (n,), and by differences its Jacobian (free, n) in the free values."""
     n = len(protocol.acquisition)
-    total, slopes = np.zeros(n), np.zeros((len(prior.free), n))
-    for p, values in enumerate(parts.values):
-        rest = parts.frames[p], prior.kinds[p], prior.tensors[p], protocol
-        total += (signal := part_signal(values, *rest))
+    total, jacobian = np.zeros(n), np.zeros((len(prior.free), n))
+    for p, values in enumerate(compartments.values):
+        rest = compartments.frames[p], prior.kinds[p], prior.tensors[p], protocol
+        total += (signal := constituent_signal(values, *rest))
         for value in np.flatnonzero(prior.rows[p] >= 0):
             nudged = values + _DIFFERENCE * (np.arange(len(values)) == value)
-            slopes[prior.rows[p, value]] = (part_signal(nudged, *rest) - signal) / _DIFFERENCE
-    return total, slopes
+            jacobian[prior.rows[p, value]] = (
+                constituent_signal(nudged, *rest) - signal
+            ) / _DIFFERENCE
+    return total, jacobian
 
 
 # --- Which of the tissue model's values a protocol determines, and which it leaves to the prior.
@@ -135,7 +138,7 @@ FIELDS = {
     "faxon": LOGIT,
     "odi": LOG_SPREAD,
 }
-"""The field of a bundle on which each value mainly depends."""
+"""The field of a fibre on which each value mainly depends."""
 _FRAMES = np.array([[1, 2, 2], [2, 1, -2], [-2, 2, -1]]) / 3  # oblique to the usual gradients
 
 # How far tissue may lie outside the model. A fibre's logarithm gains terms in b and b² of these
@@ -145,34 +148,37 @@ _ISOTROPIC = list(product((0.1, 0.4, 1.0, 3.0), (2.0, 12.0, 30.0), (0.3, 1.0, 2.
 
 
 class Resolution:
-    """The fit of typical bundles at right angles, linearised.
+    """The fit of typical fibres at right angles, linearised.
 
-    With J the signal's derivatives in units of the noise and P the prior's precision, a small
+    With J the signal's Jacobian in units of the noise and P the prior's precision, a small
     change dS of the signal moves the values by (JᵀJ + P)⁻¹ Jᵀ dS.
     """
 
-    def __init__(self, protocol: Protocol, bundles: int = 1) -> None:
-        values = typical_values(bundles)
-        values[:, AMPLITUDE] = *[0.95 / bundles] * bundles, 0.05, 0
-        values[:, SHORTFALL] = 1 - protocol.pulses.efficiency
+    def __init__(self, protocol: Protocol, n_fibres: int = 1) -> None:
+        values = prior_means(n_fibres)
+        values[:, AMPLITUDE] = *[0.95 / n_fibres] * n_fibres, 0.05, 0
+        values[:, INEFFICIENCY] = 1 - protocol.pulses.efficiency
         frames = np.array([np.roll(_FRAMES, turn, axis=0) for turn in range(len(values))])
-        self.protocol, self.parts = protocol, Compartments(values, frames)
+        self.protocol, self.compartments = protocol, Compartments(values, frames)
         self.prior = make_prior(
-            bundles, Variant(grey=False), protocol.dimensions, protocol.fits_efficiency
+            n_fibres, Variant(grey=False), protocol.dimensions, protocol.fits_efficiency
         )
-        self.slopes = SNR * signal_and_slopes(self.parts, self.prior, protocol)[1]
-        self.gain = np.linalg.solve(self.slopes @ self.slopes.T + self.prior.precision, self.slopes)
+        self.jacobian = SNR * signal_and_jacobian(self.compartments, self.prior, protocol)[1]
+        self.gain = np.linalg.solve(
+            self.jacobian @ self.jacobian.T + self.prior.precision, self.jacobian
+        )
 
     def shares_recovered(self) -> dict[str, float]:
         """For each value of ``sm``, the share of a small change in it alone that the fit reports.
 
-        This is the diagonal of the resolution matrix. The efficiency changes in all parts at once.
+        This is the diagonal of the resolution matrix. The efficiency changes in all constituents at
+        once.
         """
-        resolution, rows = self.gain @ self.slopes.T, self.prior.rows
+        resolution, rows = self.gain @ self.jacobian.T, self.prior.rows
         names = sm_names(self.protocol.dimensions)
         shares = {name: float(resolution.diagonal()[rows[0, FIELDS[name]]]) for name in names}
         if self.protocol.fits_efficiency:
-            every = rows[rows[:, SHORTFALL] >= 0, SHORTFALL]
+            every = rows[rows[:, INEFFICIENCY] >= 0, INEFFICIENCY]
             shares["efficiency"] = float(resolution[every[0], every].sum())
         return shares
 
@@ -185,15 +191,15 @@ class Resolution:
         protocol, rows = self.protocol, self.prior.rows[0]
         fields = zip(("t2", "t1"), (LOG_R2, LOG_R1), protocol.dimensions, strict=True)
         rates = {
-            name: BUNDLE_SD[field] * self.slopes[rows[[INNER + field, OUTER + field]]].sum(axis=0)
+            name: FIBRE_SD[field] * self.jacobian[rows[[INNER + field, OUTER + field]]].sum(axis=0)
             for name, field, fitted in fields
             if fitted
         }
         others = self._without_rates()
-        fibre, b = SNR * self._signal(protocol, parts=1), protocol.acquisition.b
+        fibre, b = SNR * self._signal(protocol, count=1), protocol.acquisition.b
         decays = fibre * _BY_B * b, fibre * _BY_B_SQUARED * b**2
-        slopes = np.vstack([*rates.values(), others, *decays, SNR * _BESIDE * self._isotropic()])
-        variances = np.linalg.inv(slopes @ slopes.T + np.eye(len(slopes))).diagonal()
+        jacobian = np.vstack([*rates.values(), others, *decays, SNR * _BESIDE * self._isotropic()])
+        variances = np.linalg.inv(jacobian @ jacobian.T + np.eye(len(jacobian))).diagonal()
         return {name: float(1 - variance) for name, variance in zip(rates, variances, strict=False)}
 
     def t1_bias(self, b1: float) -> float:
@@ -201,16 +207,16 @@ class Resolution:
         change = self._signal(self.protocol.with_pulses(b1=b1)) - self._signal(self.protocol)
         return float(np.expm1(-SNR * self.gain[self.prior.rows[0, FIELDS["t1axon"]]] @ change))
 
-    def _signal(self, protocol: Protocol, parts: int | None = None) -> np.ndarray:
-        each = list(zip(*self.parts, self.prior.kinds, self.prior.tensors, strict=True))
-        return np.sum([part_signal(*part, protocol) for part in each[:parts]], axis=0)
+    def _signal(self, protocol: Protocol, count: int | None = None) -> np.ndarray:
+        each = list(zip(*self.compartments, self.prior.kinds, self.prior.tensors, strict=True))
+        return np.sum([constituent_signal(*own, protocol) for own in each[:count]], axis=0)
 
     def _without_rates(self) -> np.ndarray:
-        """The slopes for values of unit SD that span the prior, while all rates are held."""
+        """The Jacobian for values of unit SD that span the prior, while all rates are held."""
         rates = [first + field for first in (INNER, OUTER) for field in (LOG_R2, LOG_R1)]
-        kept = ~np.isin(self.prior.free % self.parts.values.shape[1], rates)
+        kept = ~np.isin(self.prior.free % self.compartments.values.shape[1], rates)
         root = np.linalg.cholesky(self.prior.precision[np.ix_(kept, kept)])
-        return np.linalg.solve(root, self.slopes[kept])
+        return np.linalg.solve(root, self.jacobian[kept])
 
     def _isotropic(self) -> np.ndarray:
         """Signals (components, n), each 1 at the shortest echo time and full recovery."""

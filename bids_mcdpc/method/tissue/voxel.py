@@ -17,10 +17,10 @@ from bids_mcdpc.method.magnitude import (
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     GREY,
+    INEFFICIENCY,
     LOG_DISO,
     LOG_R1,
     LOG_R2,
-    SHORTFALL,
     WATER,
     Compartments,
     frame_of,
@@ -28,7 +28,7 @@ from bids_mcdpc.method.tissue.compartments import (
 )
 from bids_mcdpc.method.tissue.derivatives import Blocks, make_blocks
 from bids_mcdpc.method.tissue.optimiser import SIGNED, LikelihoodRows, new_scratch
-from bids_mcdpc.method.tissue.priors import typical_values
+from bids_mcdpc.method.tissue.priors import prior_means
 from bids_mcdpc.method.tissue.signal import shortest_echo
 from bids_mcdpc.method.voxels import Measurement, neighbour_scatter
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT
@@ -39,7 +39,7 @@ from bids_mcdpc.physics.protocol import Protocol
 #
 # From here on, signals are in units of the unweighted one at the shortest echo time.
 
-_TYPICAL = typical_values(1)
+_PRIOR_MEANS = prior_means(1)
 
 
 class Workspace:
@@ -69,7 +69,7 @@ class Voxel(NamedTuple):
     restored: np.ndarray  # with the distribution's signs, and without its floor
     distribution: np.ndarray  # (2, volumes): its squared residual, and the solutions' variance
     components: float  # of a solution, on average
-    typical: np.ndarray  # the prior's means for one bundle, at the distribution's scales
+    start_values: np.ndarray  # the prior's means for one fibre, at the distribution's scales
     scatter: np.ndarray  # of a denoised voxel's neighbours; see ``neighbour_scatter``
 
     @property
@@ -78,8 +78,8 @@ class Voxel(NamedTuple):
         return self.measurement.raw_variance / self.unit**2
 
     def start(self, axes: np.ndarray, shares: np.ndarray) -> Compartments:
-        """Typical bundles along these axes. Grey matter has the share that they leave."""
-        values = self.typical[[0] * len(axes) + [WATER, GREY]]
+        """Typical fibres along these axes. Grey matter has the share that they leave."""
+        values = self.start_values[[0] * len(axes) + [WATER, GREY]]
         tissue = 1 - values[WATER, AMPLITUDE]
         values[:WATER, AMPLITUDE] = tissue * shares
         values[GREY, AMPLITUDE] = tissue * (1 - shares.sum())
@@ -92,18 +92,19 @@ def make_voxel(space: Workspace, measurement: Measurement, solutions: np.ndarray
     trust = trust_in(fits, measurement)
     fitted = trust @ fits
     count, unit, fluid, *means = _means(solutions, trust, space.echo_time, space.settings.big_diso)
-    typical = _TYPICAL.copy()
+    start_values = _PRIOR_MEANS.copy()
     for field, mean in zip((LOG_DISO, LOG_R2, LOG_R1), means, strict=True):
         both = of_both(field)  # a rate that is not fitted has the mean 0, and stays as it is
-        typical[::2, both] += np.log(mean) - typical[0, both].mean() if mean else 0
-    typical[WATER, AMPLITUDE] = fluid
-    typical[:, SHORTFALL] = 1 - measurement.protocol.pulses.efficiency
+        start_values[::2, both] += np.log(mean) - start_values[0, both].mean() if mean else 0
+    start_values[WATER, AMPLITUDE] = fluid
+    start_values[:, INEFFICIENCY] = 1 - measurement.protocol.pulses.efficiency
     target, inverse = restored(measurement, fitted), np.float32(1 / unit)
     fits -= fitted
     distribution = np.array([np.square(target - fitted), trust @ np.square(fits)]) * inverse**2
+    scatter = neighbour_scatter(measurement) * inverse
     return Voxel(
         space, measurement, space.blocks(measurement.protocol), unit, measurement.signal * inverse,
-        target * inverse, distribution, count, typical, neighbour_scatter(measurement) * inverse,
+        target * inverse, distribution, count, start_values, scatter,
     )  # fmt: skip
 
 
@@ -211,27 +212,27 @@ def _magnitude_variance(snr: float, channels: float) -> tuple[float, float]:
     return rice_moments(snr)[1], rice_mean(snr, 1.0)[1]
 
 
-def denoising_variance(voxel: Voxel, shape_slopes: np.ndarray, free_values: int) -> float:
-    """The neighbours' scatter that does not just turn or widen a fan, for each value of the fit.
+def denoising_variance(voxel: Voxel, shape_jacobian: np.ndarray, free_values: int) -> float:
+    """The neighbours' scatter that does not just turn or widen a fibre, for each value of the fit.
 
-    ``shape_slopes`` (k, volumes) are the signal's derivatives for the bundles' axes and spreads.
+    ``shape_jacobian`` (k, volumes) is the signal's Jacobian in the fibres' axes and spreads.
     """
-    _orthonormalise(shape_slopes)
-    along = voxel.scatter @ shape_slopes.T
+    _orthonormalise(shape_jacobian)
+    along = voxel.scatter @ shape_jacobian.T
     others = float(np.vdot(voxel.scatter, voxel.scatter) - np.vdot(along, along))
     return min(max(others, 0) / free_values, voxel.raw_variance)
 
 
-def denoising_errors(voxel: Voxel, shape_slopes: np.ndarray) -> np.ndarray:
+def denoising_errors(voxel: Voxel, shape_jacobian: np.ndarray) -> np.ndarray:
     """Rows E (k, volumes) whose EᵀE is the covariance of the errors that denoising leaves.
 
     Axes and spreads change from voxel to voxel, and are smoothed by about as much as they are
     denoised, so they keep the raw noise. In all other ways the neighbours' scatter counts twice:
     a component that just stands out of the noise loses about as much signal as it keeps noise.
     """
-    _orthonormalise(shape_slopes)
-    others = voxel.scatter - voxel.scatter @ shape_slopes.T @ shape_slopes
-    return np.vstack([np.sqrt(2) * others, np.sqrt(voxel.raw_variance) * shape_slopes])
+    _orthonormalise(shape_jacobian)
+    others = voxel.scatter - voxel.scatter @ shape_jacobian.T @ shape_jacobian
+    return np.vstack([np.sqrt(2) * others, np.sqrt(voxel.raw_variance) * shape_jacobian])
 
 
 @leaf
@@ -263,7 +264,7 @@ class Likelihood(NamedTuple):
     weights: np.ndarray  # 1 / SD of each volume, or 0 if it is missing
     merged: Merged  # leads from the volumes to the rows that stand for those of equal encoding
     rows: LikelihoodRows
-    residual_share: float  # of the variance, on average: the part that residuals show
+    residual_share: float  # of the variance, on average: the share that residuals show
     distribution_freedom: float  # how many values the distribution fitted
     distribution_error: float  # Mallows' Cp: its χ² plus twice the noise that it fitted
 

@@ -15,8 +15,8 @@ from bids_mcdpc.method.inversion.candidates import (
 from bids_mcdpc.method.inversion.default_search import (
     CANDIDATES,
     draw_target,
-    find_pull,
     guided_round,
+    steepest_step,
 )
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.inversion.nnls import new_problem, open_round
@@ -48,7 +48,7 @@ def test_the_pull_is_the_gradient_of_the_product_with_the_residual():
     problem.components[0] = parent = component(1, 1.0, 0.1, axis=(1, 2, 2))[0]
     open_round(problem, 1)
     fill_slots(problem, 0, 1, DESIGN, ROWS)
-    find_pull(pull, problem, 0, 1, DESIGN, RANGES)
+    steepest_step(pull, problem, 0, 1, DESIGN, RANGES)
     size = parent[AXIAL] + parent[RADIAL]
     turn = 0.5 * size / (parent[AXIAL] - parent[RADIAL] + 0.1 * size)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from bids_mcdpc.method.pooling import evidence
-from bids_mcdpc.method.pooling.evidence import Linear
+from bids_mcdpc.method.pooling.evidence import LinearLikelihood
 from bids_mcdpc.method.pooling.hierarchy import SHARE_CHANCE, SHARE_SD, Gaussians, make_hierarchy
 from bids_mcdpc.method.pooling.rounds import interval, quantities_at
 from bids_mcdpc.method.tissue.compartments import DDELTA, GREY, OUTER, Compartments
@@ -17,29 +17,31 @@ NOMINAL = Protocol(protocol("short-t2"), Dimensions(True, False))
 SINGLE = make_hierarchy(1, True, NOMINAL.dimensions, False)
 
 
-@pytest.mark.parametrize("bundles", [1, 2])
-def test_typical_values_are_those_of_generalised_least_squares(bundles, monkeypatch):
+@pytest.mark.parametrize("n_fibres", [1, 2])
+def test_typical_values_are_those_of_generalised_least_squares(n_fibres, monkeypatch):
     monkeypatch.setattr(evidence, "_within_limits", lambda unbounded, _: unbounded)
-    model = make_hierarchy(bundles, True, NOMINAL.dimensions, False)
+    model = make_hierarchy(n_fibres, True, NOMINAL.dimensions, False)
     rng, d, scatter = np.random.default_rng(0), len(model.mean), np.diag(model.scatter)
     designs = rng.normal(0, 5, (30, d - 3, d))  # no voxel determines all of its values
     start, transposed = model.mean - 0.01, designs.swapaxes(1, 2)
     data = designs @ start + rng.normal(0, 0.05, designs.shape[:2])
 
     scores = (transposed @ (data - designs @ start)[..., None])[..., 0]
-    counts, starts = np.full((30, bundles), 30.0), np.tile(start, (30, 1))
-    blocks = evidence.evidence_of(Linear(transposed @ designs, scores), starts, model, counts).joint
-    blocks = blocks.reshape(30, bundles, bundles, -1)
+    counts, starts = np.full((30, n_fibres), 30.0), np.tile(start, (30, 1))
+    blocks = evidence.evidence_of(
+        LinearLikelihood(transposed @ designs, scores), starts, model, counts
+    ).joint
+    blocks = blocks.reshape(30, n_fibres, n_fibres, -1)
     found = evidence.pooled_from(blocks.sum(axis=0), blocks[0], start[None], model, counts[:1])
 
     weighed = transposed @ np.linalg.inv(np.eye(d - 3) + designs @ scatter @ transposed)
     covariance = np.linalg.inv(model.precision + np.sum(weighed @ designs, axis=0))
     linear = model.precision @ model.mean + np.sum(weighed @ data[..., None], axis=0)[:, 0]
-    typical = covariance @ linear
-    np.testing.assert_allclose(found.typical[0], typical, atol=1e-3)
+    mu = covariance @ linear
+    np.testing.assert_allclose(found.mu[0], mu, atol=1e-3)
 
     gains = scatter @ weighed  # of each voxel's θ, given μ
-    means = typical + (gains @ (data - designs @ typical)[..., None])[..., 0]
+    means = mu + (gains @ (data - designs @ mu)[..., None])[..., 0]
     follows = np.eye(d) - np.mean(gains @ designs, axis=0)
     np.testing.assert_allclose(found.mean.means[0], means.mean(axis=0), atol=1e-3)
     of_mean = follows @ scatter / 30 + follows @ covariance @ follows.T
@@ -66,8 +68,8 @@ def test_a_share_has_the_moments_of_its_mixed_prior(measured, error):
 def test_a_tensor_that_is_just_not_thin_has_the_errors_of_a_thicker_one(below):
     theta = np.tile(SINGLE.mean, (2, 1))
     theta[:, np.flatnonzero(SINGLE.fields == OUTER + DDELTA)] = [[0.5 - below], [0.49]]
-    parts = Compartments(SINGLE.expected_values(theta), None)
-    for name, quantity in quantities_at(theta, parts, SINGLE, NOMINAL, 0.5).items():
+    compartments = Compartments(SINGLE.expected_values(theta), None)
+    for name, quantity in quantities_at(theta, compartments, SINGLE, NOMINAL, 0.5).items():
         near, far = quantity.sd(np.diag(SINGLE.scatter))
         assert near == pytest.approx(far, rel=0.05), name
 

@@ -6,9 +6,9 @@ from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.method.pooling import neighbourhood
 from bids_mcdpc.method.pooling.neighbourhood import (
+    BIAS,
     MEAN,
     MOST_NEIGHBOURS,
-    PULL,
     VARIANCE,
     WEIGHT,
     Quadratics,
@@ -53,7 +53,7 @@ class Scattered:
                 if distance < 1 and nearest and chained[a]:
                     reached[other, a] = True
                     one, two = self.summaries[self.first[[own, other]] + [a, b]]
-                    variance = one[VARIANCE] + two[VARIANCE] + np.abs(one[PULL] - two[PULL])
+                    variance = one[VARIANCE] + two[VARIANCE] + np.abs(one[BIAS] - two[BIAS])
                     apart = np.max((one[MEAN] - two[MEAN]) ** 2 / variance)
                     found.append((a, b, np.interp(apart, [3, 10], [1, 0]) * (1 - distance**4)))
             yield other, found

@@ -9,7 +9,7 @@ from scipy.special import eval_legendre, expit
 
 from bids_mcdpc.method.tissue import compartments as P
 from bids_mcdpc.method.tissue.posterior import Draws, _normals, draw
-from bids_mcdpc.method.tissue.priors import make_prior, typical_values
+from bids_mcdpc.method.tissue.priors import make_prior, prior_means
 from bids_mcdpc.method.tissue.selection import orientational_order
 from bids_mcdpc.numerics.probability import shear
 from bids_mcdpc.numerics.sphere import make_mesh
@@ -19,24 +19,32 @@ from bids_mcdpc.physics.relaxation import Dimensions
 @pytest.mark.parametrize("variant", [P.Variant(), P.Variant(False, False, False)])
 def test_draws_come_in_opposite_pairs_within_their_limits(variant):
     prior, frames = make_prior(2, variant, Dimensions(True, True)), Rotation.random(4, rng=0)
-    parts, covariance = (
-        P.Compartments(typical_values(2), frames.as_matrix()),
+    compartments, covariance = (
+        P.Compartments(prior_means(2), frames.as_matrix()),
         np.linalg.inv(prior.precision),
     )
-    mode = SimpleNamespace(prior=prior, parts=parts, variant=variant)
+    mode = SimpleNamespace(prior=prior, compartments=compartments, variant=variant)
     draws, axes = np.zeros((P.N_VALUES, 4, 100), np.float32), np.zeros((2, 3, 100))
-    draw(Draws(draws, axes, parts.axes * [[1], [-1]]), range(20, 100), mode, prior.mean, covariance)
+    draw(
+        Draws(draws, axes, compartments.axes * [[1], [-1]]),
+        range(20, 100),
+        mode,
+        prior.mean,
+        covariance,
+    )
 
     offsets = np.linalg.cholesky(covariance) @ _normals()[: len(covariance), 10:50]
     theirs = np.clip(prior.mean + np.hstack([offsets, -offsets]).T, prior.low, prior.high)
     np.testing.assert_allclose(draws.T.reshape(100, -1)[20:, prior.free], theirs, atol=1e-4)
     assert not draws[..., :20].any() and not axes[..., :20].any()
     for bundle, side in enumerate((1, -1)):
-        tilted = np.vstack([draws[P.TILT_1 :, bundle, 20:], np.ones(80)]).T @ parts.frames[bundle]
+        tilted = (
+            np.vstack([draws[P.TILT_1 :, bundle, 20:], np.ones(80)]).T @ compartments.frames[bundle]
+        )
         tilted *= side / np.linalg.norm(tilted, axis=1, keepdims=True)
         np.testing.assert_allclose(axes[bundle, :, 20:].T, tilted, atol=1e-12)
     inner, outer = (draws[first : first + 4, :2] for first in (P.INNER, P.OUTER))
-    assert np.array_equal(inner, outer) != variant.paired
+    assert np.array_equal(inner, outer) != variant.two_compartment
     assert draws[P.AMPLITUDE, P.GREY].any() == variant.grey
 
 
@@ -51,8 +59,11 @@ def test_a_shear_is_a_change_of_variables():
 
 
 def test_order_is_the_size_of_the_odfs_degrees_two_and_four():
-    values, frames = typical_values(2), Rotation.random(4, rng=1).as_matrix()
-    values[:, P.AMPLITUDE], values[:2, P.UNEVEN_1 : P.TILT_1] = (0.4, 0.3, 0.1, 0.2), (0.5, -0.8)
+    values, frames = prior_means(2), Rotation.random(4, rng=1).as_matrix()
+    values[:, P.AMPLITUDE], values[:2, P.ANISOTROPY_1 : P.TILT_1] = (
+        (0.4, 0.3, 0.1, 0.2),
+        (0.5, -0.8),
+    )
     inner, nodes = expit(values[:, P.LOGIT]), make_mesh(3000).axes
     shapes = inner * values[:, P.INNER + P.DDELTA] + (1 - inner) * values[:, P.OUTER + P.DDELTA]
     weights, odf = values[:, P.AMPLITUDE] * shapes, 0

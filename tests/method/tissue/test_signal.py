@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 from bids_mcdpc import Acquisition
 from bids_mcdpc.method.magnitude import rice_mean
 from bids_mcdpc.method.tissue import compartments as P
-from bids_mcdpc.method.tissue.compartments import bundle_values
-from bids_mcdpc.method.tissue.derivatives import add_part, make_blocks
+from bids_mcdpc.method.tissue.compartments import fibre_values
+from bids_mcdpc.method.tissue.derivatives import add_constituent, make_blocks
 from bids_mcdpc.method.tissue.optimiser import (
     SIGNED,
     LikelihoodRows,
@@ -17,9 +17,9 @@ from bids_mcdpc.method.tissue.optimiser import (
     new_fits,
     new_scratch,
 )
-from bids_mcdpc.method.tissue.priors import make_prior, typical_values
+from bids_mcdpc.method.tissue.priors import make_prior, prior_means
 from bids_mcdpc.method.tissue.selection import orientational_order
-from bids_mcdpc.method.tissue.signal import fan_signal, part_signal, signal_and_slopes
+from bids_mcdpc.method.tissue.signal import bingham_signal, constituent_signal, signal_and_jacobian
 from bids_mcdpc.numerics.simd import padded
 from bids_mcdpc.numerics.sphere import make_mesh
 from bids_mcdpc.physics.components import predict
@@ -45,13 +45,13 @@ def test_the_closed_form_is_the_mean_over_a_bingham_fan(spread):
         spread = np.array(spread)
         density = np.exp(-np.sum(axes[:, :2] @ np.linalg.inv(spread) * axes[:, :2], axis=1))
     summed = np.exp(-np.einsum("ki,nij,kj->nk", axes, tensors, axes)) @ density / density.sum()
-    np.testing.assert_allclose(fan_signal(tensors, spread), summed, atol=2e-4)
+    np.testing.assert_allclose(bingham_signal(tensors, spread), summed, atol=2e-4)
 
 
 def test_a_fan_without_spread_is_one_stick():
     tensors = any_tensors(200, 100, np.random.default_rng(1))
     exact = np.exp(-tensors[:, 2, 2])
-    np.testing.assert_allclose(fan_signal(tensors, np.zeros((2, 2))), exact, atol=2e-5)
+    np.testing.assert_allclose(bingham_signal(tensors, np.zeros((2, 2))), exact, atol=2e-5)
 
 
 @pytest.mark.parametrize("odi", [0.03, 0.2])
@@ -59,25 +59,25 @@ def test_the_model_and_the_simulator_mean_the_same_bundle(odi):
     acquisition, bundle = protocol("inversion-t2"), Bundle(odi=odi)
     dimensions, turn = choose_dimensions(acquisition)[0], Rotation.random(rng=0).as_matrix()
     signals = np.exp(-0.06 / np.array([bundle.t2axon, bundle.t2extra])) / 2
-    values = typical_values(1)
+    values = prior_means(1)
     values[0, :2] = signals.sum(), np.log(signals[0] / signals[1])
     values[0, P.INNER : P.OUTER] = np.log(0.7), 1, -np.log(bundle.t2axon), -np.log(bundle.t1axon)
     values[0, P.OUTER : P.OUTER + 4] = np.log(1.1), 0.3 / 1.1, -np.log(bundle.t2extra), 0
     spreads = np.tan(np.pi / 2 * odi) * np.array([1.9**0.5, 1.9**-0.5])
-    values[0, P.LOG_SPREAD : P.UNEVEN_2] = np.log(spreads.mean()), 0.45 / 1.9**0.5
+    values[0, P.LOG_SPREAD : P.ANISOTROPY_2] = np.log(spreads.mean()), 0.45 / 1.9**0.5
 
-    ours = part_signal(values[0], turn.T, P.FAN, 2, Protocol(acquisition, dimensions))
+    ours = constituent_signal(values[0], turn.T, P.BINGHAM, 2, Protocol(acquisition, dimensions))
     np.testing.assert_allclose(ours, predict(bundle.components(1, turn), acquisition), atol=5e-5)
     truth = voxel_of([bundle], [1], [turn], water=0).truth()
-    for name, value in bundle_values(values.T, 0.06, dimensions, 0.5).items():
+    for name, value in fibre_values(values.T, 0.06, dimensions, 0.5).items():
         assert value == pytest.approx(truth[name]), name
 
 
 def random_parts(prior, rng):
-    values = typical_values(len(prior.kinds) - 2)
+    values = prior_means(len(prior.kinds) - 2)
     values.flat[prior.free] += 0.1 * rng.standard_normal(len(prior.free))
     values[:, P.AMPLITUDE], values[:, P.TILT_1 :] = 0.25, 0
-    values[: P.WATER, P.UNEVEN_1 : P.TILT_1] = 0.4, -0.7
+    values[: P.WATER, P.ANISOTROPY_1 : P.TILT_1] = 0.4, -0.7
     values.flat[prior.free] = np.clip(values.flat[prior.free], prior.low, prior.high)
     return P.Compartments(values, Rotation.random(len(values), rng=rng).as_matrix())
 
@@ -88,42 +88,48 @@ def test_the_kernel_matches_its_twin(name, variant):
     rng = np.random.default_rng(2)
     acquisition = protocol(name) if " " not in name else Acquisition(any_tensors(70, 20, rng))
     dimensions, n = choose_dimensions(acquisition)[0], len(acquisition)
-    seen = Protocol(acquisition, dimensions, Pulses(real=variant.paired, b1=0.75))
+    seen = Protocol(acquisition, dimensions, Pulses(real=variant.two_compartment, b1=0.75))
     prior, blocks = make_prior(2, variant, dimensions, seen.fits_efficiency), make_blocks(seen)
-    parts, scratch = random_parts(prior, rng), new_scratch(4, padded(n))
+    compartments, scratch = random_parts(prior, rng), new_scratch(4, padded(n))
     for p in np.flatnonzero(prior.tensors):
-        own = parts.values[p], parts.frames[p], prior.kinds[p], prior.tensors[p], prior.rows[p]
-        add_part(scratch.signal, scratch.jacobian, blocks, *own)
-    signal, slopes = signal_and_slopes(parts, prior, seen)
+        own = (
+            compartments.values[p],
+            compartments.frames[p],
+            prior.kinds[p],
+            prior.tensors[p],
+            prior.rows[p],
+        )
+        add_constituent(scratch.signal, scratch.jacobian, blocks, *own)
+    signal, jacobian = signal_and_jacobian(compartments, prior, seen)
     np.testing.assert_allclose(scratch.signal[:n], signal, atol=1e-5)
-    np.testing.assert_allclose(scratch.jacobian[: len(slopes), :n], slopes, atol=2e-4)
+    np.testing.assert_allclose(scratch.jacobian[: len(jacobian), :n], jacobian, atol=2e-4)
 
 
 def test_scipy_finds_nothing_better_than_the_optimiser():
     rng, acquisition = np.random.default_rng(3), protocol("short-t2")
     dimensions, n = choose_dimensions(acquisition)[0], len(acquisition)
     prior = make_prior(1, P.Variant(grey=False), dimensions)
-    parts, seen = random_parts(prior, rng), Protocol(acquisition, dimensions)
+    compartments, seen = random_parts(prior, rng), Protocol(acquisition, dimensions)
     target, weights = np.zeros((2, padded(n)), np.float32)
-    target[:n] = signal_and_slopes(parts, prior, seen)[0]
+    target[:n] = signal_and_jacobian(compartments, prior, seen)[0]
     target[:n] += rng.normal(0, 0.005, n)
     weights[:n] = 200
-    parts.values[0] = typical_values(1)[0] + 0.1 * (np.arange(P.N_VALUES) == P.AMPLITUDE)
+    compartments.values[0] = prior_means(1)[0] + 0.1 * (np.arange(P.N_VALUES) == P.AMPLITUDE)
     workspace = make_blocks(seen), new_scratch(3, padded(n))
-    fits = new_fits(parts.values[None], parts.frames[None], prior.mean[None])
+    fits = new_fits(compartments.values[None], compartments.frames[None], prior.mean[None])
     data = LikelihoodRows(target[None], weights[None], np.array([SIGNED]), 1.0)
     minimise(fits, prior, data, *workspace, np.inf)
-    parts, cost = P.Compartments(fits.values[0], fits.frames[0]), fits.costs[0]
+    compartments, cost = P.Compartments(fits.values[0], fits.frames[0]), fits.costs[0]
 
     def residuals(free):
-        values = parts.values.copy()
+        values = compartments.values.copy()
         values.flat[prior.free] = free
-        each = zip(values, parts.frames, prior.kinds, prior.tensors, strict=True)
-        signal = sum(part_signal(*part, seen) for part in each)
+        each = zip(values, compartments.frames, prior.kinds, prior.tensors, strict=True)
+        signal = sum(constituent_signal(*part, seen) for part in each)
         root = np.linalg.cholesky(prior.precision).T
         return np.append(200 * (signal - target[:n]), root @ (free - prior.mean))
 
-    found = parts.values.flat[prior.free]
+    found = compartments.values.flat[prior.free]
     assert np.sum(residuals(found) ** 2) == pytest.approx(cost, abs=0.05)
     theirs = optimize.least_squares(residuals, found, bounds=(prior.low, prior.high))
     assert cost < 2 * theirs.cost + 0.5
@@ -144,7 +150,7 @@ def test_the_expected_magnitude_is_that_of_rice(signal):
 
 def test_order_is_none_for_a_powder_and_less_than_one_bundles_for_three():
     def order(*amplitudes):
-        values = typical_values(3)
+        values = prior_means(3)
         values[:, P.AMPLITUDE] = amplitudes
         frames = np.array([np.roll(np.eye(3), turn, axis=0) for turn in range(5)])
         return orientational_order(values[None], frames[None])[0]

@@ -1,1 +1,1 @@
-"""MC-DPC on arrays: one folder for each stage, and ``model`` to run them all."""
+"""MC-DPC on arrays: the inversion, its descriptors, the fibres and their pooling."""

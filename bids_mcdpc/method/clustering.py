@@ -1,4 +1,9 @@
-"""Density-peak clustering: from one voxel's solutions to clusters, their means and their tests."""
+"""Density-peak clustering of the axes of one voxel's components (Rodriguez and Laio 2014).
+
+As the paper adapts it, each axis has a density ρ = Σ w exp(-angle² / 2 cutoff²), and a distance δ
+to the nearest denser one. The centres are those with the largest ρ δ. The published method takes
+their clusters for fibres; the default takes them for proposals, which the tissue model then tests.
+"""
 
 import math
 from functools import cache
@@ -27,7 +32,7 @@ from bids_mcdpc.physics.components import (
 )
 from bids_mcdpc.physics.relaxation import Dimensions
 
-# --- Weighted density-peak clustering of axes (Rodriguez and Laio 2014, as the paper adapts it).
+# --- The decision graph.
 #
 # Distances are computed a row at a time, so memory grows with the points and not with the pairs.
 
@@ -192,7 +197,7 @@ def _border_densities(
     return border
 
 
-# --- From one voxel's solutions to clusters of components, and to each solution's mean in each.
+# --- The paper's clusters, and each solution's mean in a cluster.
 
 _FEWEST_POINTS = 3
 
@@ -297,7 +302,7 @@ def _sum_clusters(
                 own[N_SUMS + i] += np.copysign(weight, cosine) * components[p, X + i]
 
 
-# --- The default clustering: density peaks propose fibres, which the tissue model then tests.
+# --- The default method's proposals, and the points of the fibres that pass.
 
 _SLOTS = 4096
 

@@ -1,4 +1,15 @@
-"""MC-DPC: from each voxel's solutions to its fibres. CONTRIBUTING.md lists the steps."""
+"""MC-DPC: from each voxel's solutions to its fibres, and their maps.
+
+The published method clusters the solutions' thin components. The default method takes these steps,
+each of which returns a value that the next one does not change:
+
+1. ``propose``: the density peaks of the solutions' components.
+2. ``make_voxel``: the signal in the tissue model's units, and starts for its fits.
+3. ``select_fibres``: the noise, and the mode of the fibres that the signal confirms.
+4. ``posterior_of``: draws of each value, over the variants of the model.
+5. ``corrected_estimates``: the maps' values, from those draws and the clusters' means.
+6. ``fit_state_of``: what pooling needs to fit the voxel again.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial

@@ -1,4 +1,10 @@
-"""FA, µFA, MKi and MKa: their posterior, given a signal's harmonics and a broad prior."""
+"""FA, µFA, MKi and MKa: their posterior, given a signal's harmonics and a broad prior.
+
+A fitted distribution has no negative weights, so noise can only widen it and make its tensors
+thinner. The harmonics are linear in the signal, and keep their noise symmetric. They hold all
+that the signal says of these measures at low b, and a prior over whole tensors, unlike a cumulant
+expansion, stays true at any b.
+"""
 
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -35,7 +41,7 @@ def measures(
     return np.stack([fa, ufa, 3 * (square / md**2 - 1), 1.2 * micro / md**2], axis=-1)
 
 
-# --- What a voxel may hold, as far as its moments go: up to four tensors, and free water.
+# --- The prior: a voxel holds up to four tensors, and free water.
 #
 # Barriers can only slow water down. So each diffusivity is a share of the voxel's intrinsic one,
 # and thin tensors have a low Diso. Diffusivities are in µm²/ms and rates in 1/s.
@@ -236,12 +242,7 @@ def _cells(features: np.ndarray) -> np.ndarray:
     return cells
 
 
-# --- The posterior of FA, µFA, MKi and MKa, given a signal's harmonics and a broad prior.
-#
-# A fitted distribution has no negative weights, so noise can only widen it and make its tensors
-# thinner. The harmonics are linear in the signal, and keep their noise symmetric. They hold all
-# that the signal says of these measures at low b, and a prior over whole tensors, unlike a cumulant
-# expansion, stays true at any b.
+# --- The estimator of one protocol.
 
 _RANKS = 14, 6  # principal components that are kept of each degree, over shells
 _BLOCK = 512  # draws at a time

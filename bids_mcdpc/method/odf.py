@@ -1,4 +1,8 @@
-"""The orientation distribution of the thin components, its peaks, and the metrics at them."""
+"""The orientation distribution of the thin components, its peaks, and the metrics at them.
+
+Each component adds a Watson kernel w exp(κ (cos²β - 1)) at the angle β from its axis, and the ODF
+is the median of that sum over the solutions.
+"""
 
 from functools import cache
 
@@ -26,36 +30,6 @@ from bids_mcdpc.physics.components import (
     quantities,
 )
 from bids_mcdpc.physics.kernel import RowCache, new_row_cache, recall
-
-
-def find_peaks(values: np.ndarray, mesh: Mesh, threshold: float, most: int) -> np.ndarray:
-    """The nodes (voxels, most) of the highest local maxima, highest first, padded with -1."""
-    highest_near = values[:, mesh.neighbours.T].max(axis=1)
-    tall = (values > 0) & (values >= threshold * values.max(axis=1, keepdims=True))
-    heights = np.where(tall & (values >= highest_near), values, 0)
-    nodes = np.argsort(-heights, axis=1, kind="stable")[:, :most]
-    return np.where(np.take_along_axis(heights, nodes, axis=1) > 0, nodes, -1)
-
-
-def refine_peaks(values: np.ndarray, nodes: np.ndarray, mesh: Mesh) -> np.ndarray:
-    """The peaks' axes (voxels, most, 3) between nodes: the top of a paraboloid through the logs."""
-    centres, near = mesh.axes[nodes], mesh.neighbours[nodes]
-    frames = tangents(centres)
-    side = np.sign(mesh.axes[near] @ centres[..., None])
-    offsets = side * mesh.axes[near] @ np.swapaxes(frames, -1, -2)
-    squares = np.sum(offsets**2, axis=-1, keepdims=True)
-    terms = np.concatenate([offsets, squares, np.ones_like(squares)], axis=-1)
-    logs = np.log(values[np.arange(len(values))[:, None, None], near] + 1e-30)[..., None]
-    transposed = np.swapaxes(terms, -1, -2)
-    fit = np.linalg.solve(transposed @ terms, transposed @ logs)[..., 0]
-    shift = -fit[..., :2] / (2 * np.minimum(fit[..., 2:3], -1e-9))
-    reach = np.sqrt(squares.max(axis=-2)) / 2
-    shift *= reach / np.maximum(np.linalg.norm(shift, axis=-1, keepdims=True), reach)
-    axes = centres + (shift[..., None, :] @ frames)[..., 0, :]
-    return axes / np.linalg.norm(axes, axis=-1, keepdims=True)
-
-
-# --- The orientation distribution of the thin components, its peaks, and the metrics at them.
 
 
 def odf_maps(solutions: Solutions, settings: Settings) -> Maps:
@@ -124,36 +98,6 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     return odf
 
 
-def odf_metrics(
-    solutions: Solutions, axes: np.ndarray, settings: Settings
-) -> dict[str, np.ndarray]:
-    """The median over solutions of each ODF-weighted mean at axes (voxels, m, 3)."""
-    components = np.ascontiguousarray(solutions.components, np.float32)
-    sums = np.zeros((*axes.shape[:2], components.shape[1], N_SUMS))
-    axes, weights = np.ascontiguousarray(axes, float), _thin_weights(components, settings)
-    _sum_along(sums, components, weights, axes, float(settings.kappa))
-    means = mean_quantities(sums, solutions.dimensions)
-    return dict(zip(means, quantiles(np.array(list(means.values())), [0.5])[0], strict=True))
-
-
-@leaf
-def _sum_along(
-    sums: np.ndarray, components: np.ndarray, weights: np.ndarray, axes: np.ndarray, kappa: float
-) -> None:
-    """Each component counts at each axis by its Watson kernel. An axis of 0 gets nothing."""
-    for v in range(len(components)):
-        for s, solution in enumerate(components[v]):
-            for k, own in enumerate(solution):
-                if weights[v, s, k] > 0:
-                    values = quantities(own)
-                    for m in range(axes.shape[1]):
-                        x, y, z = axes[v, m, 0], axes[v, m, 1], axes[v, m, 2]
-                        if x or y or z:
-                            cos = x * own[X] + y * own[Y] + z * own[Z]
-                            weight = weights[v, s, k] * np.exp(kappa * (cos * cos - 1))
-                            add_quantities(sums[v, m, s], values, weight)
-
-
 @leaf
 def _spread(
     rows: np.ndarray,
@@ -208,3 +152,60 @@ def _sort_columns(rows: np.ndarray, network: np.ndarray) -> None:
         low, high = rows[network[pair, 0]], rows[network[pair, 1]]
         for i in range(len(low)):
             low[i], high[i] = min(low[i], high[i]), max(low[i], high[i])
+
+
+def find_peaks(values: np.ndarray, mesh: Mesh, threshold: float, most: int) -> np.ndarray:
+    """The nodes (voxels, most) of the highest local maxima, highest first, padded with -1."""
+    highest_near = values[:, mesh.neighbours.T].max(axis=1)
+    tall = (values > 0) & (values >= threshold * values.max(axis=1, keepdims=True))
+    heights = np.where(tall & (values >= highest_near), values, 0)
+    nodes = np.argsort(-heights, axis=1, kind="stable")[:, :most]
+    return np.where(np.take_along_axis(heights, nodes, axis=1) > 0, nodes, -1)
+
+
+def refine_peaks(values: np.ndarray, nodes: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """The peaks' axes (voxels, most, 3) between nodes: the top of a paraboloid through the logs."""
+    centres, near = mesh.axes[nodes], mesh.neighbours[nodes]
+    frames = tangents(centres)
+    side = np.sign(mesh.axes[near] @ centres[..., None])
+    offsets = side * mesh.axes[near] @ np.swapaxes(frames, -1, -2)
+    squares = np.sum(offsets**2, axis=-1, keepdims=True)
+    terms = np.concatenate([offsets, squares, np.ones_like(squares)], axis=-1)
+    logs = np.log(values[np.arange(len(values))[:, None, None], near] + 1e-30)[..., None]
+    transposed = np.swapaxes(terms, -1, -2)
+    fit = np.linalg.solve(transposed @ terms, transposed @ logs)[..., 0]
+    shift = -fit[..., :2] / (2 * np.minimum(fit[..., 2:3], -1e-9))
+    reach = np.sqrt(squares.max(axis=-2)) / 2
+    shift *= reach / np.maximum(np.linalg.norm(shift, axis=-1, keepdims=True), reach)
+    axes = centres + (shift[..., None, :] @ frames)[..., 0, :]
+    return axes / np.linalg.norm(axes, axis=-1, keepdims=True)
+
+
+def odf_metrics(
+    solutions: Solutions, axes: np.ndarray, settings: Settings
+) -> dict[str, np.ndarray]:
+    """The median over solutions of each ODF-weighted mean at axes (voxels, m, 3)."""
+    components = np.ascontiguousarray(solutions.components, np.float32)
+    sums = np.zeros((*axes.shape[:2], components.shape[1], N_SUMS))
+    axes, weights = np.ascontiguousarray(axes, float), _thin_weights(components, settings)
+    _sum_along(sums, components, weights, axes, float(settings.kappa))
+    means = mean_quantities(sums, solutions.dimensions)
+    return dict(zip(means, quantiles(np.array(list(means.values())), [0.5])[0], strict=True))
+
+
+@leaf
+def _sum_along(
+    sums: np.ndarray, components: np.ndarray, weights: np.ndarray, axes: np.ndarray, kappa: float
+) -> None:
+    """Each component counts at each axis by its Watson kernel. An axis of 0 gets nothing."""
+    for v in range(len(components)):
+        for s, solution in enumerate(components[v]):
+            for k, own in enumerate(solution):
+                if weights[v, s, k] > 0:
+                    values = quantities(own)
+                    for m in range(axes.shape[1]):
+                        x, y, z = axes[v, m, 0], axes[v, m, 1], axes[v, m, 2]
+                        if x or y or z:
+                            cos = x * own[X] + y * own[Y] + z * own[Z]
+                            weight = weights[v, s, k] * np.exp(kappa * (cos * cos - 1))
+                            add_quantities(sums[v, m, s], values, weight)

@@ -1,4 +1,9 @@
-"""Calls spread over the cores, whose results do not depend on their number."""
+"""Calls spread over the cores, whose results do not depend on their number.
+
+Python runs one thread at a time, and much of a voxel's time is spent in it, so threads cannot fill
+many cores. Forked processes can, and need no copy of the data and no guard in a script: that is
+``spread``. Work on whole images is spent in NumPy, so for it the threads of ``in_order`` do.
+"""
 
 import multiprocessing
 import os
@@ -14,11 +19,6 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-# --- Spreads calls over the cores.
-#
-# Python runs one thread at a time, and much of a voxel's time is spent in it, so threads cannot
-# fill many cores. Forked processes can, and need no copy of the data and no guard in a script.
-
 Item = TypeVar("Item")
 Output = TypeVar("Result")
 
@@ -27,10 +27,30 @@ _at_work: list[threading.Thread] = []
 _GATE = threading.RLock()  # no thread starts to work while another forks
 _adopted: list[Callable[[Any], Any]] = []
 
+_libraries = cache(ThreadpoolController)  # finding them takes milliseconds
+
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
+
+
+def in_order(
+    function: Callable[[Item], Output], items: Iterable[Item], threads: int
+) -> Iterator[Output]:
+    """Like ``map``, on several threads, with few results waiting in memory at a time."""
+    with _libraries().limit(limits=1):
+        if threads <= 1:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[Output]] = deque()
+            for item in items:
+                waiting.append(pool.submit(function, item))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+            for future in waiting:
+                yield future.result()
 
 
 @contextmanager
@@ -89,27 +109,3 @@ def _follow_parent() -> None:
 
 def _call(item: Any) -> Any:
     return _adopted[-1](item)
-
-
-# --- Threads whose results do not depend on their number.
-
-
-_libraries = cache(ThreadpoolController)  # finding them takes milliseconds
-
-
-def in_order(
-    function: Callable[[Item], Output], items: Iterable[Item], threads: int
-) -> Iterator[Output]:
-    """Like ``map``, on several threads, with few results waiting in memory at a time."""
-    with _libraries().limit(limits=1):
-        if threads <= 1:
-            yield from map(function, items)
-            return
-        with ThreadPoolExecutor(threads) as pool:
-            waiting: deque[Future[Output]] = deque()
-            for item in items:
-                waiting.append(pool.submit(function, item))
-                if len(waiting) > 2 * threads:
-                    yield waiting.popleft().result()
-            for future in waiting:
-                yield future.result()

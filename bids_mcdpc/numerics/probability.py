@@ -1,4 +1,4 @@
-"""Gaussians, quantiles and random numbers, as the kernels and the maps need them."""
+"""Probability as the kernels and the maps need it: quantiles, Gaussians and random numbers."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,31 @@ from scipy.special import ndtri
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.numerics.simd import LINE64, load, store, zeros
+
+# --- Statistics across bootstrap solutions, some of which may lack the quantity (NaN).
+
+
+def quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """As ``np.nanquantile`` over the last axis but far faster, and 0 where all is NaN."""
+    ordered, length = np.sort(values, axis=-1).ravel(), values.shape[-1]
+    last = np.maximum(length - 1 - np.isnan(values).sum(axis=-1), 0)
+    places = np.multiply.outer(np.asarray(levels), last)
+    below, starts = places.astype(int), length * np.arange(last.size).reshape(last.shape)
+    low, high = ordered[starts + below], ordered[starts + np.minimum(below + 1, last)]
+    return np.where(np.isnan(low), 0, low + (high - low) * (places - below))
+
+
+def median_and_iqr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, median, high = quantiles(values, (0.25, 0.5, 0.75))
+    return median, high - low
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """The quotient, or NaN where the denominator is 0."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+# --- Gaussians: their covariances, their limits and a change of their variables.
 
 _FAR = 3.0  # a limit this many SD from the mean is left alone
 
@@ -110,29 +135,6 @@ def shear(
             covariance[moved[k], i] += factor * covariance[by[k], i]
         for i in range(len(mean)):
             covariance[i, moved[k]] += factor * covariance[i, by[k]]
-
-
-# --- Statistics across bootstrap solutions, some of which may lack the quantity (NaN).
-
-
-def quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """As ``np.nanquantile`` over the last axis but far faster, and 0 where all is NaN."""
-    ordered, length = np.sort(values, axis=-1).ravel(), values.shape[-1]
-    last = np.maximum(length - 1 - np.isnan(values).sum(axis=-1), 0)
-    places = np.multiply.outer(np.asarray(levels), last)
-    below, starts = places.astype(int), length * np.arange(last.size).reshape(last.shape)
-    low, high = ordered[starts + below], ordered[starts + np.minimum(below + 1, last)]
-    return np.where(np.isnan(low), 0, low + (high - low) * (places - below))
-
-
-def median_and_iqr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    low, median, high = quantiles(values, (0.25, 0.5, 0.75))
-    return median, high - low
-
-
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """The quotient, or NaN where the denominator is 0."""
-    return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
 # --- Random numbers for the kernels, from a state that is passed in (Steele's SplitMix64).

@@ -1,4 +1,10 @@
-"""Arithmetic that compiles to vector instructions on any CPU."""
+"""Arithmetic that compiles to vector instructions on any CPU.
+
+The compiler vectorises a plain loop well if it is long. Around a short one it puts checks for
+overlap and a loop for the remainder, which cost more than the work. Lines, each a cache line of
+values as one operand, need neither, and become whatever vector instructions the CPU has. They take
++, - and *, also with a number on the left.
+"""
 
 import math
 import operator
@@ -13,12 +19,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from bids_mcdpc._jit import intrinsic, leaf
 
-# --- A cache line of values as one operand in a kernel: 16 float32 or 8 float64.
-#
-# The compiler vectorises a plain loop well if it is long. Around a short one it puts checks for
-# overlap and a loop for the remainder, which cost more than the work. Lines need neither, and
-# become whatever vector instructions the CPU has. They take +, - and *, also with a number on the
-# left.
+# --- Lines: a cache line of values as one operand, 16 float32 or 8 float64.
 
 LINE32, LINE64 = 16, 8
 _INDEX = ir.IntType(32)
@@ -111,7 +112,7 @@ for _name in ("add", "sub", "mul"):
         lower_builtin(_operator, types.Any, _Line)(partial(_emit, _name))
 
 
-# --- Arithmetic that compiles to vector instructions on any CPU.
+# --- Functions and products over padded rows.
 #
 # Calls to the C library's exp and log keep a loop from vectorising, so these are polynomials.
 

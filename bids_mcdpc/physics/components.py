@@ -1,4 +1,12 @@
-"""A component is one axially symmetric tensor with its rates and weight: its layout and signal."""
+"""A component is one axially symmetric diffusion tensor D, with its rates and its weight w.
+
+It is a row of eight numbers. A volume with the b-tensor B sees a set of them as
+
+    S = Σ w exp(-B:D) exp(-TE R2) M(R1)
+
+with M from ``relaxation``. ``decays`` states that in plain NumPy, for simulations, figures and
+tests, and ``kernel`` has it compiled.
+"""
 
 from typing import Any, NamedTuple
 
@@ -35,6 +43,27 @@ def ddelta(components: np.ndarray) -> np.ndarray:
     """The normalised anisotropy of components (..., 8), from -0.5 to 1; 0 for padding."""
     difference = components[..., AXIAL] - components[..., RADIAL]
     return difference / np.maximum(_THREE * diso(components), _TINY)
+
+
+def decays(components: np.ndarray, acquisition: Acquisition, pulses: Pulses = IDEAL) -> np.ndarray:
+    """exp(-B:D) exp(-TE R2) recovery(R1), (..., n), of components (..., 8). A rate of 0 is off."""
+    components = np.asarray(components, float)
+    axis = components[..., AXIS]
+    outer = (axis[..., :, None] * axis[..., None, :]).reshape(*axis.shape[:-1], 9)
+    along = outer @ acquisition.btensors.reshape(-1, 9).T
+    axial, radial = components[..., AXIAL, None], components[..., RADIAL, None]
+    exponent = radial * acquisition.b + (axial - radial) * along
+    if acquisition.te is not None:
+        exponent += components[..., R2, None] * acquisition.te
+    r1 = components[..., R1]
+    if not r1.any():
+        return np.exp(-exponent)
+    return np.exp(-exponent) * np.where(r1[..., None] > 0, recovery(acquisition, r1, pulses), 1)
+
+
+def predict(components: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    """The signed signal (..., n) of sets of components (..., k, 8)."""
+    return np.einsum("...k,...kn->...n", components[..., WEIGHT], decays(components, acquisition))
 
 
 @also_compiled
@@ -77,27 +106,3 @@ def bin_limits(settings: Settings) -> BinLimits:
 def bin_of(component: np.ndarray, limits: BinLimits) -> int:
     thin = ddelta(component) >= limits.thin_ddelta
     return BIG if diso(component) > limits.big_diso else THIN if thin else THICK
-
-
-# --- The signal equation in plain NumPy, for simulations, figures and checks of the fast kernels.
-
-
-def decays(components: np.ndarray, acquisition: Acquisition, pulses: Pulses = IDEAL) -> np.ndarray:
-    """exp(-B:D) exp(-TE R2) recovery(R1), (..., n), of components (..., 8). A rate of 0 is off."""
-    components = np.asarray(components, float)
-    axis = components[..., AXIS]
-    outer = (axis[..., :, None] * axis[..., None, :]).reshape(*axis.shape[:-1], 9)
-    along = outer @ acquisition.btensors.reshape(-1, 9).T
-    axial, radial = components[..., AXIAL, None], components[..., RADIAL, None]
-    exponent = radial * acquisition.b + (axial - radial) * along
-    if acquisition.te is not None:
-        exponent += components[..., R2, None] * acquisition.te
-    r1 = components[..., R1]
-    if not r1.any():
-        return np.exp(-exponent)
-    return np.exp(-exponent) * np.where(r1[..., None] > 0, recovery(acquisition, r1, pulses), 1)
-
-
-def predict(components: np.ndarray, acquisition: Acquisition) -> np.ndarray:
-    """The signed signal (..., n) of sets of components (..., k, 8)."""
-    return np.einsum("...k,...kn->...n", components[..., WEIGHT], decays(components, acquisition))

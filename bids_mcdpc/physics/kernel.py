@@ -1,4 +1,7 @@
-"""The signal of components in every volume, compiled: the columns of the inversion's matrix."""
+"""The signal of a component in every volume, compiled: a column of the inversion's matrix.
+
+A *design* holds the terms of a protocol as float32 rows. ``components.decays`` is the plain twin.
+"""
 
 from typing import NamedTuple
 
@@ -10,43 +13,6 @@ from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, 
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, X, Y, Z
 from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, steady_state
-
-_ROOM = 64
-
-
-class RowCache(NamedTuple):
-    rows: np.ndarray
-    owners: np.ndarray  # (fields, rows): the component of each row, without its weight
-    taken: np.ndarray  # (1,): how many rows were handed out
-
-
-def new_row_cache(length: int, dtype: DTypeLike) -> RowCache:
-    """For rows of this padded length, and components of this type."""
-    owners = np.full((WEIGHT, _ROOM), np.nan, dtype)
-    return RowCache(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
-
-
-@leaf
-def recall(recent: RowCache, component: np.ndarray) -> tuple[int, bool]:
-    """The place of the component's row, and whether it is new. The caller fills a new one."""
-    owners, x, found = recent.owners, component[X], np.int32(0)
-    for row in range(_ROOM):  # without a branch, so that it vectorises
-        found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
-    new = False
-    for field in range(WEIGHT):
-        new |= owners[field, found] != component[field]
-    if not new:
-        return int(found), False
-    oldest = recent.taken[0] % _ROOM
-    recent.taken[0] += 1
-    for field in range(WEIGHT):
-        owners[field, oldest] = component[field]
-    return oldest, True
-
-
-# --- The signal of one component in every volume: a column of the inversion's matrix.
-#
-# ``forward.decays`` is the plain twin.
 
 # Rows of a design. The tensor terms and times carry the factor -log2(e). From TI to KEPT they are
 # the fields of ``SteadyState``. SCALE weights a volume; it is 0 in the padding.
@@ -114,6 +80,41 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
             column[i] *= _F(1) + inverted + design[RESTED, i] * exp2(design[TR, i] * r1)
             square += column[i] * column[i]
     return square
+
+
+# --- Solutions share components, so the rows of the latest ones are cached.
+
+_ROOM = 64
+
+
+class RowCache(NamedTuple):
+    rows: np.ndarray
+    owners: np.ndarray  # (fields, rows): the component of each row, without its weight
+    taken: np.ndarray  # (1,): how many rows were handed out
+
+
+def new_row_cache(length: int, dtype: DTypeLike) -> RowCache:
+    """For rows of this padded length, and components of this type."""
+    owners = np.full((WEIGHT, _ROOM), np.nan, dtype)
+    return RowCache(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
+
+
+@leaf
+def recall(recent: RowCache, component: np.ndarray) -> tuple[int, bool]:
+    """The place of the component's row, and whether it is new. The caller fills a new one."""
+    owners, x, found = recent.owners, component[X], np.int32(0)
+    for row in range(_ROOM):  # without a branch, so that it vectorises
+        found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
+    new = False
+    for field in range(WEIGHT):
+        new |= owners[field, found] != component[field]
+    if not new:
+        return int(found), False
+    oldest = recent.taken[0] % _ROOM
+    recent.taken[0] += 1
+    for field in range(WEIGHT):
+        owners[field, oldest] = component[field]
+    return oldest, True
 
 
 @leaf

@@ -1,4 +1,8 @@
-"""The protocol as one voxel saw it. Every signal that the method predicts comes from this value."""
+"""The protocol as one voxel saw it. Every signal that the method predicts comes from this value.
+
+A ``Calibration`` says how each voxel's measurement departs from the acquisition as it was planned,
+and gives each voxel its ``Protocol``.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -12,6 +16,9 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import decays
 from bids_mcdpc.physics.kernel import make_design
 from bids_mcdpc.physics.relaxation import IDEAL, USUAL_EFFICIENCY, Dimensions, Pulses, recovery
+
+FLOORS = ("kept", "squares", "removed")
+"""What other software did to the noise floor: nothing, √(S² - σ²), or all that it takes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +55,6 @@ class Protocol:
 
     def select(self, volumes: np.ndarray) -> "Protocol":
         return replace(self, acquisition=self.acquisition.select(volumes))
-
-
-# --- How the measurement of each voxel departs from the acquisition as it was planned.
-
-FLOORS = ("kept", "squares", "removed")
-"""What other software did to the noise floor: nothing, √(S² - σ²), or all that it takes."""
 
 
 @dataclass(frozen=True, eq=False)

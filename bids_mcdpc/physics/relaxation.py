@@ -7,6 +7,9 @@ by β, which inverts what has recovered by then. With E(t) = exp(-t R1), its ste
 
 where η is -ε after an inversion of efficiency ε, and 1 without one. The paper's equation is the
 case of cos α = 0, cos β = 1 and ε = 1, in which the echo does not disturb the recovery.
+
+``steady_state`` alone knows these factors. ``recovery`` sums its terms in NumPy, and two kernels do
+so in float32: ``kernel.fill_column``, and the tissue model's ``derivatives``.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""A scan with all its corrections, and what they say about it."""
+"""A scan with all its corrections, and what they say about it.
+
+Each volume is interpolated once. What was done to it is told in the terms of fMRIPrep's confounds.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +20,22 @@ from bids_mcdpc.preproc.resampling import Resampler, Spline, Stack, grid_points
 _LEAST_SEEN = 0.5  # of all volumes
 _LEAST_SEEN_OF_EACH = 0.1  # of the volumes with the same TE, TR and TI
 _LEAST_BLOCK = 0.1  # of all volumes: smaller sets of equal times are not checked
+
+_HEAD_RADIUS = 50.0  # mm (Power et al. 2012)
+
+COLUMNS = {
+    **{f"trans_{a}": (f"Shift of the image's centre along the scanner's {a}", "mm") for a in "xyz"},
+    **{f"rot_{a}": (f"The {a} component of the head's rotation vector", "rad") for a in "xyz"},
+    "framewise_displacement": ("Motion since the volume before, on a sphere of 50 mm", "mm"),
+    "eddy_displacement": ("RMS scale and shear by eddy currents, on a sphere of 50 mm", "mm"),
+    "dropout": ("1 if any slice lost signal", None),
+    "dropout_slices": ("Slices that lost signal and were left out of the fit", None),
+    "motion_guessed": (
+        "1 if the signal was too weak, and the pose comes from its neighbours",
+        None,
+    ),
+}
+"""The description and the units of each column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,25 +130,6 @@ def well_covered(data: np.ndarray, acquisition: Acquisition) -> np.ndarray:
         if len(volumes) >= _LEAST_BLOCK * len(acquisition):
             enough &= seen >= _LEAST_SEEN_OF_EACH * len(volumes)
     return enough & (total >= _LEAST_SEEN * len(acquisition))
-
-
-# --- What the corrections did to each volume, in the terms of fMRIPrep's confounds.
-
-_HEAD_RADIUS = 50.0  # mm (Power et al. 2012)
-
-COLUMNS = {
-    **{f"trans_{a}": (f"Shift of the image's centre along the scanner's {a}", "mm") for a in "xyz"},
-    **{f"rot_{a}": (f"The {a} component of the head's rotation vector", "rad") for a in "xyz"},
-    "framewise_displacement": ("Motion since the volume before, on a sphere of 50 mm", "mm"),
-    "eddy_displacement": ("RMS scale and shear by eddy currents, on a sphere of 50 mm", "mm"),
-    "dropout": ("1 if any slice lost signal", None),
-    "dropout_slices": ("Slices that lost signal and were left out of the fit", None),
-    "motion_guessed": (
-        "1 if the signal was too weak, and the pose comes from its neighbours",
-        None,
-    ),
-}
-"""The description and the units of each column."""
 
 
 def confounds(

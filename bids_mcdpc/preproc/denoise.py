@@ -1,4 +1,8 @@
-"""Denoising and removal of the noise floor, where the data allow each."""
+"""Denoising and removal of the noise floor, where the data allow each.
+
+MP-PCA needs noise that is independent from voxel to voxel, so data that were interpolated are left
+alone. The floor is taken off the denoised signal, which estimates the mean of the magnitudes.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -214,7 +218,7 @@ def keeps_signal(magnitudes: np.ndarray, real: np.ndarray) -> bool:
     return bool(lost.mean() <= _FEW)
 
 
-# --- Denoising where a window over k-space makes even the acquired voxels share their noise.
+# --- Subsets, where a window over k-space makes even the acquired voxels share their noise.
 #
 # Every second or third voxel does not share it, so each such subset is denoised by itself.
 

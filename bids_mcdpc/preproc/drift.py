@@ -1,4 +1,9 @@
-"""A slow change of the scanner's gain, told from the mean signal of each volume."""
+"""A slow change of the scanner's gain, told from the mean signal of each volume.
+
+The data show the gain only between repeats of a shell. From one shell to another it is carried by
+the volumes' times, which the sidecars may leave open. So every reading of them is fitted, and a
+correction must do no harm under any reading that the data allow.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +19,8 @@ from bids_mcdpc.physics.relaxation import choose_dimensions, recovery
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.motion import Motion
 from bids_mcdpc.preproc.resampling import Group, depth, moved
+
+# --- The curves that the log gain may follow in time.
 
 TERMS = (0.04, 0.015, 0.005, 0.002)
 """The prior SD of each Legendre term of the log gain in time."""
@@ -83,6 +90,37 @@ def _means(terms: np.ndarray, labels: np.ndarray) -> np.ndarray:
     labels = np.unique(labels, return_inverse=True)[1]
     sums = np.column_stack([np.bincount(labels, term) for term in terms.T])
     return np.asarray((sums / np.bincount(labels)[:, None])[labels])
+
+
+# --- The mean signal of the same tissue in each volume. A fixed mask would see motion as drift.
+
+_MOST_POINTS, _FEWEST_POINTS = 10_000, 200
+_IN_VIEW = -0.1  # voxels beyond the outermost centres
+_MOST_LOST = 0.2  # of the points, beyond those that a typical volume lacks
+
+
+def tissue_means(group: Group, motion: Motion) -> np.ndarray:
+    """(volumes,), and NaN for a volume with dropout or one that lacks much of the tissue."""
+    first = group.stacks[0]
+    mask = brain_mask(first.data, first.zooms)
+    inner = ndimage.binary_erosion(mask, border_value=1)
+    voxels = np.argwhere(inner if inner.sum() >= _FEWEST_POINTS else mask)
+    points = moved(first.affine, voxels[:: len(voxels) // _MOST_POINTS + 1].T.astype(np.float32))
+    values = np.full((len(group), points.shape[1]), np.nan, np.float32)
+    for index, transform in enumerate(motion.transforms):
+        if not motion.dropout[index].any():
+            volume, stack = group.read(index)
+            places = moved(np.linalg.solve(stack.affine, transform), points)
+            found = ndimage.map_coordinates(volume, places, order=1, mode="nearest")
+            seen = depth(places, volume.shape) >= _IN_VIEW
+            values[index, seen] = found[seen] * np.linalg.det(transform)
+    counts = np.isfinite(values).sum(axis=1)
+    whole = counts >= (1 - _MOST_LOST) * np.median(counts)
+    common = np.isfinite(values[whole]).all(axis=0)
+    means = np.full(len(group), np.nan)
+    if common.any():
+        means[whole] = values[np.ix_(whole, common)].mean(axis=1, dtype=float)
+    return means
 
 
 # --- What the volumes' mean signals tell of a gain that follows a given curve.
@@ -162,42 +200,7 @@ def _direction_kernel(acquisition: Acquisition, shells: np.ndarray, roughness: f
     )
 
 
-# --- The mean signal of the same tissue in each volume. A fixed mask would see motion as drift.
-
-_MOST_POINTS, _FEWEST_POINTS = 10_000, 200
-_IN_VIEW = -0.1  # voxels beyond the outermost centres
-_MOST_LOST = 0.2  # of the points, beyond those that a typical volume lacks
-
-
-def tissue_means(group: Group, motion: Motion) -> np.ndarray:
-    """(volumes,), and NaN for a volume with dropout or one that lacks much of the tissue."""
-    first = group.stacks[0]
-    mask = brain_mask(first.data, first.zooms)
-    inner = ndimage.binary_erosion(mask, border_value=1)
-    voxels = np.argwhere(inner if inner.sum() >= _FEWEST_POINTS else mask)
-    points = moved(first.affine, voxels[:: len(voxels) // _MOST_POINTS + 1].T.astype(np.float32))
-    values = np.full((len(group), points.shape[1]), np.nan, np.float32)
-    for index, transform in enumerate(motion.transforms):
-        if not motion.dropout[index].any():
-            volume, stack = group.read(index)
-            places = moved(np.linalg.solve(stack.affine, transform), points)
-            found = ndimage.map_coordinates(volume, places, order=1, mode="nearest")
-            seen = depth(places, volume.shape) >= _IN_VIEW
-            values[index, seen] = found[seen] * np.linalg.det(transform)
-    counts = np.isfinite(values).sum(axis=1)
-    whole = counts >= (1 - _MOST_LOST) * np.median(counts)
-    common = np.isfinite(values[whole]).all(axis=0)
-    means = np.full(len(group), np.nan)
-    if common.any():
-        means[whole] = values[np.ix_(whole, common)].mean(axis=1, dtype=float)
-    return means
-
-
-# --- A slow change of the scanner's gain, told from the mean signal of each volume.
-#
-# The data show the gain only between repeats of a shell. From one shell to another it is carried by
-# the volumes' times, which the sidecars may leave open. So every reading of them is fitted, and a
-# correction must do no harm under any reading that the data allow.
+# --- The drift, and how much of it is safe to correct.
 
 LEAST_DRIFT = 0.01
 """A smaller change is left alone, and a gain that is known less well than this is not applied."""

@@ -1,4 +1,9 @@
-"""What a volume should look like, extrapolated from others, and the slices that lost signal."""
+"""What a volume should look like, extrapolated from others, and the slices that lost signal.
+
+Nilsson et al. (2015) register strongly weighted volumes to images that they extrapolate from
+weakly weighted ones. Here the extrapolation is the best linear predictor over a population of
+plausible voxels, so it follows b, shape, direction, TE, TR and TI, and respects partial volume.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -13,12 +18,6 @@ from bids_mcdpc.physics.relaxation import Dimensions, Pulses, can_be_spin_echo
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.registration import Level
 from bids_mcdpc.preproc.resampling import Group, Spline, Stack, depth, moved
-
-# --- What a volume should look like, extrapolated from other volumes.
-#
-# Nilsson et al. (2015) register strongly weighted volumes to images that they extrapolate from
-# weakly weighted ones. Here the extrapolation is the best linear predictor over a population of
-# plausible voxels, so it follows b, shape, direction, TE, TR and TI, and respects partial volume.
 
 WEAK = 0.15
 """Up to this b-value, in ms/µm², direction and eddy currents hardly change an image."""

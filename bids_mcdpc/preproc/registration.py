@@ -1,4 +1,7 @@
-"""Registration of one volume to a reference of similar contrast, on ever finer working grids."""
+"""Registration of one volume to a reference of similar contrast, on ever finer working grids.
+
+A transform (4, 4) takes a point of the head at rest to where a volume shows it, in scanner space.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -12,8 +15,6 @@ from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.resampling import Distortion, Spline, Stack, depth, grid_points, moved
 
 # --- The transforms that motion and eddy currents make.
-#
-# A transform (4, 4) takes a point of the head at rest to where a volume shows it, in scanner space.
 
 _IDENTITY = np.eye(4)
 _CRITICAL_Z = 3.0  # standard errors
@@ -293,7 +294,7 @@ def tissue_classes(anchor: np.ndarray, target: np.ndarray, level: Level) -> list
     return [level.reference(shading * np.exp(-(((even - c) / _BAND) ** 2))) for c in centres]
 
 
-# --- Gauss-Newton registration of one volume to a reference of similar contrast.
+# --- The registration, by Gauss and Newton's method.
 
 LEAST_MATCH = 0.5
 """A volume that correlates less with its reference holds too little signal to be registered."""

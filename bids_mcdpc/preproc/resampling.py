@@ -1,4 +1,7 @@
-"""Series of volumes in scanner space, and their interpolation through motion and distortion."""
+"""Series of volumes in scanner space, and their interpolation through motion and distortion.
+
+One cubic B-spline takes a volume through all its corrections, so it is blurred only once.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +14,80 @@ from scipy import ndimage
 
 from bids_mcdpc._jit import intrinsic, kernel
 from bids_mcdpc.physics.acquisition import Acquisition
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The volumes of one series.
+
+    Attributes
+    ----------
+    data : (x, y, z, volumes), which may be mapped from disk.
+    affine : (4, 4), from voxels to scanner space in mm.
+    pe_axis : the voxel axis of phase encoding, or None if unknown.
+    readout : the shift along that axis in voxels per Hz: the total readout time, with its sign.
+    slice_axis : the voxel axis across the slices.
+    """
+
+    data: np.ndarray
+    affine: np.ndarray
+    pe_axis: int | None = None
+    readout: float = 0.0
+    slice_axis: int = 2
+
+    def __len__(self) -> int:
+        return self.data.shape[3]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape[:3]
+
+    @property
+    def zooms(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The unit vectors (3, 3) of the voxel axes, one per row."""
+        return (self.affine[:3, :3] / self.zooms).T
+
+    @property
+    def eddy_directions(self) -> np.ndarray:
+        """Where eddy currents can move the image: along the phase encoding, or in the slice."""
+        if self.pe_axis is None:
+            return np.delete(self.directions, self.slice_axis, axis=0)
+        return self.directions[[self.pe_axis]]
+
+    @property
+    def shift_per_hz(self) -> np.ndarray:
+        """How far off-resonance moves the image (3,), in mm per Hz."""
+        return self.readout * self.affine[:3, self.pe_axis or 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Series that are distorted alike, with the acquisition of all their volumes in order."""
+
+    stacks: Sequence[Stack]
+    acquisition: Acquisition
+
+    def __len__(self) -> int:
+        return len(self.acquisition)
+
+    def locate(self, volume: int) -> tuple[Stack, int]:
+        """The series that holds a volume, and its index there."""
+        for stack in self.stacks:
+            if volume < len(stack):
+                return stack, volume
+            volume -= len(stack)
+        raise IndexError(volume)
+
+    def read(self, volume: int) -> tuple[np.ndarray, Stack]:
+        stack, index = self.locate(volume)
+        return np.asarray(stack.data[..., index], np.float32), stack
+
+
+# --- Cubic B-splines.
 
 _BATCH = 256
 _ZERO, _ONE, _HALF, _SIXTH, _TWO_THIRDS = np.array([0, 1, 1 / 2, 1 / 6, 2 / 3], np.float32)
@@ -138,9 +215,13 @@ def depth(voxels: np.ndarray, shape: tuple[int, ...], least: int = 0) -> np.ndar
     return margins.min(axis=0)
 
 
-# --- How an off-resonance field displaces a series and changes its intensity.
+# --- Distortion by an off-resonance field, and the way to the output grid.
 
 _LEAST_DENSITY = 0.05
+
+
+_TAINTED = 0.15  # the share of a voxel that may come from missing data
+_ON_GRID = 0.01  # voxels
 
 
 class Distortion:
@@ -162,86 +243,6 @@ class Distortion:
         """The displacements (3, points) in the voxels of a volume of the series."""
         along = spline.to_voxels[:3, :3] @ self._shift
         return np.outer(along.astype(np.float32), self._field[which])
-
-
-# --- A series of volumes on its own grid, as the geometric corrections see it.
-
-
-@dataclass(frozen=True, eq=False)
-class Stack:
-    """The volumes of one series.
-
-    Attributes
-    ----------
-    data : (x, y, z, volumes), which may be mapped from disk.
-    affine : (4, 4), from voxels to scanner space in mm.
-    pe_axis : the voxel axis of phase encoding, or None if unknown.
-    readout : the shift along that axis in voxels per Hz: the total readout time, with its sign.
-    slice_axis : the voxel axis across the slices.
-    """
-
-    data: np.ndarray
-    affine: np.ndarray
-    pe_axis: int | None = None
-    readout: float = 0.0
-    slice_axis: int = 2
-
-    def __len__(self) -> int:
-        return self.data.shape[3]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.data.shape[:3]
-
-    @property
-    def zooms(self) -> np.ndarray:
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
-
-    @property
-    def directions(self) -> np.ndarray:
-        """The unit vectors (3, 3) of the voxel axes, one per row."""
-        return (self.affine[:3, :3] / self.zooms).T
-
-    @property
-    def eddy_directions(self) -> np.ndarray:
-        """Where eddy currents can move the image: along the phase encoding, or in the slice."""
-        if self.pe_axis is None:
-            return np.delete(self.directions, self.slice_axis, axis=0)
-        return self.directions[[self.pe_axis]]
-
-    @property
-    def shift_per_hz(self) -> np.ndarray:
-        """How far off-resonance moves the image (3,), in mm per Hz."""
-        return self.readout * self.affine[:3, self.pe_axis or 0]
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Series that are distorted alike, with the acquisition of all their volumes in order."""
-
-    stacks: Sequence[Stack]
-    acquisition: Acquisition
-
-    def __len__(self) -> int:
-        return len(self.acquisition)
-
-    def locate(self, volume: int) -> tuple[Stack, int]:
-        """The series that holds a volume, and its index there."""
-        for stack in self.stacks:
-            if volume < len(stack):
-                return stack, volume
-            volume -= len(stack)
-        raise IndexError(volume)
-
-    def read(self, volume: int) -> tuple[np.ndarray, Stack]:
-        stack, index = self.locate(volume)
-        return np.asarray(stack.data[..., index], np.float32), stack
-
-
-# --- The one interpolation that takes a volume through all its corrections to the output grid.
-
-_TAINTED = 0.15  # the share of a voxel that may come from missing data
-_ON_GRID = 0.01  # voxels
 
 
 class Resampler:

@@ -129,13 +129,8 @@ LEAST_WIDTH = 16  # voxels
 _MIDDLE, _TOP = (0.05, 0.17), 0.425  # bands of frequency, in cycles per voxel
 _UNFILTERED = 0.7  # the least power at the top, of that in the middle
 _HALVED = 0.75  # a step in the power to less than this is zero filling, which leaves a half
-_WIDTHS = (
-    0.0,
-    0.05,
-    0.1,
-    0.15,
-    0.2,
-)  # of that step; the outline of the head blurs it by the second
+# The widths of that step. The outline of the head blurs it by the second.
+_WIDTHS = (0.0, 0.05, 0.1, 0.15, 0.2)
 _SHARP = 1.5  # this much more variation between the samples than at them: edges do not ring
 
 

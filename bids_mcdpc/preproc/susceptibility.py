@@ -1,4 +1,8 @@
-"""The off-resonance field under which images of opposite phase encoding agree, and their poses."""
+"""The off-resonance field under which images of opposite phase encoding agree, and their poses.
+
+The model is that of Chang and Fitzpatrick (1992) and Andersson et al. (2003). The field is free in
+each voxel, held smooth by a penalty, and found by Gauss-Newton steps from coarse grids to fine.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -31,12 +35,6 @@ from bids_mcdpc.preproc.resampling import (
     grid_points,
     moved,
 )
-
-# --- The off-resonance field under which images of opposite phase encoding agree.
-#
-# The model is that of Chang and Fitzpatrick (1992) and Andersson et al. (2003). The field is free
-# in each voxel, held smooth by a penalty, and found by Gauss-Newton steps from coarse grids to
-# fine.
 
 _VOXEL_SIZES = (16.0, 10.0, 6.0, 4.0, 2.0)  # mm, where the images are that fine
 _STEPS = 6
@@ -242,7 +240,7 @@ class _FieldProblem:
         return found[1:]
 
 
-# --- Places differently distorted groups of series on each other, and finds their fields.
+# --- Groups of series that are distorted differently: their poses and their fields.
 
 _SAME_CONTRAST = 0.06  # the RMS difference of plausible signals, each scaled to an RMS of 1
 _MOST_AVERAGED = 60  # volumes

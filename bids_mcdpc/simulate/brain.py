@@ -1,4 +1,9 @@
-"""A simulated brain: its tracts and tissue, its raw images, and a small study of such brains."""
+"""A simulated brain, its raw images, and a small study of such brains.
+
+Curved and crossing tracts of realistic white matter lie in grey matter and fluid, with a lesion.
+The head is drawn on a grid three times as fine as the image's, as a code for each point. A code
+stands for grey matter, for fluid, or for some tracts, each at its angle there.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -21,15 +26,13 @@ from bids_mcdpc.simulate.tissue import (
     draw_bundle,
 )
 
-# --- Curved and crossing tracts of realistic white matter, in grey matter and fluid, with a lesion.
-#
-# The head is drawn on a grid three times as fine as the image's, as a code for each point. A code
-# stands for grey matter, for fluid, or for some tracts, each at its angle there.
-
 FINE = 3
 _MARGIN = 4  # voxels that are drawn beyond the image, for the head to move in from
 _STEP = np.radians(3)  # between the angles that a tract takes
 _FILL = 0.42  # the head's radii, of the field of view
+
+
+_SEEDS = 150
 _WATER = 0.05  # the share of free water in white matter
 _FLUID = component(1.4, 3.0, t2=1.0, t1=3.5)
 _GREY = np.vstack(
@@ -201,7 +204,50 @@ def _tracts(
     ]
 
 
-# --- Raw images of a ``Brain``, with any of a scanner's artefacts. The phase encoding is along y.
+def true_streamlines(brain: Brain, tract: str) -> list[np.ndarray]:
+    """Points in mm, traced both ways from the tract's voxels to its end, or the image's."""
+    index, step = TRACTS.index(tract), brain.zoom / 3
+    voxels = np.argwhere(brain.regions.tracts[..., index] > 0.3)
+    voxels = voxels[np.random.default_rng(0).permutation(len(voxels))[:_SEEDS]]
+    seeds = brain.zoom * voxels + brain.affine[:3, 3]
+    halves = []
+    for sense in (-1, 1):
+        path, heading = [seeds], sense * brain.axes_at(seeds, index)
+        for _ in range(3 * sum(brain.shape)):
+            axes = brain.axes_at(path[-1], index)
+            heading = axes * np.sign(np.sum(axes * heading, axis=1, keepdims=True))
+            heading[np.any(np.abs(path[-1]) > -brain.affine[:3, 3], axis=1)] = 0
+            path.append(path[-1] + step * heading)
+        halves.append(path)
+    lines = np.stack([*halves[0][:0:-1], *halves[1]], axis=1)
+    moving = (line[np.append(True, np.diff(line, axis=0).any(axis=1))] for line in lines)
+    return [line for line in moving if len(line) > 5]
+
+
+# --- A small study: heads of like tissue, whose patients differ in one tract's axonal T2.
+
+AFFECTED, CHANGE = "forceps", 0.15
+_BETWEEN_SUBJECTS = 0.015  # the relative SD of each tract's axonal T2 and fraction
+
+
+@dataclass(frozen=True)
+class Subject(Brain):
+    """``seed`` draws what the subjects share, and ``number`` how this one departs from it."""
+
+    number: int = 0
+    patient: bool = False
+
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        rng, own = np.random.default_rng([self.seed, self.number]), []
+        for tract, bundle in zip(TRACTS, Brain(seed=self.seed).bundles, strict=True):
+            t2, share = rng.normal(1, _BETWEEN_SUBJECTS, 2)
+            t2 *= 1 + CHANGE * (self.patient and tract == AFFECTED)
+            own.append(replace(bundle, t2axon=t2 * bundle.t2axon, faxon=share * bundle.faxon))
+        return own
+
+
+# --- Raw images, with any of a scanner's artefacts. The phase encoding is along y.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -294,51 +340,3 @@ REALISTIC = Scanner(
     partial_fourier=0.75,
 )
 """Every artefact at once."""
-
-
-# --- The true streamlines of a ``Brain``.
-
-_SEEDS = 150
-
-
-def true_streamlines(brain: Brain, tract: str) -> list[np.ndarray]:
-    """Points in mm, traced both ways from the tract's voxels to its end, or the image's."""
-    index, step = TRACTS.index(tract), brain.zoom / 3
-    voxels = np.argwhere(brain.regions.tracts[..., index] > 0.3)
-    voxels = voxels[np.random.default_rng(0).permutation(len(voxels))[:_SEEDS]]
-    seeds = brain.zoom * voxels + brain.affine[:3, 3]
-    halves = []
-    for sense in (-1, 1):
-        path, heading = [seeds], sense * brain.axes_at(seeds, index)
-        for _ in range(3 * sum(brain.shape)):
-            axes = brain.axes_at(path[-1], index)
-            heading = axes * np.sign(np.sum(axes * heading, axis=1, keepdims=True))
-            heading[np.any(np.abs(path[-1]) > -brain.affine[:3, 3], axis=1)] = 0
-            path.append(path[-1] + step * heading)
-        halves.append(path)
-    lines = np.stack([*halves[0][:0:-1], *halves[1]], axis=1)
-    moving = (line[np.append(True, np.diff(line, axis=0).any(axis=1))] for line in lines)
-    return [line for line in moving if len(line) > 5]
-
-
-# --- A small study: heads of like tissue, whose patients differ in one tract's axonal T2.
-
-AFFECTED, CHANGE = "forceps", 0.15
-_BETWEEN_SUBJECTS = 0.015  # the relative SD of each tract's axonal T2 and fraction
-
-
-@dataclass(frozen=True)
-class Subject(Brain):
-    """``seed`` draws what the subjects share, and ``number`` how this one departs from it."""
-
-    number: int = 0
-    patient: bool = False
-
-    @cached_property
-    def bundles(self) -> list[Bundle]:
-        rng, own = np.random.default_rng([self.seed, self.number]), []
-        for tract, bundle in zip(TRACTS, Brain(seed=self.seed).bundles, strict=True):
-            t2, share = rng.normal(1, _BETWEEN_SUBJECTS, 2)
-            t2 *= 1 + CHANGE * (self.patient and tract == AFFECTED)
-            own.append(replace(bundle, t2axon=t2 * bundle.t2axon, faxon=share * bundle.faxon))
-        return own

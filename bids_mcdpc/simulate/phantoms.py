@@ -1,4 +1,4 @@
-"""Small images of known tissue."""
+"""Small images of known tissue, and named voxels of known kinds."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -28,6 +28,88 @@ from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.tissue import Tissue, noisy_voxels, white_matter
 
+# --- Fitted fibres beside the true ones.
+
+MATCH_ANGLE = 25.0
+"""A true fibre with no fitted one within this many degrees was missed."""
+
+
+class Score:
+    """Fitted maps beside the truth of their voxels. Per-fibre results cover the fibres found."""
+
+    def __init__(self, maps: Maps, tissues: Sequence[Tissue]) -> None:
+        self.maps, self.tissues = maps, tissues
+        self._truths = [tissue.truth() for tissue in tissues]
+        counts = maps[MapKey("mcdpc", "count")].astype(int)
+        true_counts = np.array([len(tissue.fibres) for tissue in tissues])
+        directions = maps[MapKey("mcdpc", "direction")].reshape(len(tissues), -1, 3)
+        matches = []
+        for v, truth in enumerate(self._truths):
+            angles = angle_between(truth["direction"][:, None], directions[v, : counts[v]])
+            pairs = zip(*linear_sum_assignment(angles), strict=True)
+            matches += [(v, t, f, angles[t, f]) for t, f in pairs if angles[t, f] < MATCH_ANGLE]
+        table = np.reshape(matches, (-1, 4))
+        self.voxel, self.true_fibre, self.fibre = table[:, :3].T.astype(int)
+        self.angles = table[:, 3]
+        self.right_count = float(np.mean(counts == true_counts))
+        self.invented = float(np.mean(counts > true_counts))
+        self.found = len(table) / max(true_counts.sum(), 1)
+
+    def fitted(self, param: str, desc: str | None = "median") -> np.ndarray:
+        return self.maps[MapKey(fibre_model(param), param, desc)][self.voxel, self.fibre]
+
+    def true(self, param: str) -> np.ndarray:
+        pairs = zip(self.voxel, self.true_fibre, strict=True)
+        return np.array([self._truths[v][param][t] for v, t in pairs])
+
+    def errors(self, param: str) -> np.ndarray:
+        """Signed errors as fractions of the truth."""
+        return self.fitted(param) / self.true(param) - 1
+
+    def error(self, param: str) -> float:
+        """The median absolute error: in degrees for 'axis', otherwise as a fraction."""
+        return _median(self.angles if param == "axis" else np.abs(self.errors(param)))
+
+    def bias(self, param: str) -> float:
+        return _median(self.errors(param))
+
+    def coverage(self, param: str) -> float:
+        """How often the 90% interval, or for 'axis' the 90% cone, holds the truth."""
+        if param == "axis":
+            return _share(self.angles <= self.fitted("cone", "upper"))
+        true = self.true(param)
+        return _share((self.fitted(param, "lower") <= true) & (true <= self.fitted(param, "upper")))
+
+    def iqr_coverage(self, param: str) -> float:
+        """How often the truth is within half an IQR of the median, or for 'axis' in the cone."""
+        if param == "axis":
+            return _share(self.angles <= self.fitted("cone", None))
+        miss = np.abs(self.fitted(param) - self.true(param))
+        return _share(miss <= self.fitted(param, "iqr") / 2)
+
+
+def score_tissue(
+    tissue: Tissue | Callable[[np.random.Generator], Tissue],
+    acquisition: Acquisition,
+    snr: float,
+    count: int,
+    settings: Settings,
+) -> Score:
+    """Fit ``noisy_voxels`` of a tissue. The settings' seed draws those too."""
+    voxels, tissues = noisy_voxels(tissue, acquisition, snr, count, settings.random_seed)
+    return Score(fit_voxels(voxels, acquisition, settings), tissues)
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def _share(held: np.ndarray) -> float:
+    return float(np.mean(held)) if len(held) else np.nan
+
+
+# --- Cramér-Rao bounds.
+
 _PARAMETERS = ("weight", "diso", "ddelta2", "r2", "r1", "tilt1", "tilt2")
 _DIFFERENCE = 1e-6
 _MEDIAN_IN_SD = 0.6745  # of the absolute value of a Gaussian
@@ -110,75 +192,7 @@ def _changed_fibres(fibre: np.ndarray, axis: np.ndarray) -> dict[str, np.ndarray
     return changed
 
 
-# --- Comparing fitted fibres with the true ones.
-
-MATCH_ANGLE = 25.0
-"""A true fibre with no fitted one within this many degrees was missed."""
-
-
-class Score:
-    """Fitted maps beside the truth of their voxels. Per-fibre results cover the fibres found."""
-
-    def __init__(self, maps: Maps, tissues: Sequence[Tissue]) -> None:
-        self.maps, self.tissues = maps, tissues
-        self._truths = [tissue.truth() for tissue in tissues]
-        counts = maps[MapKey("mcdpc", "count")].astype(int)
-        true_counts = np.array([len(tissue.fibres) for tissue in tissues])
-        directions = maps[MapKey("mcdpc", "direction")].reshape(len(tissues), -1, 3)
-        matches = []
-        for v, truth in enumerate(self._truths):
-            angles = angle_between(truth["direction"][:, None], directions[v, : counts[v]])
-            pairs = zip(*linear_sum_assignment(angles), strict=True)
-            matches += [(v, t, f, angles[t, f]) for t, f in pairs if angles[t, f] < MATCH_ANGLE]
-        table = np.reshape(matches, (-1, 4))
-        self.voxel, self.true_fibre, self.fibre = table[:, :3].T.astype(int)
-        self.angles = table[:, 3]
-        self.right_count = float(np.mean(counts == true_counts))
-        self.invented = float(np.mean(counts > true_counts))
-        self.found = len(table) / max(true_counts.sum(), 1)
-
-    def fitted(self, param: str, desc: str | None = "median") -> np.ndarray:
-        return self.maps[MapKey(fibre_model(param), param, desc)][self.voxel, self.fibre]
-
-    def true(self, param: str) -> np.ndarray:
-        pairs = zip(self.voxel, self.true_fibre, strict=True)
-        return np.array([self._truths[v][param][t] for v, t in pairs])
-
-    def errors(self, param: str) -> np.ndarray:
-        """Signed errors as fractions of the truth."""
-        return self.fitted(param) / self.true(param) - 1
-
-    def error(self, param: str) -> float:
-        """The median absolute error: in degrees for 'axis', otherwise as a fraction."""
-        return _median(self.angles if param == "axis" else np.abs(self.errors(param)))
-
-    def bias(self, param: str) -> float:
-        return _median(self.errors(param))
-
-    def coverage(self, param: str) -> float:
-        """How often the 90% interval, or for 'axis' the 90% cone, holds the truth."""
-        if param == "axis":
-            return _share(self.angles <= self.fitted("cone", "upper"))
-        true = self.true(param)
-        return _share((self.fitted(param, "lower") <= true) & (true <= self.fitted(param, "upper")))
-
-    def iqr_coverage(self, param: str) -> float:
-        """How often the truth is within half an IQR of the median, or for 'axis' in the cone."""
-        if param == "axis":
-            return _share(self.angles <= self.fitted("cone", None))
-        miss = np.abs(self.fitted(param) - self.true(param))
-        return _share(miss <= self.fitted(param, "iqr") / 2)
-
-
-def _median(values: np.ndarray) -> float:
-    return float(np.median(values)) if len(values) else np.nan
-
-
-def _share(held: np.ndarray) -> float:
-    return float(np.mean(held)) if len(held) else np.nan
-
-
-# --- The errors to expect from a protocol, found by fitting simulated voxels.
+# --- The tables of errors.
 
 _TITLES = {
     "grey": "grey matter",
@@ -195,18 +209,6 @@ count: voxels with the right number of fibres. found: voxels in which that fibre
 Then each fibre's median absolute error, with the Cramér-Rao bound in brackets: the least for an
 unbiased fit that knows the model. An error below its bound owes more to the ranges and priors of
 the fit than to the data. Voxels are fitted singly; denoising an image lowers errors further."""
-
-
-def score_tissue(
-    tissue: Tissue | Callable[[np.random.Generator], Tissue],
-    acquisition: Acquisition,
-    snr: float,
-    count: int,
-    settings: Settings,
-) -> Score:
-    """Fit ``noisy_voxels`` of a tissue. The settings' seed draws those too."""
-    voxels, tissues = noisy_voxels(tissue, acquisition, snr, count, settings.random_seed)
-    return Score(fit_voxels(voxels, acquisition, settings), tissues)
 
 
 def white_matter_errors(

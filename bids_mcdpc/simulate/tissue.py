@@ -1,4 +1,8 @@
-"""Voxels of known content, the pulses that they see, and their noisy signals."""
+"""Voxels of known content, the pulses that they see, and their noisy signals.
+
+The pulses are played one by one, and a dispersed fibre is a plain sum over many axes. Neither owes
+anything to the closed forms that the fit uses, and so both can disagree with those.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,9 +17,7 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, decays, diso
 from bids_mcdpc.physics.relaxation import choose_dimensions
 
-# --- The pulses of a spin echo, played one by one until the magnetisation repeats itself.
-#
-# It owes nothing to the closed form that the fit uses, and so can disagree with it.
+# --- The pulses of a spin echo, played until the magnetisation repeats itself.
 
 _MOST_REPETITIONS, _SETTLED = 500, 1e-9
 
@@ -82,7 +84,7 @@ def _turned(pools: np.ndarray, degrees: float) -> np.ndarray:
 SPIN_ECHO, PAPER = PulseSequence(), PulseSequence(refocuses=False)
 
 
-# --- Voxels of known content, and their noisy signals.
+# --- Voxels as sets of components.
 
 PAPER_T2 = {1: (0.070, 0.100, 0.090), 2: (0.100, 0.065, 0.080), 3: (0.060, 0.075, 0.090)}
 """The T2 of the three fibres in each of the paper's configurations, in s."""
@@ -220,9 +222,7 @@ def noisy_voxels(
     return Voxels(add_noise(clean, 1 / snr, rng), np.arange(count)), tissues
 
 
-# --- White matter as it is: bundles that fan unevenly, with water in and around their axons.
-#
-# The signal is a plain sum over many axes, and owes nothing to the closed form that the fit uses.
+# --- White matter: fibres with Bingham dispersion, and water in and around their axons.
 
 Span = tuple[float, float]
 

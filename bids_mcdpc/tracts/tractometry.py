@@ -1,4 +1,8 @@
-"""The values of bundles and regions, from the fibres that each holds, with their errors."""
+"""The values of bundles and regions, from the fibres that each holds, with their errors.
+
+A bundle takes from each voxel the fibre that its streamlines follow, so its values hold through
+crossings. A region takes all its fibres, by their weights.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,6 +21,9 @@ BLOCK = 4
 FEWEST_BLOCKS = 4
 
 
+Columns = dict[str, np.ndarray]
+
+
 class FibreErrors(NamedTuple):
     """The SD of each fibre's errors, as ``np.nonzero`` lists an image's fibres."""
 
@@ -24,6 +31,66 @@ class FibreErrors(NamedTuple):
     shared: np.ndarray  # which its whole bundle may share
     smoothed: np.ndarray | None = None  # the noise in that, if pooling has spread it
     data: np.ndarray | None = None  # no SD: how much of a pooled value the data give
+
+
+@dataclass(frozen=True, eq=False)
+class FibreField:
+    """Fibres are numbered as ``np.nonzero`` lists them, so those of a voxel follow each other.
+
+    Attributes
+    ----------
+    directions : (x, y, z, fibres, 3), in scanner space; 0 for an absent fibre.
+    fitted : (x, y, z).
+    values, errors : of each fibre, (fibres,), by name.
+    per_voxel : values (x, y, z), by name.
+    b0sin4 : (fibres,), sin⁴ of each one's angle to the main field.
+    """
+
+    affine: np.ndarray
+    directions: np.ndarray
+    fitted: np.ndarray
+    values: Columns
+    errors: dict[str, FibreErrors]
+    per_voxel: Columns
+    b0sin4: np.ndarray
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which fibres (x, y, z, fibres) exist."""
+        return np.asarray(self.directions.any(axis=-1))
+
+    @cached_property
+    def places(self) -> tuple[np.ndarray, ...]:
+        """Each fibre's x, y, z and place in its voxel."""
+        return np.nonzero(self.present)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of fibres (x, y, z)."""
+        return np.count_nonzero(self.present, axis=-1)
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """Each fibre's block of voxels."""
+        return block_numbers(self.places, self.fitted.shape)
+
+
+# --- Weighted means of fibres, and their errors.
+
+
+def share(part: float, whole: float) -> float:
+    return float(part / whole) if whole > 0 else np.nan
+
+
+def weighted_mean(values: np.ndarray, weights: np.ndarray) -> float:
+    return share(np.sum(values * weights), weights.sum())
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """NaN if nothing has a weight."""
+    if not weights.any():
+        return np.nan
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def mean_interval(
@@ -76,54 +143,21 @@ def fibres_standard_error(
     return float(np.sqrt(jackknife**2 + hidden @ hidden))
 
 
-# --- The fibres of an image, as bundles and regions measure them.
-
-Columns = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class FibreField:
-    """Fibres are numbered as ``np.nonzero`` lists them, so those of a voxel follow each other.
-
-    Attributes
-    ----------
-    directions : (x, y, z, fibres, 3), in scanner space; 0 for an absent fibre.
-    fitted : (x, y, z).
-    values, errors : of each fibre, (fibres,), by name.
-    per_voxel : values (x, y, z), by name.
-    b0sin4 : (fibres,), sin⁴ of each one's angle to the main field.
-    """
-
-    affine: np.ndarray
-    directions: np.ndarray
-    fitted: np.ndarray
-    values: Columns
-    errors: dict[str, FibreErrors]
-    per_voxel: Columns
-    b0sin4: np.ndarray
-
-    @cached_property
-    def present(self) -> np.ndarray:
-        """Which fibres (x, y, z, fibres) exist."""
-        return np.asarray(self.directions.any(axis=-1))
-
-    @cached_property
-    def places(self) -> tuple[np.ndarray, ...]:
-        """Each fibre's x, y, z and place in its voxel."""
-        return np.nonzero(self.present)
-
-    @cached_property
-    def counts(self) -> np.ndarray:
-        """The number of fibres (x, y, z)."""
-        return np.count_nonzero(self.present, axis=-1)
-
-    @cached_property
-    def blocks(self) -> np.ndarray:
-        """Each fibre's block of voxels."""
-        return block_numbers(self.places, self.fitted.shape)
+def mean_columns(
+    field: FibreField, name: str, used: np.ndarray, weights: np.ndarray
+) -> dict[str, float]:
+    """A quantity's weighted mean over the fibres ``used``, its errors, and the data's share."""
+    values, errors = field.values[name], field.errors[name]
+    mean = weighted_mean(values[used], weights)
+    lower, upper = mean_interval(name, mean, errors, used, weights)
+    se = fibres_standard_error(values, errors, used, weights, field.blocks[used])
+    found = {"mean": mean, "lower": lower, "upper": upper, "se": se}
+    if errors.data is not None:
+        found["data"] = weighted_mean(errors.data[used], weights)
+    return {f"{name}_{statistic}": value for statistic, value in found.items()}
 
 
-# --- Which fibres a bundle holds, with what weight, at which node: geometry, and no averages.
+# --- Which fibres a bundle holds, with what weight, at which node.
 
 _SHORTEST_PIECE = 0.05  # voxels
 
@@ -217,7 +251,7 @@ def compile_walk() -> None:
     Follower(field, np.eye(3), 30).follow(line)
 
 
-# --- A bundle's values through crossings: in each voxel, those of the fibre that it follows.
+# --- A bundle's values.
 
 
 class Tract(NamedTuple):
@@ -261,36 +295,7 @@ def _summary(
     return row
 
 
-def mean_columns(
-    field: FibreField, name: str, used: np.ndarray, weights: np.ndarray
-) -> dict[str, float]:
-    """A quantity's weighted mean over the fibres ``used``, its errors, and the data's share."""
-    values, errors = field.values[name], field.errors[name]
-    mean = weighted_mean(values[used], weights)
-    lower, upper = mean_interval(name, mean, errors, used, weights)
-    se = fibres_standard_error(values, errors, used, weights, field.blocks[used])
-    found = {"mean": mean, "lower": lower, "upper": upper, "se": se}
-    if errors.data is not None:
-        found["data"] = weighted_mean(errors.data[used], weights)
-    return {f"{name}_{statistic}": value for statistic, value in found.items()}
-
-
-def share(part: float, whole: float) -> float:
-    return float(part / whole) if whole > 0 else np.nan
-
-
-def weighted_mean(values: np.ndarray, weights: np.ndarray) -> float:
-    return share(np.sum(values * weights), weights.sum())
-
-
-def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    """NaN if nothing has a weight."""
-    if not weights.any():
-        return np.nan
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
-
-
-# --- The values of labelled regions: of their voxels, and of the fibres in them.
+# --- A region's values.
 
 
 def labels_on_grid(labels: np.ndarray, affine: np.ndarray, field: FibreField) -> np.ndarray:

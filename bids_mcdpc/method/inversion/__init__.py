@@ -1,1 +1,1 @@
-"""The Monte-Carlo inversion: NNLS, the two searches, and the voxel's descriptors."""
+"""The Monte-Carlo inversion: NNLS, the restoration of signs, and the two searches."""

@@ -1,4 +1,9 @@
-"""Non-negative least squares (Lawson and Hanson) over columns that change from round to round."""
+"""Non-negative least squares (Lawson and Hanson) over columns that change from round to round.
+
+Columns and gradients are float32, for speed. Products that enter the factor are float64, since
+neighbouring components have nearly equal columns. This solver serves ``published`` and the search
+for signs; the default search uses ``quick_nnls`` on the same ``Problem``.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +13,7 @@ from bids_mcdpc._jit import leaf
 from bids_mcdpc.numerics.simd import aligned_zeros, dot32
 from bids_mcdpc.physics.components import N_FIELDS
 
-# --- The core of Lawson and Hanson's NNLS: the columns in use, their Cholesky factor and weights.
+# --- The active set: the columns in use, their Cholesky factor and their weights.
 #
 # With G = L Lᵀ the Gram matrix of those columns and c their products with the target, the set holds
 # L and L⁻¹c, and updates both as columns come and go. It sees products only, never the columns.
@@ -131,11 +136,7 @@ def lightest(active: ActiveSet) -> int:
     return position
 
 
-# --- Non-negative least squares over candidate columns that change from round to round.
-#
-# Columns and gradients are float32, for speed. Products that enter the factor are float64, since
-# neighbouring components have nearly equal columns. This solver serves ``published`` and the search
-# for signs; the default search uses ``quick_nnls`` on the same ``Problem``.
+# --- The problem: candidates in slots, and sweeps over them.
 
 EXACT = 1e-6
 """A tolerance at which ``solve`` reaches the optimum, as far as float32 can tell."""

@@ -68,6 +68,35 @@ class PublishedSearch:
         return residuals / np.sqrt(design[SCALE].sum())
 
 
+def draw_counts(design: np.ndarray, solutions: int, rng: np.random.Generator) -> np.ndarray:
+    """How often each volume is drawn, with replacement, for each solution: (solutions, rows)."""
+    measured, rows = np.flatnonzero(design[SCALE]), design.shape[1]
+    drawn = measured[rng.integers(len(measured), size=(solutions, len(measured)))]
+    cells = drawn + rows * np.arange(solutions)[:, None]
+    return np.bincount(cells.ravel(), minlength=solutions * rows).reshape(solutions, rows)
+
+
+@leaf
+def resample(
+    resampled: np.ndarray,
+    target: np.ndarray,
+    design: np.ndarray,
+    signal: np.ndarray,
+    counts: np.ndarray,
+) -> int:
+    """Keep each drawn volume once, weighted by the root of its count. Returns the padded length."""
+    n = 0
+    for i in range(len(counts)):
+        for term in range(N_TERMS):
+            resampled[term, n] = design[term, i]
+        resampled[SCALE, n] = np.sqrt(np.float32(counts[i]))
+        target[n] = signal[i] * resampled[SCALE, n]
+        n += counts[i] > 0
+    for i in range(n, padded(n)):
+        resampled[SCALE, i] = target[i] = 0
+    return padded(n)
+
+
 @leaf
 def _search(
     problem: Problem,
@@ -119,35 +148,3 @@ def _mutate(
         azimuth = np.float32(phi + schedule.angle * normal(state))
         mutant[X], mutant[Y] = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)
         mutant[Z] = np.cos(polar)
-
-
-# --- Bootstrap resampling of a voxel's volumes.
-
-
-def draw_counts(design: np.ndarray, solutions: int, rng: np.random.Generator) -> np.ndarray:
-    """How often each volume is drawn, with replacement, for each solution: (solutions, rows)."""
-    measured, rows = np.flatnonzero(design[SCALE]), design.shape[1]
-    drawn = measured[rng.integers(len(measured), size=(solutions, len(measured)))]
-    cells = drawn + rows * np.arange(solutions)[:, None]
-    return np.bincount(cells.ravel(), minlength=solutions * rows).reshape(solutions, rows)
-
-
-@leaf
-def resample(
-    resampled: np.ndarray,
-    target: np.ndarray,
-    design: np.ndarray,
-    signal: np.ndarray,
-    counts: np.ndarray,
-) -> int:
-    """Keep each drawn volume once, weighted by the root of its count. Returns the padded length."""
-    n = 0
-    for i in range(len(counts)):
-        for term in range(N_TERMS):
-            resampled[term, n] = design[term, i]
-        resampled[SCALE, n] = np.sqrt(np.float32(counts[i]))
-        target[n] = signal[i] * resampled[SCALE, n]
-        n += counts[i] > 0
-    for i in range(n, padded(n)):
-        resampled[SCALE, i] = target[i] = 0
-    return padded(n)

@@ -1,4 +1,9 @@
-"""The default search's NNLS, which keeps the inverse of its members' Gram matrix."""
+"""The default search's NNLS, which keeps the inverse H of its members' Gram matrix.
+
+A column comes or goes by one update of rank 1, with no triangular system to wait for. That is
+less exact than the Cholesky factor of ``nnls``, whose ``ActiveSet`` it uses: ``factor`` holds H,
+and ``trial`` the least-squares weights. What lies beyond the members is never used.
+"""
 
 from typing import NamedTuple
 
@@ -25,11 +30,7 @@ from bids_mcdpc.numerics.simd import (
 )
 from bids_mcdpc.physics.components import AXIAL, N_FIELDS, X
 
-# --- The default search's active set, which holds the inverse H of its members' Gram matrix.
-#
-# A column comes or goes by one update of rank 1, with no triangular system to wait for. That is
-# less exact than the Cholesky factor of ``active_set``, whose arrays it uses: ``factor`` holds H,
-# and ``trial`` the least-squares weights. What lies beyond the members is never used.
+# --- The active set.
 
 RIDGE = 3e-7
 """Relative to a column's squared norm. It outweighs the rounding of ``fill_products``."""
@@ -131,7 +132,7 @@ def keep_most_missed(active: ActiveSet, most: int) -> None:
         settle(active, spared)
 
 
-# --- The default search's NNLS: one sweep over a shortlist, with all long sums in float32.
+# --- A founder's round: one sweep over a shortlist, with all long sums in float32.
 #
 # Each function leaves the problem's residual up to date, and returns its norm.
 
@@ -209,7 +210,7 @@ def refit_members(problem: Problem, k: int, design: np.ndarray) -> float:
     return solve(problem, 0, k, design, update_residual(problem, design.shape[1]))
 
 
-# --- A founder's components, and NNLS over them for its heirs' targets, from their Gram matrix.
+# --- The heirs: NNLS over their founder's components, from the Gram matrix of those.
 
 
 class Inheritance(NamedTuple):

@@ -1,6 +1,8 @@
-"""A voxel's signal with its sign and without its noise floor, found by fitting it again and again.
+"""Polarity restoration: a voxel's signal with its sign and without its noise floor.
 
-Both methods take their signs from here, so a change to its random numbers changes ``published``.
+Both follow from a fit, so the signal is fitted and restored in turn. The same fits give the
+efficiency of the inversion pulse. Both methods take their signs from here, so a change to its
+random numbers changes ``published``.
 """
 
 from typing import NamedTuple
@@ -34,6 +36,14 @@ _TOLERANCE = 1e-4  # of the NNLS: the next round matters more than the end of th
 _LARGEST_STEP, _STEP_OCTAVES = 0.4, 3.5
 _TURN = 0.5  # rad per unit of step, for a stick
 
+_NUDGE = 1e-4
+_RATE_SD = 0.3  # of the step in log R1, which keeps it where the signal is about linear
+
+
+_ALL = 100  # keep every survivor
+
+_RESTORATIONS = 4
+
 
 class Rounds(NamedTuple):
     """Each round adds two kinds of candidate to the survivors, and solves."""
@@ -43,53 +53,8 @@ class Rounds(NamedTuple):
     mutants: int  # near a survivor, each at a scale of its own
 
 
-@leaf
-def run_rounds(
-    problem: Problem, design: np.ndarray, n: int, ranges: Ranges, plan: Rounds, state: np.ndarray
-) -> float:
-    """Improve the running solution. Returns its residual norm."""
-    norm, fresh = 0.0, plan.random + plan.mutants
-    for _ in range(plan.rounds):
-        k = keep_heaviest(problem, open_round(problem, fresh), _ALL, fresh)
-        for m in range(fresh):
-            candidate = problem.components[problem.live[k + m]]
-            parent = problem.components[problem.live[int(k * uniform(state) ** 2)]]
-            if m < plan.random or k == 0:
-                draw_component(candidate, ranges, state)
-            else:
-                step = _LARGEST_STEP * exp2(np.float32(-_STEP_OCTAVES * uniform(state)))
-                _mutate(candidate, parent, step, _TURN * step, ranges, state)
-        fill_slots(problem, k, k + fresh, design, n)
-        norm = solve(problem, k + fresh, n, _TOLERANCE, 1)
-    return norm
-
-
-@leaf
-def _mutate(
-    mutant: np.ndarray,
-    parent: np.ndarray,
-    step: float,
-    turn: float,
-    ranges: Ranges,
-    state: np.ndarray,
-) -> None:
-    """A small diffusivity and a round tensor's axis hardly affect the signal, so move further."""
-    axial, radial = parent[AXIAL], parent[RADIAL]
-    for field in SCALARS:
-        mutant[field] = 0
-        if ranges.low[field] > 0:
-            reach = 2 if field in (AXIAL, RADIAL) and 4 * parent[field] < axial + radial else 1
-            factor = exp2(np.float32(LOG2_E * reach * step * normal(state)))
-            mutant[field] = clipped(parent[field] * factor, ranges, field)
-    turn *= (axial + radial) / (abs(axial - radial) + 0.1 * (axial + radial))
-    x, y = parent[X] + turn * normal(state), parent[Y] + turn * normal(state)
-    set_axis(mutant, x, y, parent[Z] + turn * normal(state))
-
-
-_ALL = 100  # keep every survivor
 _EXPLORE = Rounds(6, random=48, mutants=16)
 _REFINE = Rounds(3, random=8, mutants=40)
-_RESTORATIONS = 4
 
 
 class PolarityRestoration:
@@ -162,16 +127,53 @@ class PolarityRestoration:
 
 
 @leaf
+def run_rounds(
+    problem: Problem, design: np.ndarray, n: int, ranges: Ranges, plan: Rounds, state: np.ndarray
+) -> float:
+    """Improve the running solution. Returns its residual norm."""
+    norm, fresh = 0.0, plan.random + plan.mutants
+    for _ in range(plan.rounds):
+        k = keep_heaviest(problem, open_round(problem, fresh), _ALL, fresh)
+        for m in range(fresh):
+            candidate = problem.components[problem.live[k + m]]
+            parent = problem.components[problem.live[int(k * uniform(state) ** 2)]]
+            if m < plan.random or k == 0:
+                draw_component(candidate, ranges, state)
+            else:
+                step = _LARGEST_STEP * exp2(np.float32(-_STEP_OCTAVES * uniform(state)))
+                _mutate(candidate, parent, step, _TURN * step, ranges, state)
+        fill_slots(problem, k, k + fresh, design, n)
+        norm = solve(problem, k + fresh, n, _TOLERANCE, 1)
+    return norm
+
+
+@leaf
+def _mutate(
+    mutant: np.ndarray,
+    parent: np.ndarray,
+    step: float,
+    turn: float,
+    ranges: Ranges,
+    state: np.ndarray,
+) -> None:
+    """A small diffusivity and a round tensor's axis hardly affect the signal, so move further."""
+    axial, radial = parent[AXIAL], parent[RADIAL]
+    for field in SCALARS:
+        mutant[field] = 0
+        if ranges.low[field] > 0:
+            reach = 2 if field in (AXIAL, RADIAL) and 4 * parent[field] < axial + radial else 1
+            factor = exp2(np.float32(LOG2_E * reach * step * normal(state)))
+            mutant[field] = clipped(parent[field] * factor, ranges, field)
+    turn *= (axial + radial) / (abs(axial - radial) + 0.1 * (axial + radial))
+    x, y = parent[X] + turn * normal(state), parent[Y] + turn * normal(state)
+    set_axis(mutant, x, y, parent[Z] + turn * normal(state))
+
+
+@leaf
 def _refit_members(problem: Problem, k: int, design: np.ndarray) -> None:
     fill_slots(problem, 0, k, design, design.shape[1])
     problem.active.size[0] = 0
     solve(problem, k, design.shape[1], _TOLERANCE, 1)
-
-
-# --- The efficiency ε of the inversion pulse, as one voxel's distribution shows it.
-
-_NUDGE = 1e-4
-_RATE_SD = 0.3  # of the step in log R1, which keeps it where the signal is about linear
 
 
 def efficiency_step(

@@ -1,4 +1,8 @@
-"""What each voxel, fitted around its bundle's values μ, tells of μ; and μ from a neighbourhood."""
+"""What each voxel tells of the population mean μ of its bundles, and μ from a neighbourhood.
+
+A voxel is fitted around μ, and its likelihood is linearised there. That makes its evidence a
+quadratic in μ, and the quadratics of neighbours add up. ``hierarchy`` defines θ, ν and μ.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -42,6 +46,8 @@ from bids_mcdpc.method.tissue.optimiser import (
 from bids_mcdpc.method.tissue.priors import Prior
 from bids_mcdpc.numerics.probability import cut_at_limits, factorise
 from bids_mcdpc.numerics.simd import LINE64, aligned_zeros, upper_gram
+
+# --- Fits of voxels around μ.
 
 
 class Batch(NamedTuple):
@@ -384,7 +390,7 @@ def _eliminate(
             found[i, j] = found[j, i] = rest
 
 
-# --- From voxels' likelihoods to their evidence of μ, and from a neighbourhood's evidence to μ.
+# --- From likelihoods to evidence, and from a neighbourhood's evidence to μ.
 
 _LONGEST_STEP = 0.7  # in SD of p(μ); the evidence is quadratic only nearby
 

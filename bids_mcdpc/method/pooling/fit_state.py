@@ -1,6 +1,6 @@
-"""What the fibre stage keeps of each voxel, so that pooling can fit it again.
+"""A voxel's fit state: what the fibre stage keeps of it, so that pooling can fit it again.
 
-It travels with the voxel's maps, under the model ``KEPT``, and is never written as an image.
+It travels with the voxel's maps, under the model ``STATE``, and is never written as an image.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -41,6 +41,10 @@ _BY_ROW = "target", "weights", "lift"
 _FLAT = 1e-3  # a row whose magnitude has a smaller slope says nothing
 
 
+Reader = Callable[[slice], Maps]
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+
 class FitState(NamedTuple):
     """The rows are signed, and without the noise floor."""
 
@@ -51,10 +55,6 @@ class FitState(NamedTuple):
     residual: np.ndarray  # as ``probed``, with the length that the weights expect of it
     two_compartment: float  # as in ``Posterior``
     sharing: float  # how many voxels denoising has made to share their noise
-
-
-Reader = Callable[[slice], Maps]
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 class StoredStates(NamedTuple):

@@ -173,7 +173,7 @@ def _restricted(prior: Prior, chosen: np.ndarray, covariance: np.ndarray) -> Pri
     return prior._replace(rows=rows, precision=precision, **vectors)
 
 
-# --- The ways in which all voxels of a bundle may depart from the model alike.
+# --- The errors that all voxels of a bundle may share.
 #
 # Some are known by name: an ODF with a sharper core and longer tails, minor fibres, still water,
 # and another noise floor. Any other is a Gaussian process over the protocol, for a bundle along n:

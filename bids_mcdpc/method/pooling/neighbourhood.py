@@ -1,4 +1,8 @@
-"""Which nearby fibres belong to a fibre's bundle, how much each counts, and sums over them."""
+"""Which nearby fibres belong to a fibre's bundle, how much each counts, and sums over them.
+
+A neighbour counts if a chain of like directions leads to it. Its weight falls with its distance,
+and with the difference of its tissue, so that pooling stops at the border of a lesion.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +16,7 @@ from bids_mcdpc.method.pooling.hierarchy import Gaussians, Hierarchy
 MOST_NEIGHBOURS = 400
 """The reach shrinks until it holds no more voxels, which bounds the time."""
 MEAN, VARIANCE, BIAS, WEIGHT = range(4)
-"""The rows of a fibre's summary (4, values). See ``borders``."""
+"""The rows of a fibre's summary (4, values). See the section on borders."""
 _WIDEST = 12  # voxels; in a single slice, this reach holds that many
 _AT_ONCE = 4096  # voxels
 _SAME, _OTHER = 3.0, 10.0  # squared differences in SD: full weight up to one, none from the other
@@ -241,7 +245,7 @@ def _add(total: np.ndarray, weight: float, block: np.ndarray) -> None:
         total[i] += weight * block[i]
 
 
-# --- Where a bundle's tissue changes, as at a lesion: by propagation and separation.
+# --- Borders, where a bundle's tissue changes: by propagation and separation.
 #
 # After Polzehl and Spokoiny (2006). The fibres' own estimates are averaged over a reach that grows
 # step by step, and a neighbour counts less the more its average so far differs from the fibre's.

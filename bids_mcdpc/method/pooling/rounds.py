@@ -1,4 +1,8 @@
-"""Pooling: in turn, each voxel's evidence from a fit around μ, and μ from the neighbours'."""
+"""A scan's ``pooled`` maps: in turn, each voxel's evidence around μ, and μ from the neighbours'.
+
+``pooled_maps`` learns the scan's grey matter, and sorts the voxels by whether their neighbourhood
+prefers two-compartment fibres. ``Pooling`` then takes each kind through the rounds.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -78,6 +82,62 @@ PARTS = ("median", "voxelsd", "typicalsd", "noisesd", "data")
 from scan to scan; and the share of a change in the truth that it shows."""
 _NUDGE = 1e-4
 
+ROUNDS = 4
+_BLOCK = 512  # voxels that are read and fitted at a time
+
+
+def pooled_maps(
+    read: Reader, positions: np.ndarray, voxel_size: np.ndarray, acquisition: Acquisition,
+    settings: Settings, each: Mapper = map,
+) -> tuple[Maps, dict[str, Any]]:  # fmt: skip
+    """The ``pooled`` maps of the voxels at ``positions`` (voxels, 3), and facts on grey matter.
+
+    ``read`` gives some rows of the fibre stage's maps. ``each`` may work through blocks of voxels
+    on several threads, which changes no result.
+    """
+    nominal = nominal_protocol(read(slice(0, 1)), acquisition)
+    keys = pooled_keys(nominal.dimensions)
+    maps = {key: np.zeros((len(positions), settings.max_fibres), np.float32) for key in keys}
+    spans = list(starmap(slice, pairwise([*range(0, len(positions), _BLOCK), len(positions)])))
+    scan = StoredStates(read, spans, nominal, settings, each)
+    directions, two_compartment, sharing, residuals, is_grey = (
+        np.concatenate(columns)
+        for columns in zip(*(_first_look(read(s)) for s in spans), strict=True)
+    )
+    response, directions = _grey_matter(scan, is_grey), directions.reshape(len(positions), -1, 3)
+
+    def lattice_of(rows: np.ndarray) -> FibreLattice:
+        reach = voxel_size, settings.pool_reach, settings.pool_angle
+        return make_lattice(directions[rows], positions[rows], *reach)
+
+    if len(inside := np.flatnonzero(directions.any(axis=(1, 2)))):
+        choices = around_heaviest(two_compartment[inside, None], lattice_of(inside))[0][:, 0] > 0.5
+        for choice in np.unique(choices).tolist():
+            rows = inside[choices == choice]
+            pool = Pooling(scan, rows, lattice_of(rows), choice, response.values, maps)
+            pool.run(sharing[rows], residuals[rows])
+    return maps, response.facts(nominal)
+
+
+def _first_look(maps: Maps) -> list[np.ndarray]:
+    keys = DIRECTION, MapKey(STATE, "paired"), MapKey(STATE, "sharing"), MapKey(STATE, "residual")
+    return [*(maps[key].copy() for key in keys), fit_state.is_grey(maps)]
+
+
+def _grey_matter(scan: StoredStates, is_grey: np.ndarray) -> fit_state.Response:
+    if len(rows := np.flatnonzero(is_grey)) < fit_state.FEWEST:
+        return fit_state.Response(len(rows))
+    used = np.isin(np.arange(len(is_grey)), rows[:: -(-len(rows) // fit_state.MOST)])
+    sample = joined([
+        {key: values[used[span]] for key, values in scan.read(span).items()}
+        for span in scan.spans
+        if used[span].any()
+    ])  # fmt: skip
+    return fit_state.learn_response(sample, len(rows), Workspace(scan.nominal, scan.settings))
+
+
+# --- From θ to the maps' quantities, with their errors.
+
 
 def pooled_names(dimensions: Dimensions) -> tuple[str, ...]:
     return of_kind("mean", "tissue", "surroundings", fitted=dimensions.names)
@@ -149,9 +209,7 @@ def quantities_at(
     }
 
 
-# --- Pooling: in turn, each voxel's evidence from a fit around μ, and μ from the neighbours'.
-
-ROUNDS = 4
+# --- The rounds.
 
 
 @dataclass(eq=False)
@@ -377,58 +435,3 @@ class Pooling:
     def _write(self, stratum: _Stratum, name: str, **tables: np.ndarray) -> None:
         for desc, table in tables.items():
             self.maps[MapKey("pooled", name, desc)][stratum.rows, : table.shape[1]] = table
-
-
-# --- A scan's ``pooled`` maps: its grey matter, the model of each stretch, and then the rounds.
-
-_BLOCK = 512  # voxels that are read and fitted at a time
-
-
-def pooled_maps(
-    read: Reader, positions: np.ndarray, voxel_size: np.ndarray, acquisition: Acquisition,
-    settings: Settings, each: Mapper = map,
-) -> tuple[Maps, dict[str, Any]]:  # fmt: skip
-    """The ``pooled`` maps of the voxels at ``positions`` (voxels, 3), and facts on grey matter.
-
-    ``read`` gives some rows of the fibre stage's maps. ``each`` may work through blocks of voxels
-    on several threads, which changes no result.
-    """
-    nominal = nominal_protocol(read(slice(0, 1)), acquisition)
-    keys = pooled_keys(nominal.dimensions)
-    maps = {key: np.zeros((len(positions), settings.max_fibres), np.float32) for key in keys}
-    spans = list(starmap(slice, pairwise([*range(0, len(positions), _BLOCK), len(positions)])))
-    scan = StoredStates(read, spans, nominal, settings, each)
-    directions, two_compartment, sharing, residuals, is_grey = (
-        np.concatenate(columns)
-        for columns in zip(*(_first_look(read(s)) for s in spans), strict=True)
-    )
-    response, directions = _grey_matter(scan, is_grey), directions.reshape(len(positions), -1, 3)
-
-    def lattice_of(rows: np.ndarray) -> FibreLattice:
-        reach = voxel_size, settings.pool_reach, settings.pool_angle
-        return make_lattice(directions[rows], positions[rows], *reach)
-
-    if len(inside := np.flatnonzero(directions.any(axis=(1, 2)))):
-        choices = around_heaviest(two_compartment[inside, None], lattice_of(inside))[0][:, 0] > 0.5
-        for choice in np.unique(choices).tolist():
-            rows = inside[choices == choice]
-            pool = Pooling(scan, rows, lattice_of(rows), choice, response.values, maps)
-            pool.run(sharing[rows], residuals[rows])
-    return maps, response.facts(nominal)
-
-
-def _first_look(maps: Maps) -> list[np.ndarray]:
-    keys = DIRECTION, MapKey(STATE, "paired"), MapKey(STATE, "sharing"), MapKey(STATE, "residual")
-    return [*(maps[key].copy() for key in keys), fit_state.is_grey(maps)]
-
-
-def _grey_matter(scan: StoredStates, is_grey: np.ndarray) -> fit_state.Response:
-    if len(rows := np.flatnonzero(is_grey)) < fit_state.FEWEST:
-        return fit_state.Response(len(rows))
-    used = np.isin(np.arange(len(is_grey)), rows[:: -(-len(rows) // fit_state.MOST)])
-    sample = joined([
-        {key: values[used[span]] for key, values in scan.read(span).items()}
-        for span in scan.spans
-        if used[span].any()
-    ])  # fmt: skip
-    return fit_state.learn_response(sample, len(rows), Workspace(scan.nominal, scan.settings))

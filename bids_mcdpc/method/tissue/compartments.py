@@ -1,4 +1,9 @@
-"""The compartments of the tissue model: their parameters, and the values that the maps give."""
+"""The compartments of the tissue model: their parameters, and the values that the maps give.
+
+A voxel's *constituents* are its fibres, then free water, then grey matter. Each has one or two
+compartments, an inner and an outer one: coaxial tensors, each with its rates, over one distribution
+of axes. A constituent's parameters are a row of 16 values and a frame.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,11 +13,6 @@ import numpy as np
 from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.physics.components import quantity_names
 from bids_mcdpc.physics.relaxation import Dimensions
-
-# --- The constituents of the tissue model, and the layout of their parameters.
-#
-# A constituent is one or two coaxial tensors, each with its rates, over one distribution of axes. A
-# voxel holds its fibres, then free water, then grey matter.
 
 # How a constituent's axes are distributed: it has none, one, a Bingham distribution, or all alike.
 BALL, SHARP, BINGHAM, POWDER = range(4)
@@ -107,7 +107,7 @@ def odi(values: np.ndarray) -> np.ndarray:
     return 2 / np.pi * np.arctan(np.exp(values[LOG_SPREAD]) * evenness)
 
 
-# --- What the maps say of each fibre, for every draw from the posterior.
+# --- What the maps say of each fibre.
 
 
 def sm_names(dimensions: Dimensions) -> tuple[str, ...]:

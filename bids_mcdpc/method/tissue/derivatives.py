@@ -1,6 +1,6 @@
 """The signal of one constituent of the tissue model and its derivatives, compiled.
 
-``bingham`` has the mathematics, and ``forward`` is the plain twin. Volumes are taken a block at a
+``signal`` has the mathematics, and is the plain twin. Volumes are taken a block at a
 time. All that a block needs lies in one flat ``tile``, in rows at fixed offsets, so that the
 compiler can see that the rows do not overlap, and vectorises every loop.
 """

@@ -1,4 +1,9 @@
-"""The most probable values of the tissue model, by Levenberg's method within limits."""
+"""The most probable values of the tissue model, by Levenberg's method within limits.
+
+With r the weighted residuals, and a prior of the mean m and the precision P, it minimises the cost
+
+    rᵀr + (x - m)ᵀ P (x - m) = -2 log posterior
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""The posterior of a voxel's fibres, averaged over the model's variants, and its statistics."""
+"""The posterior of a voxel's fibres, averaged over the model's variants, and its statistics.
+
+
+Around each variant's mode the posterior is taken as Gaussian (Laplace's method), and cut at the
+limits of its values. The same approximation gives each variant's probability.
+"""
 
 import math
 from collections.abc import Sequence
@@ -37,92 +42,6 @@ from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
 PAIRS = 256
 _MOST_FREE = 150  # values of a voxel, which eight fibres do not reach
 _F = np.float32
-
-
-class Draws(NamedTuple):
-    values: np.ndarray  # (16, constituents, draws)
-    axes: np.ndarray  # (fibres, 3, draws)
-    sides: np.ndarray  # (fibres, 3): which end of each axis is drawn
-
-
-def new_draws(compartments: Compartments) -> Draws:
-    values = np.empty((N_VALUES, len(compartments.values), 2 * PAIRS), _F)
-    return Draws(values, np.empty((compartments.n_fibres, 3, 2 * PAIRS)), compartments.axes.copy())
-
-
-@cache
-def _normals() -> np.ndarray:
-    """Fixed standard normal numbers (values, pairs), with a covariance of exactly 1."""
-    numbers = np.random.default_rng(0).standard_normal((PAIRS, _MOST_FREE))
-    return np.ascontiguousarray(np.linalg.qr(numbers)[0].T * np.sqrt(PAIRS), np.float32)
-
-
-def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> None:
-    """Fill these places from a Gaussian over the free values of a mode's variant.
-
-    A fibre that is a single tensor has it in both places, with all the weight on the inner.
-    """
-    prior, fixed, start, end = (
-        mode.prior,
-        mode.compartments.values.copy(),
-        places.start,
-        places.stop,
-    )
-    fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
-    if not mode.variant.dispersed:
-        fixed[:WATER, LOG_SPREAD] = -np.inf
-    normals = _normals()[: len(mean), start // 2 : end // 2]
-    offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
-    _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
-    _tilt(draws.axes, start, end, draws.values, mode.compartments.frames, draws.sides)
-    if not mode.variant.two_compartment:
-        own = draws.values[:, :WATER, start:end]
-        own[OUTER : OUTER + 4] = own[INNER:OUTER]
-
-
-@leaf
-def _fill_pairs(
-    draws: np.ndarray, start: int, fixed: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
-    mean: np.ndarray, low: np.ndarray, high: np.ndarray,
-) -> None:  # fmt: skip
-    """A free value is its mean plus each offset, then minus each, within its limits."""
-    pairs = offsets.shape[1]
-    for constituent in range(len(fixed)):
-        for value in range(N_VALUES):
-            own, row = (
-                draws[value, constituent, start : start + 2 * pairs],
-                rows[constituent, value],
-            )
-            if row < 0:
-                own[:] = fixed[constituent, value]
-                continue
-            centre, least, most = _F(mean[row]), _F(low[row]), _F(high[row])
-            for half, sign in ((own[:pairs], _F(1)), (own[pairs:], _F(-1))):
-                for d in range(pairs):
-                    half[d] = min(max(centre + sign * offsets[row, d], least), most)
-
-
-@leaf
-def _tilt(
-    axes: np.ndarray, start: int, end: int, draws: np.ndarray, frames: np.ndarray, sides: np.ndarray
-) -> None:
-    """The unit vectors along n + a t₁ + b t₂ for the tilts a and b, on the side of ``sides``."""
-    for fibre in range(len(axes)):
-        frame, cosine = frames[fibre], 0.0
-        for k in range(3):
-            cosine += frame[2, k] * sides[fibre, k]
-        for d in range(start, end):
-            a, b = np.float64(draws[TILT_1, fibre, d]), np.float64(draws[TILT_2, fibre, d])
-            inverse = np.copysign(1.0, cosine) / np.sqrt(1 + a * a + b * b)
-            for k in range(3):
-                axes[fibre, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
-
-
-# --- Step 6: draws from the posterior of a voxel's fibres, averaged over the variants of the
-# model.
-#
-# Around each variant's mode the posterior is taken as Gaussian (Laplace's method), and cut at the
-# limits of its values. The same approximation gives each variant's probability.
 
 _CRITICAL_Z = 1.645  # one-sided, for a probability of 95%
 _THINNED = 31  # every so many draws show the orientational order well enough
@@ -258,7 +177,89 @@ def _sandwich(laplace: Laplace, errors: np.ndarray | None) -> np.ndarray:
     return covariance + covariance @ more @ covariance
 
 
-# --- Step 7: the posterior's statistics, and the clusters' estimates less the bias that it shows.
+# --- Draws from one variant, in antithetic pairs.
+
+
+class Draws(NamedTuple):
+    values: np.ndarray  # (16, constituents, draws)
+    axes: np.ndarray  # (fibres, 3, draws)
+    sides: np.ndarray  # (fibres, 3): which end of each axis is drawn
+
+
+def new_draws(compartments: Compartments) -> Draws:
+    values = np.empty((N_VALUES, len(compartments.values), 2 * PAIRS), _F)
+    return Draws(values, np.empty((compartments.n_fibres, 3, 2 * PAIRS)), compartments.axes.copy())
+
+
+@cache
+def _normals() -> np.ndarray:
+    """Fixed standard normal numbers (values, pairs), with a covariance of exactly 1."""
+    numbers = np.random.default_rng(0).standard_normal((PAIRS, _MOST_FREE))
+    return np.ascontiguousarray(np.linalg.qr(numbers)[0].T * np.sqrt(PAIRS), np.float32)
+
+
+def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> None:
+    """Fill these places from a Gaussian over the free values of a mode's variant.
+
+    A fibre that is a single tensor has it in both places, with all the weight on the inner.
+    """
+    prior, fixed, start, end = (
+        mode.prior,
+        mode.compartments.values.copy(),
+        places.start,
+        places.stop,
+    )
+    fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
+    if not mode.variant.dispersed:
+        fixed[:WATER, LOG_SPREAD] = -np.inf
+    normals = _normals()[: len(mean), start // 2 : end // 2]
+    offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
+    _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
+    _tilt(draws.axes, start, end, draws.values, mode.compartments.frames, draws.sides)
+    if not mode.variant.two_compartment:
+        own = draws.values[:, :WATER, start:end]
+        own[OUTER : OUTER + 4] = own[INNER:OUTER]
+
+
+@leaf
+def _fill_pairs(
+    draws: np.ndarray, start: int, fixed: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
+    mean: np.ndarray, low: np.ndarray, high: np.ndarray,
+) -> None:  # fmt: skip
+    """A free value is its mean plus each offset, then minus each, within its limits."""
+    pairs = offsets.shape[1]
+    for constituent in range(len(fixed)):
+        for value in range(N_VALUES):
+            own, row = (
+                draws[value, constituent, start : start + 2 * pairs],
+                rows[constituent, value],
+            )
+            if row < 0:
+                own[:] = fixed[constituent, value]
+                continue
+            centre, least, most = _F(mean[row]), _F(low[row]), _F(high[row])
+            for half, sign in ((own[:pairs], _F(1)), (own[pairs:], _F(-1))):
+                for d in range(pairs):
+                    half[d] = min(max(centre + sign * offsets[row, d], least), most)
+
+
+@leaf
+def _tilt(
+    axes: np.ndarray, start: int, end: int, draws: np.ndarray, frames: np.ndarray, sides: np.ndarray
+) -> None:
+    """The unit vectors along n + a t₁ + b t₂ for the tilts a and b, on the side of ``sides``."""
+    for fibre in range(len(axes)):
+        frame, cosine = frames[fibre], 0.0
+        for k in range(3):
+            cosine += frame[2, k] * sides[fibre, k]
+        for d in range(start, end):
+            a, b = np.float64(draws[TILT_1, fibre, d]), np.float64(draws[TILT_2, fibre, d])
+            inverse = np.copysign(1.0, cosine) / np.sqrt(1 + a * a + b * b)
+            for k in range(3):
+                axes[fibre, k, d] = (frame[2, k] + a * frame[0, k] + b * frame[1, k]) * inverse
+
+
+# --- The posterior's statistics, and the clusters' estimates less the bias that it shows.
 
 
 def corrected_estimates(means: ClusterMeans, posterior: Posterior, correction: float) -> Estimates:

@@ -1,4 +1,8 @@
-"""The most probable values of a voxel's fibres, and which of the proposed fibres are real."""
+"""Which of a voxel's proposed fibres are real, and their most probable values.
+
+The search drops or adds one fibre at a time. A fibre stays if the cost, -2 log posterior, rises
+without it by more than an F-test allows. After each change the noise is estimated again.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -38,6 +42,8 @@ from bids_mcdpc.method.tissue.voxel import (
 )
 from bids_mcdpc.numerics.simd import LOG2_E, exp2
 from bids_mcdpc.numerics.sphere import make_mesh, sh_basis
+
+# --- One fit, and the noise that its residuals show.
 
 _NOISE_ROUNDS, _SETTLED = 8, 0.15  # of the log variance; a further round changes far less
 
@@ -170,6 +176,111 @@ def _floor_of_channels(mode: Mode, scatter: float) -> float:
     return float(np.clip(sigma + step, sigma / 2, 2 * sigma))
 
 
+# --- The search over the fibres.
+
+_FULL = Variant()
+_FIBRE_FREEDOM = 6  # of a faint fibre: its axis, amplitude, spread, size and rate
+_SEED = 0.1  # the share of the signal with which a constituent starts whose size is unknown
+
+
+def select_fibres(voxel: Voxel, proposals: Proposals) -> Mode:
+    """The fullest variant's fit, with just the fibres that the signal confirms."""
+    settings, weights = voxel.space.settings, proposals.weights
+    # About half of a fibre is thin. A lighter proposal is left for ``_grown`` to try.
+    least = max(settings.min_cluster_weight * weights.sum(), settings.min_fibre_fraction / 2)
+    heavy = min(int(np.count_nonzero(weights > least)), settings.max_fibres)
+    start = voxel.start(proposals.axes[:heavy], (1 - _SEED) * weights[:heavy] / weights.sum())
+    mode = with_own_noise(find_mode(make_likelihood(voxel, first_noise(voxel)), start, _FULL))
+    while (smaller := _pruned(mode, settings)) is not mode:
+        mode = with_own_noise(smaller)
+    for _ in range(settings.max_fibres - mode.compartments.n_fibres):
+        if (larger := _grown(mode, proposals, settings)) is None:
+            break
+        mode = with_own_noise(larger)
+    return mode
+
+
+def _pruned(mode: Mode, settings: Settings) -> Mode:
+    """The fit without its unfit fibres; or else without one, if it then hardly suffers."""
+    compartments = mode.compartments
+    while (fibre := _unfit(compartments, settings)) is not None:
+        compartments = without_fibre(compartments, fibre)
+    if compartments is not mode.compartments:
+        return find_mode(mode.likelihood, compartments, _FULL)
+    if not compartments.n_fibres:
+        return mode
+    goal = mode.cost + _evidence(mode, settings)
+    smaller = find_mode(
+        mode.likelihood, without_fibre(compartments, _least_certain(mode)), _FULL, goal
+    )
+    return mode if smaller.cost > goal else smaller
+
+
+def _grown(mode: Mode, proposals: Proposals, settings: Settings) -> Mode | None:
+    """The fit with one more fibre, if the signal confirms it: a proposal, or a split."""
+    compartments, close = mode.compartments, np.cos(np.radians(settings.min_separation))
+    unused = proposals.axes[
+        np.abs(proposals.axes @ compartments.axes.T).max(axis=1, initial=0) < close
+    ]
+    starts = []
+    if len(unused):
+        starts.append(
+            with_fibre(mode.likelihood.voxel.start(unused[:1], np.array([_SEED])), compartments)
+        )
+    if compartments.n_fibres and (halves := split_widest(compartments, settings.min_separation)):
+        starts.append(halves)
+    goal = mode.cost - settings.fibre_evidence
+    confirmed = [
+        larger
+        for larger in (find_mode(mode.likelihood, start, _FULL, goal) for start in starts)
+        if larger.cost < goal
+        and _unfit(larger.compartments, settings) is None
+        and mode.cost - larger.cost > _evidence(larger, settings)
+    ]
+    return min(confirmed, key=lambda larger: larger.cost, default=None)
+
+
+def _evidence(mode: Mode, settings: Settings) -> float:
+    """By how much the cost of this fit must rise without one of its fibres.
+
+    The noise is known only from the residual degrees of freedom. So the setting, which
+    is a χ², becomes the F-test's value of the same level.
+    """
+    level = max(chdtrc(_FIBRE_FREEDOM, settings.fibre_evidence), 1e-12)
+    allowing = _FIBRE_FREEDOM * fdtri(_FIBRE_FREEDOM, mode.residual_freedom, 1 - level)
+    return max(float(allowing), settings.fibre_evidence) * mode.overdispersion
+
+
+def _unfit(compartments: Compartments, settings: Settings) -> int | None:
+    """The lightest fibre that is too light, or too close to a heavier one, to count as a fibre."""
+    if not compartments.n_fibres:
+        return None
+    amplitudes = (compartments.values[:, AMPLITUDE] * alignment(compartments.values))[
+        :WATER
+    ].tolist()
+    least = max(
+        settings.min_fibre_fraction * compartments.values[:, AMPLITUDE].sum(),
+        settings.min_cluster_weight * sum(amplitudes),
+    )
+    close = (
+        np.abs(compartments.axes @ compartments.axes.T)
+        > np.cos(np.radians(settings.min_separation))
+    ).tolist()
+    for own, fibre in sorted(zip(amplitudes, range(compartments.n_fibres), strict=True)):
+        heavier = (
+            near and own < other for near, other in zip(close[fibre], amplitudes, strict=True)
+        )
+        if own <= least or any(heavier):
+            return fibre
+    return None
+
+
+def _least_certain(mode: Mode) -> int:
+    """The fibre whose amplitude is the fewest standard errors from 0."""
+    variances = mode.covariance.diagonal()[mode.prior.rows[:WATER, AMPLITUDE]]
+    return int(np.argmin(mode.compartments.values[:WATER, AMPLITUDE] ** 2 / variances))
+
+
 # --- Starts for a fit with one fibre more or fewer.
 #
 # A dispersed fibre is taken by the mean of n nᵀ over its axes. With λ an eigenvalue of its spread
@@ -289,108 +400,3 @@ def _add_odfs(
                 total += density[i]
             for i in range(len(density)):
                 odfs[d, i] += weights[d, b] / total * density[i]
-
-
-# --- Step 5: which of the proposed fibres are real, by a search over the fibres, one at a time.
-
-_FULL = Variant()
-_FIBRE_FREEDOM = 6  # of a faint fibre: its axis, amplitude, spread, size and rate
-_SEED = 0.1  # the share of the signal with which a constituent starts whose size is unknown
-
-
-def select_fibres(voxel: Voxel, proposals: Proposals) -> Mode:
-    """The fullest variant's fit, with just the fibres that the signal confirms."""
-    settings, weights = voxel.space.settings, proposals.weights
-    # About half of a fibre is thin. A lighter proposal is left for ``_grown`` to try.
-    least = max(settings.min_cluster_weight * weights.sum(), settings.min_fibre_fraction / 2)
-    heavy = min(int(np.count_nonzero(weights > least)), settings.max_fibres)
-    start = voxel.start(proposals.axes[:heavy], (1 - _SEED) * weights[:heavy] / weights.sum())
-    mode = with_own_noise(find_mode(make_likelihood(voxel, first_noise(voxel)), start, _FULL))
-    while (smaller := _pruned(mode, settings)) is not mode:
-        mode = with_own_noise(smaller)
-    for _ in range(settings.max_fibres - mode.compartments.n_fibres):
-        if (larger := _grown(mode, proposals, settings)) is None:
-            break
-        mode = with_own_noise(larger)
-    return mode
-
-
-def _pruned(mode: Mode, settings: Settings) -> Mode:
-    """The fit without its unfit fibres; or else without one, if it then hardly suffers."""
-    compartments = mode.compartments
-    while (fibre := _unfit(compartments, settings)) is not None:
-        compartments = without_fibre(compartments, fibre)
-    if compartments is not mode.compartments:
-        return find_mode(mode.likelihood, compartments, _FULL)
-    if not compartments.n_fibres:
-        return mode
-    goal = mode.cost + _evidence(mode, settings)
-    smaller = find_mode(
-        mode.likelihood, without_fibre(compartments, _least_certain(mode)), _FULL, goal
-    )
-    return mode if smaller.cost > goal else smaller
-
-
-def _grown(mode: Mode, proposals: Proposals, settings: Settings) -> Mode | None:
-    """The fit with one more fibre, if the signal confirms it: a proposal, or a split."""
-    compartments, close = mode.compartments, np.cos(np.radians(settings.min_separation))
-    unused = proposals.axes[
-        np.abs(proposals.axes @ compartments.axes.T).max(axis=1, initial=0) < close
-    ]
-    starts = []
-    if len(unused):
-        starts.append(
-            with_fibre(mode.likelihood.voxel.start(unused[:1], np.array([_SEED])), compartments)
-        )
-    if compartments.n_fibres and (halves := split_widest(compartments, settings.min_separation)):
-        starts.append(halves)
-    goal = mode.cost - settings.fibre_evidence
-    confirmed = [
-        larger
-        for larger in (find_mode(mode.likelihood, start, _FULL, goal) for start in starts)
-        if larger.cost < goal
-        and _unfit(larger.compartments, settings) is None
-        and mode.cost - larger.cost > _evidence(larger, settings)
-    ]
-    return min(confirmed, key=lambda larger: larger.cost, default=None)
-
-
-def _evidence(mode: Mode, settings: Settings) -> float:
-    """By how much the cost of this fit must rise without one of its fibres.
-
-    The noise is known only from the residual degrees of freedom. So the setting, which
-    is a χ², becomes the F-test's value of the same level.
-    """
-    level = max(chdtrc(_FIBRE_FREEDOM, settings.fibre_evidence), 1e-12)
-    allowing = _FIBRE_FREEDOM * fdtri(_FIBRE_FREEDOM, mode.residual_freedom, 1 - level)
-    return max(float(allowing), settings.fibre_evidence) * mode.overdispersion
-
-
-def _unfit(compartments: Compartments, settings: Settings) -> int | None:
-    """The lightest fibre that is too light, or too close to a heavier one, to count as a fibre."""
-    if not compartments.n_fibres:
-        return None
-    amplitudes = (compartments.values[:, AMPLITUDE] * alignment(compartments.values))[
-        :WATER
-    ].tolist()
-    least = max(
-        settings.min_fibre_fraction * compartments.values[:, AMPLITUDE].sum(),
-        settings.min_cluster_weight * sum(amplitudes),
-    )
-    close = (
-        np.abs(compartments.axes @ compartments.axes.T)
-        > np.cos(np.radians(settings.min_separation))
-    ).tolist()
-    for own, fibre in sorted(zip(amplitudes, range(compartments.n_fibres), strict=True)):
-        heavier = (
-            near and own < other for near, other in zip(close[fibre], amplitudes, strict=True)
-        )
-        if own <= least or any(heavier):
-            return fibre
-    return None
-
-
-def _least_certain(mode: Mode) -> int:
-    """The fibre whose amplitude is the fewest standard errors from 0."""
-    variances = mode.covariance.diagonal()[mode.prior.rows[:WATER, AMPLITUDE]]
-    return int(np.argmin(mode.compartments.values[:WATER, AMPLITUDE] ** 2 / variances))

@@ -1,4 +1,12 @@
-"""The tissue model's signal in plain NumPy, and which of its values a protocol determines."""
+"""The tissue model's signal in plain NumPy, and which of its values a protocol determines.
+
+It serves for planning, and as the twin of ``derivatives``.
+
+The mean of exp(-nᵀA n) over unit vectors n is, up to a constant, the inverse Laplace transform at
+1 of det(sI + A)^(-1/2). So the signal of a Bingham distribution K under any b-tensor B is the
+ratio of that transform for A = K + (D∥ - D⊥) B and for A = K, and the determinant is a cubic in
+s.
+"""
 
 from itertools import product
 
@@ -30,16 +38,11 @@ from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions
 
-# --- The signal of sticks that fan, in closed form and plain NumPy.
-#
-# The mean of exp(-nᵀA n) over unit vectors n is, up to a constant, the inverse Laplace transform at
-# 1 of det(sI + A)^(-1/2). So the signal of a Bingham distribution K under any b-tensor B is the
-# ratio of that transform for A = K + (D∥ - D⊥) B and for A = K, and the determinant is a cubic in
-# s.
-
 NODES = np.array([2.278198 + 1.150228j, 1.037304 + 3.479213j, -1.912015 + 5.945869j])
 WEIGHTS = np.array([1.1007505 + 6.4581602j, -1.2632691 - 2.0907763j, 0.162286 + 0.1308693j])
 """A minimax rule for that transform. Signals are right to 2e-5 of S0, from sharp to powder."""
+
+_DIFFERENCE = 1e-5
 
 
 def transform(c0: np.ndarray, c1: np.ndarray, c2: np.ndarray, c3: np.ndarray) -> np.ndarray:
@@ -68,11 +71,6 @@ def bingham_signal(tensors: np.ndarray, spread: np.ndarray | None) -> np.ndarray
     c0 = tensors[..., 2, 2] + square + product * volume
     c1 = 1 + total * size - linear + product * minors
     return transform(c0, c1, total + product * size, product) / transform(zero, one, total, product)
-
-
-# --- The tissue model's signal in plain NumPy: for planning, and as the twin of ``derivatives``.
-
-_DIFFERENCE = 1e-5
 
 
 def shortest_echo(acquisition: Acquisition, dimensions: Dimensions) -> float:

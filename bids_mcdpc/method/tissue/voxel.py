@@ -1,4 +1,8 @@
-"""One voxel as the tissue model takes it: its signal, its noise and their likelihood."""
+"""One voxel as the tissue model takes it: its signal, its noise and their likelihood.
+
+Its bootstrap solutions give the starts and the first noise. From here on, signals are in units of
+the unweighted one at the shortest echo time.
+"""
 
 from typing import NamedTuple
 
@@ -34,10 +38,6 @@ from bids_mcdpc.method.voxels import Measurement, neighbour_scatter
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT
 from bids_mcdpc.physics.kernel import Merged, Repeats, predictions
 from bids_mcdpc.physics.protocol import Protocol
-
-# --- Step 1: one voxel as the tissue model takes it, with what its bootstrap solutions say of it.
-#
-# From here on, signals are in units of the unweighted one at the shortest echo time.
 
 _PRIOR_MEANS = prior_means(1)
 
@@ -127,7 +127,7 @@ def _means(
     return count / len(solutions), total, fluid / total, size / tissue, r2 / tissue, r1 / tissue
 
 
-# --- Step 2: a voxel's noise.
+# --- The noise.
 #
 # The residual of a volume with the signal S has the variance
 #
@@ -252,7 +252,7 @@ def _orthonormalise(rows: np.ndarray) -> None:
             row[i] *= 1 / np.sqrt(square) if square > 1e-20 else 0.0
 
 
-# --- Step 3: the likelihood of a voxel's signal under its noise.
+# --- The likelihood.
 #
 # Each volume is Gaussian, with the variance v of its residual plus that of denoising. Costs compare
 # only under one and the same likelihood.

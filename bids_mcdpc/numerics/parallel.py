@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
-Output = TypeVar("Result")
+Output = TypeVar("Output")
 
 _FEW = 4  # the calls that are worth a process
 _at_work: list[threading.Thread] = []

@@ -28,11 +28,22 @@ from bids_mcdpc.method.voxels import CENTRE, MapKey, Voxels, read_neighbours
 from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.ringing import PROBED_SLICES, examine, unring
-from bids_mcdpc.simulate.brain import REALISTIC, TRACTS, Brain, Scanner
+from bids_mcdpc.simulate.brain import TRACTS, Brain, Scanner
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.planning import Score
-from bids_mcdpc.simulate.protocols import protocol, time_sets
+from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise, white_matter
+
+REALISTIC = Scanner(
+    channels=8,
+    motion=2.0,
+    eddy=0.02,
+    readout=0.03,
+    drift=0.08,
+    truncated=True,
+    partial_fourier=0.75,
+)
+"""Every artefact at once."""
 
 RINGING = Scanner(truncated=True, partial_fourier=0.75)
 CASES: dict[str, tuple[Scanner, list[str]]] = {
@@ -73,7 +84,7 @@ def head(names: list[str], options: list[str], count: int, keep: Path | None) ->
     """The paper's protocol, one echo time after another, and shuffled within each."""
     brain, paper = Brain(), protocol()
     shuffle = np.random.default_rng(0).random(len(paper)) * (np.arange(len(paper)) > 0)
-    acquisition = paper.select(np.lexsort((shuffle, time_sets(paper))))
+    acquisition = paper.select(np.lexsort((shuffle, paper.time_sets)))
     mask = sample(brain, count)
     tissues = [brain.tissue(tuple(voxel)) for voxel in np.argwhere(mask)]
     print_header(

@@ -19,12 +19,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from benchmarks.head import Head
 from bids_mcdpc.io.importing import write_description, write_raw_scan
 from bids_mcdpc.method.voxels import MapKey
 from bids_mcdpc.physics.components import R2
 from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import Phantom, smooth
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol

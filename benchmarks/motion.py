@@ -23,13 +23,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from benchmarks.head import Head, displacement
 from benchmarks.objects import uniform_object
 from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.motion import estimate_motion
 from bids_mcdpc.preproc.references import shell_members
 from bids_mcdpc.preproc.resampling import Group, Stack
-from bids_mcdpc.simulate.head import Head, displacement, random_motion
+from bids_mcdpc.simulate.brain import random_motion
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
 from bids_mcdpc.simulate.tissue import add_noise
 

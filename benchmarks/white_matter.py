@@ -8,24 +8,48 @@ that hold the truth.
 
 import argparse
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from benchmarks.denoised import denoised_voxels
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
 from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.voxels import MapKey, Voxels
-from bids_mcdpc.simulate.phantoms import CASES, smooth, tangle
+from bids_mcdpc.simulate.phantoms import CASES, along, smooth
 from bids_mcdpc.simulate.planning import Score, score_tissue, sm_error_bounds
 from bids_mcdpc.simulate.protocols import one_shell, protocol
-from bids_mcdpc.simulate.tissue import OUTSIDE, equal_but_for_shape, white_matter
+from bids_mcdpc.simulate.tissue import (
+    Tissue,
+    component,
+    crossing_frames,
+    draw_bundle,
+    voxel_of,
+    white_matter,
+)
 
 SETTINGS = Settings(random_seed=4051)
 VALUES = ("t2", "diso", "weight", "t2axon", "t2extra", "daxon", "faxon", "odi")
 PAPER = protocol()
 PER_IMAGE = 5  # neighbours share their errors, so many images are sampled sparsely
+OUTSIDE = ("bending", "cylinders", "three-compartments")  # kinds beyond the fit's model
+
+
+def tangle(rng: np.random.Generator, sticks: int = 80) -> Tissue:
+    """Sticks on random axes. A finite number of them is slightly anisotropic by chance."""
+    axes = Rotation.random(sticks, rng=rng).apply([0, 0, 1])
+    return Tissue((), along(component(1, 0.75, rng.uniform(0.8, 1)), axes))
+
+
+def equal_but_for_shape(rng: np.random.Generator) -> Tissue:
+    """Two fibres of the same tissue. One is narrow, and either may be up to twice as heavy."""
+    bundle = draw_bundle(rng)
+    pair = [replace(bundle, odi=rng.uniform(*span)) for span in ((0.03, 0.07), (0.12, 0.2))]
+    weights, water = rng.permutation([1, rng.uniform(1, 2)]), rng.uniform(0, 0.1)
+    return voxel_of(pair, weights, crossing_frames(rng, 2), water)
 
 
 def scored(tissue: Callable, snr: float, count: int, acquisition: Acquisition = PAPER) -> Score:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.core.quantities import BINS
+from bids_mcdpc.core.quantities import BINS, QUANTITIES
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.magnitude import restored, trust_in
 from bids_mcdpc.method.moments import NAMES, estimator_for
@@ -77,7 +77,7 @@ def _descriptors(solutions: Solutions, settings: Settings) -> dict[str, np.ndarr
         found["f" + bin_name] = ratio(sums[..., b, 0], s0)
         own = mean_quantities(sums[:, :, b], solutions.dimensions)
         found |= {name + bin_name: mean for name, mean in own.items()}
-    spread = [name for name in means if name not in ("t2", "t1")]
+    spread = [name for name in means if QUANTITIES[name].units != "s"]
     for p, q in combinations_with_replacement(spread, 2):
         products = scatter[..., AVERAGED.index(p), AVERAGED.index(q)]
         found["var" + p if p == q else f"cov{p}{q}"] = ratio(products, s0)

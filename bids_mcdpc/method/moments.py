@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.core.quantities import of_kind
+from bids_mcdpc.numerics.probability import QUARTILE
 from bids_mcdpc.physics.components import AXIS, R1, R2, WEIGHT, ddelta, diso
 from bids_mcdpc.physics.protocol import Protocol
 
@@ -23,7 +25,7 @@ from bids_mcdpc.physics.protocol import Protocol
 #
 # An axially symmetric tensor has V = 2 (Diso DΔ)².
 
-NAMES = ("fa", "ufa", "mki", "mka")
+NAMES = of_kind("moment")
 LARGEST = np.array([1, 1, np.inf, np.inf])
 
 
@@ -247,7 +249,6 @@ def _cells(features: np.ndarray) -> np.ndarray:
 _RANKS = 14, 6  # principal components that are kept of each degree, over shells
 _BLOCK = 512  # draws at a time
 _POWERS = np.array([1, 1, 2, 2])  # a kurtosis is skewed, and its root nearly Gaussian
-_QUARTILE = 0.6745  # in SDs
 
 
 class Estimator:
@@ -289,7 +290,7 @@ class Estimator:
         features = np.hstack([powder, second]) / scale[:, None]
         mean, sd = self._mixture.posterior(features, np.clip(noise / scale, 1e-4, 1e4))
         low, median, high = (
-            np.clip(mean + z * sd, 0, LARGEST) ** _POWERS for z in (-_QUARTILE, 0, _QUARTILE)
+            np.clip(mean + z * sd, 0, LARGEST) ** _POWERS for z in (-QUARTILE, 0, QUARTILE)
         )
         return median, high - low
 

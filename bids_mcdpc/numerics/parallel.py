@@ -2,7 +2,7 @@
 
 Python runs one thread at a time, and much of a voxel's time is spent in it, so threads cannot fill
 many cores. Forked processes can, and need no copy of the data and no guard in a script: that is
-``spread``. Work on whole images is spent in NumPy, so for it the threads of ``in_order`` do.
+``spread``. Work on whole images spends its time in NumPy, so ``in_order`` needs only threads.
 """
 
 import multiprocessing

@@ -9,6 +9,11 @@ from scipy.special import ndtri
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.numerics.simd import LINE64, load, store, zeros
 
+QUARTILE = 0.6745
+"""Of a Gaussian, in SD. It is also the median of its absolute value."""
+MAD_TO_SD = 1.48
+"""The factor from a median absolute deviation to the SD of a Gaussian."""
+
 # --- Statistics across bootstrap solutions, some of which may lack the quantity (NaN).
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import also_compiled, leaf
+from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.probability import ratio
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -23,7 +24,7 @@ FIELDS = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight")
 N_FIELDS = len(FIELDS)
 AXIS = slice(X, Z + 1)
 
-AVERAGED = ("diso", "ddelta2", "r2", "t2", "r1", "t1")
+AVERAGED = of_kind("mean")
 """What is averaged over components."""
 N_SUMS = 1 + len(AVERAGED)
 THIN, THICK, BIG = range(3)
@@ -68,7 +69,7 @@ def predict(components: np.ndarray, acquisition: Acquisition) -> np.ndarray:
 
 @also_compiled
 def quantities(components: np.ndarray) -> tuple[Any, ...]:
-    """The values of ``AVERAGED``. A rate that was not fitted is 0, and so is its time."""
+    """Those of ``AVERAGED``, in its order. A rate that was not fitted is 0, and so is its time."""
     shape, r2, r1 = ddelta(components), np.abs(components[..., R2]), np.abs(components[..., R1])
     t2, t1 = np.sign(r2) / np.maximum(r2, _TINY), np.sign(r1) / np.maximum(r1, _TINY)
     return diso(components), shape * shape, r2, t2, r1, t1
@@ -76,7 +77,7 @@ def quantities(components: np.ndarray) -> tuple[Any, ...]:
 
 def quantity_names(dimensions: Dimensions) -> tuple[str, ...]:
     """Those that were fitted."""
-    return AVERAGED[:2] + AVERAGED[2:4] * dimensions.r2 + AVERAGED[4:] * dimensions.r1
+    return of_kind("mean", fitted=dimensions.names)
 
 
 @leaf

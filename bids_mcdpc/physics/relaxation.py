@@ -49,10 +49,8 @@ class SteadyState(NamedTuple):
 
 
 def steady_state(acquisition: Acquisition, pulses: Pulses) -> SteadyState:
-    te, tr, ti = (
-        np.zeros(len(acquisition)) if times is None else times
-        for times in (acquisition.te, acquisition.tr, acquisition.ti)
-    )
+    times, zeros = acquisition.times, np.zeros(len(acquisition))
+    te, tr, ti = (times.get(name, zeros) for name in ("te", "tr", "ti"))
     eta = np.where(np.isnan(ti) | (acquisition.ti is None), 1, -pulses.efficiency)
     cos_a, cos_b = np.cos(np.pi * pulses.b1 * np.array([0.5, 1])) if pulses.real else (0.0, 1.0)
     before = -eta * (acquisition.tr is not None)  # the factor of the last repetition's terms
@@ -105,7 +103,7 @@ class Dimensions(NamedTuple):
 
 def choose_dimensions(acquisition: Acquisition, requested: str = "auto") -> tuple[Dimensions, str]:
     """The rates to fit, and the reason in words. Raises ValueError if a request cannot be met."""
-    te = acquisition.te if acquisition.te is not None else np.zeros(len(acquisition))
+    te = acquisition.times.get("te", np.zeros(len(acquisition)))
     recovered = recovery(acquisition, 1.0)
     te_span, t1_span = np.ptp(te), np.ptp(recovered)
     facts = (

@@ -13,10 +13,16 @@ from scipy.special import ndtr
 
 from bids_mcdpc.physics import noise_floor
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.preproc import mppca as details
 from bids_mcdpc.preproc.coils import estimate_floor
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.preproc.mppca import LEAST_VOLUMES, LEAST_VOXELS, LowRank, mppca
+from bids_mcdpc.preproc.mppca import (
+    LEAST_VOLUMES,
+    LEAST_VOXELS,
+    VOLUMES_FOR_DETAILS,
+    LowRank,
+    mppca,
+    restore_details,
+)
 
 # Correlation of the noise between neighbours. Raw scans reach 0.2 along the phase encoding.
 _CORRELATED, _CORRELATED_EVERY_WAY = 0.4, 0.1
@@ -88,8 +94,8 @@ def denoise(
         notes.append("No Rician bias was removed: the data have no noise floor.")
     debias = debias and not signed and not notes
     result = found.signal
-    if acquisition and len(acquisition) >= details._VOLUMES_FOR_DETAILS:
-        details.restore_details(result, data, found.sigma, acquisition)
+    if acquisition and len(acquisition) >= VOLUMES_FOR_DETAILS:
+        restore_details(result, data, found.sigma, acquisition)
     for x, plane in enumerate(data):
         mean = result[x]
         power = floor.power[x][..., None] if floor else None

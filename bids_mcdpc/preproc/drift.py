@@ -6,7 +6,7 @@ correction must do no harm under any reading that the data allow.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
@@ -14,10 +14,12 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import ndimage
 
+from bids_mcdpc.numerics.probability import MAD_TO_SD
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import choose_dimensions, recovery
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.motion import Motion
+from bids_mcdpc.preproc.references import anisotropic_parts
 from bids_mcdpc.preproc.resampling import Group, depth, moved
 
 # --- The curves that the log gain may follow in time.
@@ -192,7 +194,7 @@ class ShellModel:
 
 def _direction_kernel(acquisition: Acquisition, shells: np.ndarray, roughness: float) -> np.ndarray:
     """The covariance of the log signals that anisotropy brings. Shells share half of it."""
-    shapes = (acquisition.btensors - acquisition.b[:, None, None] * np.eye(3) / 3).reshape(-1, 9)
+    shapes = anisotropic_parts(acquisition).reshape(-1, 9)
     sizes = np.linalg.norm(shapes, axis=1) + 1e-9
     alike = (shapes @ shapes.T) / np.outer(sizes, sizes)
     return (
@@ -294,7 +296,7 @@ def estimate_drift(
 
 def mimics_relaxation(acquisition: Acquisition, times: np.ndarray) -> bool:
     """Whether the sets of TE, TR and TI follow each other, more than they are interleaved."""
-    sets = replace(acquisition, btensors=0 * acquisition.btensors).shells
+    sets = acquisition.time_sets
     typical = np.bincount(sets, times) / np.bincount(sets)
     return bool(np.var(typical[sets]) > np.var(times) / 4)
 
@@ -330,7 +332,7 @@ def _robust_model(
             curve = best
             model = ShellModel(means[kept], acquisition.select(kept), shells[kept], curve[kept])
         sizes = np.abs(model.surprises)
-        used = kept[sizes <= _OUTLIER * max(1.48 * np.median(sizes), LEAST_SCATTER)]
+        used = kept[sizes <= _OUTLIER * max(MAD_TO_SD * np.median(sizes), LEAST_SCATTER)]
         if len(used) == len(kept):
             break
     return model, kept
@@ -376,7 +378,7 @@ def _effects(acquisition: Acquisition) -> np.ndarray:
     long T2, as a whole and across the fibres, where the signal hardly falls with b.
     """
     fitted = choose_dimensions(acquisition)[0]
-    te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
+    te = acquisition.times.get("te", np.zeros(len(acquisition)))
     recovered, nudged = recovery(acquisition, np.array([1, 1.001]) / _T1)
     jacobian = [recovered, recovered * acquisition.b * _DISO]
     jacobian += [recovered * te / _T2] * fitted.r2 + [(nudged - recovered) / 0.001] * fitted.r1

@@ -18,6 +18,7 @@ from bids_mcdpc.preproc.references import (
     WEAK,
     Extrapolator,
     Slices,
+    anisotropic_parts,
     find_dropout,
     interior,
     no_dropout,
@@ -438,9 +439,7 @@ class _Way:
         b = acquisition.b * (acquisition.b > B_ZERO)
         variances = np.where(self.unknown, 0, found.variances[index]) + _EXACT
         self.own = {_TREMBLE: np.ones(len(b)), _EDDY: b, _NOISE: variances}
-        shapes = (acquisition.btensors - np.multiply.outer(acquisition.b / 3, np.eye(3))).reshape(
-            -1, 9
-        )
+        shapes = anisotropic_parts(acquisition).reshape(-1, 9)
         members = acquisition.shells[:, None] == np.unique(acquisition.shells)
         patterns = {
             _SHELL_EDDY: members * np.sqrt(b)[:, None],

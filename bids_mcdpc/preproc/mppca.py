@@ -18,6 +18,7 @@ from bids_mcdpc.numerics.parallel import in_order
 from bids_mcdpc.physics import noise_floor
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import recovery
+from bids_mcdpc.preproc.references import anisotropic_parts
 
 LEAST_VOXELS, LEAST_VOLUMES = 27, 10
 _PATCH_VOXELS = 216, 343  # as many as there are volumes, within these limits
@@ -251,7 +252,7 @@ def _routine(name: str, count: int) -> Any:
 # of its voxels shows it clearly along a known direction: the signal times TE, say. So what was
 # removed is projected on such directions, and returned where neighbouring voxels agree on it.
 
-_VOLUMES_FOR_DETAILS = 50
+VOLUMES_FOR_DETAILS = 50
 _WIDTH = 3  # voxels
 _BY_CHANCE = 1e-4
 
@@ -292,10 +293,10 @@ def _agreed(lost: np.ndarray) -> np.ndarray:
 def _factors(acquisition: Acquisition) -> np.ndarray:
     """Orthonormal ways (k, volumes) in which tissue changes the log signal, the commonest first."""
     b, ones = acquisition.b, np.ones(len(acquisition))
-    shape = acquisition.btensors - b[:, None, None] / 3 * np.eye(3)
+    shape = anisotropic_parts(acquisition)
     directions = list(shape[:, [0, 1, 0, 0, 1], [0, 1, 1, 2, 2]].T)
     recovered = np.log(np.abs(recovery(acquisition, np.array([0.9, 1.1]))) + 0.1)
-    times = [0 * ones if acquisition.te is None else acquisition.te, recovered[1] - recovered[0]]
+    times = [acquisition.times.get("te", 0 * ones), recovered[1] - recovered[0]]
     times = [time - time.mean() for time in times if np.ptp(time) > 0.004]
     ways = [ones, *times, b, *directions, b**2, (b * acquisition.bdelta) ** 2]
     ways += [time * way for time in times for way in (b, *directions)]

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import ndimage
 
+from bids_mcdpc.numerics.probability import MAD_TO_SD
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, WEIGHT
 from bids_mcdpc.physics.protocol import Protocol
@@ -122,6 +123,11 @@ def shell_members(acquisition: Acquisition) -> list[np.ndarray]:
     return [np.flatnonzero(acquisition.shells == s) for s in np.unique(acquisition.shells)]
 
 
+def anisotropic_parts(acquisition: Acquisition) -> np.ndarray:
+    """B - b I / 3 of each volume, (n, 3, 3): all that its signal can tell of direction."""
+    return acquisition.btensors - np.multiply.outer(acquisition.b / 3, np.eye(3))
+
+
 def plausible_signals(acquisition: Acquisition) -> np.ndarray:
     """The magnitudes (voxels, n) of random mixtures of fibres, grey matter and fluid.
 
@@ -223,7 +229,7 @@ def find_dropout(sums: np.ndarray, shells: np.ndarray) -> np.ndarray:
         loss = expected - measured
         large = loss > (1 + axis) * _LEAST_LOSS * np.ma.maximum(expected, typical(expected))
         errors, count = np.abs(loss) * np.ma.sqrt(sizes), sizes.shape[axis]
-        scatter = 1.48 * np.ma.maximum(typical(errors), np.ma.median(errors))
+        scatter = MAD_TO_SD * np.ma.maximum(typical(errors), np.ma.median(errors))
         sure = errors * (count - 1) / count > _CRITICAL_Z * scatter  # one peer is the median itself
         lost[shells == shell] = np.ma.filled(large & sure, False)
     return lost

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.linalg import eigh, null_space
 
+from bids_mcdpc.numerics.probability import MAD_TO_SD
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.resampling import Distortion, Spline, Stack, depth, grid_points, moved
 
@@ -256,7 +257,7 @@ def _gradient_noise(level: Level, gradients: np.ndarray) -> np.ndarray:
     """The robust variance of gradients along each direction of motion, away from the outline."""
     depths = ndimage.distance_transform_edt(level.mask).ravel()[level.chosen]
     along = level.freedom.directions @ gradients[:, depths >= np.median(depths[depths > 0])]
-    return (1.48 * np.median(np.abs(along), axis=1)) ** 2
+    return (MAD_TO_SD * np.median(np.abs(along), axis=1)) ** 2
 
 
 def contrasts(prediction: np.ndarray, anchor: np.ndarray, level: Level) -> list[np.ndarray]:

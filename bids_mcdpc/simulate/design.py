@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.method.magnitude import rice_derivative, rice_variance
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     INNER,
@@ -23,9 +22,10 @@ from bids_mcdpc.method.tissue.compartments import (
 from bids_mcdpc.method.tissue.priors import make_prior, prior_means
 from bids_mcdpc.method.tissue.signal import FIELDS, shortest_echo, signal_and_jacobian
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
+from bids_mcdpc.physics.noise_floor import rice_derivative, rice_variance
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions, recovery
-from bids_mcdpc.simulate.protocols import scan_order, spread_axes, spread_shells, time_sets
+from bids_mcdpc.simulate.protocols import scan_order, spread_axes, spread_shells
 from bids_mcdpc.simulate.tissue import crossing_frames
 
 MOST_SHELLS = 500
@@ -82,10 +82,8 @@ def design_protocol(offered: Acquisition, volumes: int, snr: float) -> Acquisiti
 
 def _require_playable(offered: Acquisition) -> None:
     """The inversion, the excitation and the echo must follow each other within one TR."""
-    n = len(offered)
-    te = np.full(n, _SHORTEST_TIME) if offered.te is None else offered.te
-    tr = np.full(n, np.inf) if offered.tr is None else offered.tr
-    ti = np.full(n, np.nan) if offered.ti is None else offered.ti
+    unknown = {"te": _SHORTEST_TIME, "tr": np.inf, "ti": np.nan}
+    te, tr, ti = (offered.times.get(name, np.full(len(offered), unknown[name])) for name in unknown)
     faults = {
         "te and ti must be at least 1 ms": (te < _SHORTEST_TIME) | (ti < _SHORTEST_TIME),
         "tr must be longer than te, and than ti + te": np.nan_to_num(ti) + te >= tr,
@@ -105,7 +103,7 @@ def _shells_of(offered: Acquisition) -> OfferedShells:
     one_each = offered.select(np.array([m[np.argsort(offered.b[m])[len(m) // 2]] for m in members]))
     decay = 1 if one_each.te is None else np.exp(-one_each.te / 0.08)
     directed = (one_each.b > B_ZERO) & (np.abs(one_each.bdelta) > 0.1)
-    return OfferedShells(one_each, directed, time_sets(one_each), decay * recovery(one_each, 1.0))
+    return OfferedShells(one_each, directed, one_each.time_sets, decay * recovery(one_each, 1.0))
 
 
 def _along(one_each: Acquisition, shells: np.ndarray, axes: list[np.ndarray]) -> Acquisition:

@@ -154,12 +154,6 @@ def pair(
     return Tissue((first, second), free_water(water))
 
 
-def equal_pair(angle: float) -> Tissue:
-    """Two fibres that differ in direction alone."""
-    fibres = tuple(component(0.45, 0.8, 0.75, axis=_in_plane(turn)) for turn in (0, angle))
-    return Tissue(fibres, free_water(0.1))
-
-
 def along(fibre: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """A fibre's components shared equally between axes (n, 3)."""
     spread = np.repeat(fibre, len(axes), axis=0)
@@ -209,9 +203,3 @@ def _cases() -> dict[str, Tissue]:
 
 
 CASES = _cases()
-
-
-def tangle(rng: np.random.Generator, sticks: int = 80) -> Tissue:
-    """Sticks on random axes. A finite number of them is slightly anisotropic by chance."""
-    axes = Rotation.random(sticks, rng=rng).apply([0, 0, 1])
-    return Tissue((), along(component(1, 0.75, rng.uniform(0.8, 1)), axes))

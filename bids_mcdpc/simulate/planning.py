@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from bids_mcdpc.core.quantities import fibre_model
+from bids_mcdpc.core.quantities import QUANTITIES, fibre_model
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.tissue.compartments import sm_names
 from bids_mcdpc.method.voxels import MapKey, Maps
+from bids_mcdpc.numerics.probability import QUARTILE
 from bids_mcdpc.numerics.sphere import angle_between, tangents
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import (
@@ -112,7 +113,6 @@ def _share(held: np.ndarray) -> float:
 
 _PARAMETERS = ("weight", "diso", "ddelta2", "r2", "r1", "tilt1", "tilt2")
 _DIFFERENCE = 1e-6
-_MEDIAN_IN_SD = 0.6745  # of the absolute value of a Gaussian
 
 
 def median_error_bounds(
@@ -130,12 +130,16 @@ def median_error_bounds(
         for c in range(len(components))
         for name in _PARAMETERS
     ]
-    jacobian = snr / _DIFFERENCE * np.array(derivatives)
-    variances = np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian))))
-    sd = np.sqrt(variances.reshape(len(components), -1)[: len(tissue.fibres)].T)
-    bounds = dict(zip(_PARAMETERS[:5], _MEDIAN_IN_SD * sd[:5], strict=True))
+    sd = _least_sd(snr / _DIFFERENCE * np.array(derivatives))
+    sd = sd.reshape(len(components), -1)[: len(tissue.fibres)].T
+    bounds = dict(zip(_PARAMETERS[:5], QUARTILE * sd[:5], strict=True))
     axis = np.degrees(np.sqrt(np.log(2) * (sd[5] ** 2 + sd[6] ** 2)))
     return bounds | {"t2": bounds["r2"], "t1": bounds["r1"], "axis": axis}
+
+
+def _least_sd(jacobian: np.ndarray) -> np.ndarray:
+    """The bound of each value, from the Jacobian (values, volumes) in units of the noise."""
+    return np.sqrt(np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian)))))
 
 
 def _nudged(components: np.ndarray, c: int, name: str) -> np.ndarray:
@@ -166,9 +170,8 @@ def sm_error_bounds(tissue: Tissue, acquisition: Acquisition, snr: float) -> dic
         plain, changes = signal(fibre), _changed_fibres(fibre, axis)
         rows.append({name: len(derivatives) + place for place, name in enumerate(changes)})
         derivatives += [(signal(changed) - plain) / _DIFFERENCE for changed in changes.values()]
-    jacobian = snr * np.array(derivatives)
-    sd = np.sqrt(np.diag(np.linalg.inv(jacobian @ jacobian.T + 1e-6 * np.eye(len(jacobian)))))
-    return {name: _MEDIAN_IN_SD * sd[[row[name] for row in rows]] for name in rows[0]}
+    sd = _least_sd(snr * np.array(derivatives))
+    return {name: QUARTILE * sd[[row[name] for row in rows]] for name in rows[0]}
 
 
 def _changed_fibres(fibre: np.ndarray, axis: np.ndarray) -> dict[str, np.ndarray]:
@@ -201,7 +204,6 @@ _TITLES = {
     "two-45": "two at 45°",
     "three": "three at 90°",
 }
-_LABELS = {"axis": "axis", "diso": "Diso", "ddelta2": "DΔ²", "t2": "T2", "t1": "T1"}
 _BOUND_ORIENTATIONS = 9
 
 LEGEND = """\
@@ -237,9 +239,10 @@ def expected_errors(
     acquisition: Acquisition, snr: float, count: int, settings: Settings
 ) -> Iterator[list[str]]:
     """Likewise with a row for each fibre of the paper's kind: one tensor, without dispersion."""
-    fitted = ("axis", *quantity_names(choose_dimensions(acquisition, settings.dimensions)[0]))
-    names = [name for name in _LABELS if name in fitted]
-    yield ["voxel", "count", "fibre", "found", *(_LABELS[name] for name in names)]
+    fitted = quantity_names(choose_dimensions(acquisition, settings.dimensions)[0])
+    labels = {"axis": "axis"} | {name: QUANTITIES[name].label for name in fitted}
+    names = [name for name, label in labels.items() if label]
+    yield ["voxel", "count", "fibre", "found", *(labels[name] for name in names)]
     for case, title in _TITLES.items():
         score = score_tissue(CASES[case], acquisition, snr, count, settings)
         start = [title, f"{score.right_count:.0%}"]

@@ -1,7 +1,6 @@
 """Acquisition protocols, built from their shells with evenly spread directions."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -120,13 +119,13 @@ def scan_order(acquisition: Acquisition) -> np.ndarray:
     for shell in range(shells.max() + 1):
         own = shells == shell
         place[own] = (np.arange(own.sum()) + (0.5 + 0.618 * shell) % 1) / own.sum()
-    lap, times = (4 * place).astype(int), time_sets(acquisition)
+    lap, times = (4 * place).astype(int), acquisition.time_sets
     return np.lexsort((place, np.where(np.isin(lap, (1, 2)), -times, times), lap))
 
 
 def time_sets(acquisition: Acquisition) -> np.ndarray:
     """A label (n,) from 0 that volumes share when their TE, TR and TI are the same."""
-    return replace(acquisition, btensors=0 * acquisition.btensors).shells
+    return acquisition.time_sets
 
 
 def _build(blocks: Iterable[tuple[float, float, float, ShellCounts]]) -> Acquisition:

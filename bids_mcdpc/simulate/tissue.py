@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import j1
 
+from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -89,10 +90,6 @@ SPIN_ECHO, PAPER = PulseSequence(), PulseSequence(refocuses=False)
 PAPER_T2 = {1: (0.070, 0.100, 0.090), 2: (0.100, 0.065, 0.080), 3: (0.060, 0.075, 0.090)}
 """The T2 of the three fibres in each of the paper's configurations, in s."""
 _DIFFUSION_TIME = 20.0  # ms; water in a cylinder is seen by narrow pulses this far apart
-_TRUTHS = (
-    "weight", "diso", "ddelta2", "r2", "t2", "r1", "t1",
-    "t2axon", "t2extra", "t1axon", "t1extra", "daxon", "faxon",
-)  # fmt: skip
 
 
 def component(
@@ -160,7 +157,8 @@ class Tissue:
         The values of ``sm`` are NaN for a fibre without axons.
         """
         rows = [_fibre_truth(fibre, self.components[:, WEIGHT].sum()) for fibre in self.fibres]
-        truth = {name: np.array([row.get(name, np.nan) for row in rows]) for name in _TRUTHS}
+        names = of_kind("weight", "mean", "tissue")
+        truth = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
         truth["odi"] = np.array(self.odi or [np.nan] * len(rows))
         return truth | {"direction": np.reshape([row["direction"] for row in rows], (-1, 3))}
 
@@ -292,7 +290,6 @@ KINDS: dict[str, dict[str, Span]] = {
     "bending": ADULT | {"odi": (0.03, 0.08), "bend": (30, 60)},
 }  # fmt: skip
 """The range of each value of a ``Bundle``. Only the bending one is outside the fit's model."""
-OUTSIDE = ("bending", "cylinders", "three-compartments")
 
 
 def draw_bundle(rng: np.random.Generator, kind: str = "adult", **spans: Span) -> Bundle:
@@ -321,9 +318,10 @@ def crossing_frames(rng: np.random.Generator, count: int) -> np.ndarray:
 def white_matter(
     rng: np.random.Generator, count: int = 1, kind: str = "adult", **spans: Span
 ) -> Tissue:
-    """A random voxel of one to three fibres, of one of ``KINDS`` or ``OUTSIDE``.
+    """A random voxel of one to three fibres.
 
-    ``spans`` replace ranges. Three fibres have an ODI of at most 0.15.
+    ``kind`` is one of ``KINDS``, or "cylinders" or "three-compartments", which are outside the
+    fit's model. ``spans`` replace ranges. Three fibres have an ODI of at most 0.15.
     """
     spans = ({"odi": (0.03, 0.15)} if count == 3 and kind != "bending" else {}) | spans
     bundles = [draw_bundle(rng, kind, **spans) for _ in range(count)]
@@ -343,11 +341,3 @@ def with_glia(fibre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     cells[:, [AXIAL, RADIAL]] = rng.uniform(0.15, 0.4)
     fibre[around, WEIGHT] *= 1 - share
     return np.vstack([fibre, cells])
-
-
-def equal_but_for_shape(rng: np.random.Generator) -> Tissue:
-    """Two fibres of the same tissue. One is narrow, and either may be up to twice as heavy."""
-    bundle = draw_bundle(rng)
-    pair = [replace(bundle, odi=rng.uniform(*span)) for span in ((0.03, 0.07), (0.12, 0.2))]
-    weights, water = rng.permutation([1, rng.uniform(1, 2)]), rng.uniform(0, 0.1)
-    return voxel_of(pair, weights, crossing_frames(rng, 2), water)

@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks.head import Head
 from bids_mcdpc import Settings
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.derivatives.maps import read_residuals
@@ -18,7 +19,6 @@ from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import iter_joined
 from bids_mcdpc.io.importing import write_description, write_raw_series
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Tissue, component, free_water

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import plain_inversion
 from benchmarks.denoised import denoised_voxels
+from benchmarks.white_matter import tangle
 from bids_mcdpc import Settings
 from bids_mcdpc.method.inversion.candidates import make_ranges
 from bids_mcdpc.method.inversion.published_search import PublishedSearch
@@ -14,10 +15,10 @@ from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.voxels import MapKey, Measurement
 from bids_mcdpc.physics.kernel import make_design
 from bids_mcdpc.physics.relaxation import Dimensions
-from bids_mcdpc.simulate.phantoms import CASES, equal_pair, pair, smooth, tangle
+from bids_mcdpc.simulate.phantoms import CASES, pair, smooth
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.tissue import noisy_voxels
+from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxels
 
 VALUES = ("t2", "r2", "diso", "ddelta2")
 
@@ -30,6 +31,12 @@ def scored(tissue, snr, count, name="paper", method="default"):
 @cache
 def three_fibres(method):
     return scored(CASES["three"], 90, 100, method=method)
+
+
+def equal_pair() -> Tissue:
+    """Two fibres at right angles that differ in direction alone."""
+    fibres = tuple(component(0.45, 0.8, 0.75, axis=axis) for axis in np.eye(3)[:2])
+    return Tissue(fibres, free_water(0.1))
 
 
 def test_both_methods_on_the_papers_crossing():
@@ -100,7 +107,7 @@ def test_the_test_of_differences_is_valid_and_has_power():
     def rejected(score, desc):
         return np.mean(score.maps[MapKey("mcdpc", "t2", desc)][:, 0] < 0.05)
 
-    equal = scored(equal_pair(90), 70, 120)
+    equal = scored(equal_pair(), 70, 120)
     assert rejected(equal, "pdiff") <= 0.08
     assert rejected(equal, "pmannwhitney") > 0.5
     assert rejected(scored(pair(90), 70, 20), "pdiff") >= 0.8

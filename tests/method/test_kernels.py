@@ -8,7 +8,7 @@ from bids_mcdpc import Settings
 from bids_mcdpc.method.clustering import kruskal_wallis
 from bids_mcdpc.method.inversion.candidates import draw_component, make_ranges
 from bids_mcdpc.method.inversion.published_search import draw_counts, resample
-from bids_mcdpc.method.magnitude import restore, rice_moments
+from bids_mcdpc.method.magnitude import restore
 from bids_mcdpc.numerics import simd
 from bids_mcdpc.numerics.probability import (
     cut_at_limits,
@@ -21,6 +21,7 @@ from bids_mcdpc.numerics.probability import (
 from bids_mcdpc.numerics.sphere import angle_between, geometric_median
 from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, WEIGHT, predict
 from bids_mcdpc.physics.kernel import SCALE, make_design, new_row_cache, predictions, recall
+from bids_mcdpc.physics.noise_floor import rice_moments
 from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
 

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.head import Head
 from bids_mcdpc.cli.run import main
 from bids_mcdpc.derivatives.record import write_record
 from bids_mcdpc.io.importing import write_description, write_raw_series
 from bids_mcdpc.reports import charts
-from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import bundles, crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import signals

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from nipype import config
 
+from benchmarks.head import Head
 from bids_mcdpc.interfaces import ClusterFibres
 from bids_mcdpc.io.importing import write_raw_series
-from bids_mcdpc.simulate.head import Head
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.workflows import init_mcdpc_wf

@@ -6,11 +6,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks.head import Head
 from benchmarks.objects import Reconstructor
 from bids_mcdpc.cli.run import main
 from bids_mcdpc.io.importing import write_description, write_raw_series
 from bids_mcdpc.preproc.resampling import grid_points
-from bids_mcdpc.simulate.head import Head, frontal_field
+from bids_mcdpc.simulate.brain import frontal_field
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
 from tests.workflows.test_prepare import READOUT, encoding, output, prepare

@@ -35,13 +35,9 @@ _TOLERANCE = 1e-4  # of the NNLS: the next round matters more than the end of th
 # A step is the SD of the log of a diffusivity or rate.
 _LARGEST_STEP, _STEP_OCTAVES = 0.4, 3.5
 _TURN = 0.5  # rad per unit of step, for a stick
-
-_NUDGE = 1e-4
+_NUDGE = 1e-4  # of ε and of R1, for their derivatives
 _RATE_SD = 0.3  # of the step in log R1, which keeps it where the signal is about linear
-
-
 _ALL = 100  # keep every survivor
-
 _RESTORATIONS = 4
 
 

@@ -80,9 +80,8 @@ Z90 = 1.6449
 PARTS = ("median", "voxelsd", "typicalsd", "noisesd", "data")
 """A value; the SD of its voxel's own error, of its bundle's, and of the part of that which changes
 from scan to scan; and the share of a change in the truth that it shows."""
-_NUDGE = 1e-4
-
 ROUNDS = 4
+_NUDGE = 1e-4  # of θ, for the Jacobian of the quantities
 _BLOCK = 512  # voxels that are read and fitted at a time
 
 

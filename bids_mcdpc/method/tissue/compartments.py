@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc.core.quantities import of_kind
-from bids_mcdpc.physics.components import quantity_names
 from bids_mcdpc.physics.relaxation import Dimensions
 
 # How a constituent's axes are distributed: it has none, one, a Bingham distribution, or all alike.
@@ -115,7 +114,7 @@ def sm_names(dimensions: Dimensions) -> tuple[str, ...]:
 
 
 def mcdpc_names(dimensions: Dimensions) -> tuple[str, ...]:
-    return ("weight", *quantity_names(dimensions))
+    return of_kind("weight", "mean", fitted=dimensions.names)
 
 
 def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:

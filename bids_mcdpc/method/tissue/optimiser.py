@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.method.magnitude import combined_mean, rice_mean
 from bids_mcdpc.method.tissue.compartments import N_VALUES, TILT_1, TILT_2, Compartments
 from bids_mcdpc.method.tissue.derivatives import Blocks, add_constituent
 from bids_mcdpc.method.tissue.priors import Prior
 from bids_mcdpc.numerics.probability import factorise, invert_sum
 from bids_mcdpc.numerics.simd import LINE64, aligned_zeros, upper_gram
+from bids_mcdpc.physics.noise_floor import combined_mean, rice_mean
 
 SIGNED = -1.0
 """The floor of a signal that is no magnitude."""

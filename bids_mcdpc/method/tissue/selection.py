@@ -13,7 +13,7 @@ from scipy.special import chdtrc, expit, fdtri
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.clustering import Proposals
-from bids_mcdpc.method.magnitude import combined_moments, floor_sigma
+from bids_mcdpc.method.magnitude import floor_sigma
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     ANISOTROPY_1,
@@ -42,6 +42,7 @@ from bids_mcdpc.method.tissue.voxel import (
 )
 from bids_mcdpc.numerics.simd import LOG2_E, exp2
 from bids_mcdpc.numerics.sphere import make_mesh, sh_basis
+from bids_mcdpc.physics.noise_floor import combined_moments
 
 # --- One fit, and the noise that its residuals show.
 

@@ -11,11 +11,7 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.magnitude import (
-    combined_mean,
-    combined_spread,
     restored,
-    rice_mean,
-    rice_moments,
     trust_in,
 )
 from bids_mcdpc.method.tissue.compartments import (
@@ -37,6 +33,7 @@ from bids_mcdpc.method.tissue.signal import shortest_echo
 from bids_mcdpc.method.voxels import Measurement, neighbour_scatter
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT
 from bids_mcdpc.physics.kernel import Merged, Repeats, predictions
+from bids_mcdpc.physics.noise_floor import variance_and_slope
 from bids_mcdpc.physics.protocol import Protocol
 
 _PRIOR_MEANS = prior_means(1)
@@ -185,9 +182,9 @@ def _fit_variances(
         for i in range(len(signal)):
             power, weight, h = signal[i] ** 2, measured[i] / variances[i] ** 2, 1.0
             if floored:
-                h = _magnitude_variance(abs(signal[i]) / sd, channels)[0]
+                h = variance_and_slope(abs(signal[i]) / sd, channels)[0]
             elif raw_variance > 0:  # the floor was taken off, at an SNR known only so well
-                h, slope = _magnitude_variance(np.sqrt(power / raw_variance + blur), channels)
+                h, slope = variance_and_slope(np.sqrt(power / raw_variance + blur), channels)
                 h /= slope**2
             hh, hs, ss = hh + weight * h * h, hs + weight * h * power, ss + weight * power**2
             h_squares += weight * h * squares[i]
@@ -200,16 +197,6 @@ def _fit_variances(
         for i in range(len(signal)):
             variances[i] = thermal * variances[i] + growth * signal[i] ** 2
     return thermal
-
-
-@leaf
-def _magnitude_variance(snr: float, channels: float) -> tuple[float, float]:
-    """In units of σ²; and the slope of the mean magnitude in the signal."""
-    if channels > 1:
-        return combined_spread(snr**2 + 2 * channels, channels), snr / combined_mean(
-            snr, 1.0, channels
-        )[0]
-    return rice_moments(snr)[1], rice_mean(snr, 1.0)[1]
 
 
 def denoising_variance(voxel: Voxel, shape_jacobian: np.ndarray, free_values: int) -> float:

@@ -6,7 +6,6 @@ from scipy import optimize, stats
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.method.magnitude import rice_mean
 from bids_mcdpc.method.tissue import compartments as P
 from bids_mcdpc.method.tissue.compartments import fibre_values
 from bids_mcdpc.method.tissue.derivatives import add_constituent, make_blocks
@@ -23,6 +22,7 @@ from bids_mcdpc.method.tissue.signal import bingham_signal, constituent_signal, 
 from bids_mcdpc.numerics.simd import padded
 from bids_mcdpc.numerics.sphere import make_mesh
 from bids_mcdpc.physics.components import predict
+from bids_mcdpc.physics.noise_floor import rice_mean
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Pulses, choose_dimensions
 from bids_mcdpc.simulate.protocols import protocol

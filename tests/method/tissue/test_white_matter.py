@@ -9,6 +9,7 @@ from functools import cache, partial
 import numpy as np
 import pytest
 
+from benchmarks.white_matter import equal_but_for_shape
 from bids_mcdpc import Acquisition, Settings, fit
 from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
@@ -24,7 +25,6 @@ from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import (
     Tissue,
     component,
-    equal_but_for_shape,
     free_water,
     noisy_voxels,
     white_matter,

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from benchmarks.head import Head, displacement
 from benchmarks.objects import uniform_object
 from bids_mcdpc.preproc.motion import estimate_motion
 from bids_mcdpc.preproc.references import Extrapolator, shell_members
 from bids_mcdpc.preproc.resampling import Group, Resampler, Spline, Stack
-from bids_mcdpc.simulate.head import Head, displacement, random_motion
+from bids_mcdpc.simulate.brain import random_motion
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise, paper_crossing

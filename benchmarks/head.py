@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.simulate.brain import centred_affine, origins
 from bids_mcdpc.simulate.tissue import SPIN_ECHO, add_noise
 
 _RADII = np.array([66.0, 82.0, 58.0])  # mm
@@ -23,54 +23,6 @@ _TISSUES = {
     _FLUID: (1.4, 3.1, 0.01, 1.2, 4.0),
     _SCALP: (0.4, 1.2, 0.6, 0.045, 0.6),
 }
-
-
-def centred_affine(shape: tuple[int, ...], zoom: float) -> np.ndarray:
-    """Of a grid of cubic voxels around the isocentre."""
-    affine = np.diag([zoom] * 3 + [1.0])
-    affine[:3, 3] = -zoom * (np.array(shape) - 1) / 2
-    return affine
-
-
-def random_motion(
-    acquisition: Acquisition, degrees: float = 3, mm: float = 3, eddy: float = 0.02, seed: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rigid poses (n, 4, 4), and the same with eddy currents along y.
-
-    The head starts at rest, and drifts, jumps and trembles by up to ``degrees`` about and ``mm``
-    along each axis. Eddy currents scale and shear by about ``eddy`` at b = 4 ms/µm².
-    """
-    rng, n = np.random.default_rng(seed), len(acquisition)
-    steps = rng.normal(size=(n, 6)) * np.where(rng.random((n, 1)) < 6 / n, n**0.5 / 2, 1)
-    path = np.cumsum(steps, axis=0) + rng.normal(0, n**0.5 / 6, (n, 6))
-    path -= path[0]
-    path /= np.abs(path).max(axis=0)
-    poses = np.tile(np.eye(4), (n, 1, 1))
-    poses[:, :3, :3] = Rotation.from_rotvec(degrees * path[:, :3], degrees=True).as_matrix()
-    poses[:, :3, 3] = mm * path[:, 3:]
-    gradients = acquisition.axes * np.sqrt(acquisition.b / 4)[:, None]
-    coupling = np.column_stack([np.eye(3) + rng.normal(0, 0.2, (3, 3)), rng.normal(0, 40, 3)])
-    currents = np.tile(np.eye(4), (n, 1, 1))
-    currents[:, 1] += eddy * gradients @ coupling
-    return poses, currents @ poses
-
-
-def displacement(
-    transforms: np.ndarray, others: np.ndarray, mask: np.ndarray, affine: np.ndarray
-) -> np.ndarray:
-    """The mean distance in voxels between where two sets of transforms (n, 4, 4) put a mask."""
-    voxels = np.argwhere(mask)[::7]
-    points = affine @ np.vstack([voxels.T, np.ones(len(voxels))])
-    apart = np.linalg.inv(affine) @ (transforms - others)
-    return np.array([np.linalg.norm(matrix @ points, axis=0).mean() for matrix in apart])
-
-
-def frontal_field(points: np.ndarray) -> np.ndarray:
-    """An off-resonance field in Hz at points (3, ...) of the head: two sinuses and a slope."""
-    x, y, z = points
-    front = np.exp(-(x**2 + (y - 58) ** 2 + (z + 10) ** 2) / (2 * 24**2))
-    side = np.exp(-((np.abs(x) - 58) ** 2 + (y + 10) ** 2 + (z + 20) ** 2) / (2 * 20**2))
-    return 70 * front - 45 * side + 0.1 * z
 
 
 @dataclass(frozen=True)
@@ -169,13 +121,11 @@ class Head:
         return data
 
 
-def origins(seen: np.ndarray, back: np.ndarray, mm_per_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """The points of the head that appear at ``seen``, and how densely they are packed there."""
-    start = points = np.tensordot(back[:3, :3], seen, 1) + back[:3, 3].reshape(3, 1, 1, 1)
-    density = np.linalg.det(back)
-    if mm_per_hz:
-        for _ in range(8):
-            shift = mm_per_hz * frontal_field(points)
-            points = start - np.multiply.outer(back[:3, 1], shift)
-        density = density * (1 - np.gradient(shift, seen[1, 0, :, 0], axis=1))
-    return points, density
+def displacement(
+    transforms: np.ndarray, others: np.ndarray, mask: np.ndarray, affine: np.ndarray
+) -> np.ndarray:
+    """The mean distance in voxels between where two sets of transforms (n, 4, 4) put a mask."""
+    voxels = np.argwhere(mask)[::7]
+    points = affine @ np.vstack([voxels.T, np.ones(len(voxels))])
+    apart = np.linalg.inv(affine) @ (transforms - others)
+    return np.array([np.linalg.norm(matrix @ points, axis=0).mean() for matrix in apart])

@@ -14,9 +14,9 @@ import argparse
 import numpy as np
 
 from benchmarks.tables import percent, print_header, print_row
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol

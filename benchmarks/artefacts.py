@@ -21,14 +21,15 @@ import numpy as np
 from scipy import ndimage
 from tables import percent, print_header, print_row
 
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.derivatives.simulated import write_brain
-from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.voxels import CENTRE, MapKey, Voxels, read_neighbours
+from bids_mcdpc.method.voxels import CENTRE, Voxels, read_neighbours
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.ringing import PROBED_SLICES, examine, unring
 from bids_mcdpc.simulate.brain import TRACTS, Brain, Scanner
+from bids_mcdpc.simulate.datasets import write_brain
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol

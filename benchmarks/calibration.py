@@ -15,7 +15,7 @@ from benchmarks.crossing_bundles import A, Crossing, Scan
 from benchmarks.departures import DEPARTURES
 from benchmarks.tables import percent, print_chosen, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.simulate.protocols import linear_shells, protocol
 from bids_mcdpc.simulate.tissue import Bundle, draw_bundle
 

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.denoised import denoised_voxels
 from bids_mcdpc import Acquisition, Settings
-from bids_mcdpc.method.model import fit_voxels, pool
-from bids_mcdpc.method.pooling.rounds import PARTS
-from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.core.quantities import MapKey
+from bids_mcdpc.method.pooling.fit_state import pooling_inputs
+from bids_mcdpc.method.pooling.rounds import POOLED_DESCS, pooled_maps
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.numerics.parallel import in_order, usable_cores
 from bids_mcdpc.physics.components import WEIGHT
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import Phantom
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Bundle, Tissue, component, free_water, voxel_of
@@ -39,6 +43,18 @@ def weighted(components: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+def pool(maps, positions, voxel_size, acquisition, settings, n_threads=None):
+    """The ``pooled`` maps, from those of ``fit_voxels``, in the order of the command's work."""
+    order, inputs = np.lexsort(positions.T), pooling_inputs(maps)
+
+    def read(rows):
+        return {key: values[order[rows]] for key, values in inputs.items()}
+
+    each = partial(in_order, threads=n_threads or usable_cores())
+    found, _ = pooled_maps(read, positions[order], voxel_size, acquisition, settings, each)
+    return {key: rows[np.argsort(order)] for key, rows in found.items()}
+
+
 class Crossing:
     """One or two bundles, ``width`` voxels wide, that each run on for ``arms`` voxels a side.
 
@@ -136,7 +152,7 @@ class Scan:
 
     def intervals(self, name: str) -> np.ndarray:
         """(2, bundles): the lower ends of the means where they cross, and the upper ones."""
-        (median, *sds), ends = (self.values(name, part) for part in PARTS[:3]), []
+        (median, *sds), ends = (self.values(name, part) for part in POOLED_DESCS[:3]), []
         for b, mean in enumerate(self.means(median)):
             used, errors = np.flatnonzero(self.found[:, b] & self.crossed), [sd[:, b] for sd in sds]
             ends.append(mean_interval(name, mean, FibreErrors(*errors), used, np.ones(len(used))))
@@ -154,7 +170,7 @@ class Scan:
 
     def whole_bundle(self, name: str) -> tuple[float, float]:
         """The mean of the first bundle, and its standard error."""
-        median, *sds = (self.values(name, part)[:, 0] for part in PARTS)
+        median, *sds = (self.values(name, part)[:, 0] for part in POOLED_DESCS)
         used, errors = np.flatnonzero(self.found[:, 0]), FibreErrors(*sds)
         se = fibres_standard_error(median, errors, used, np.ones(len(used)), self.blocks[used])
         return median[used].mean(), se

@@ -20,8 +20,8 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.head import Head
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.io.importing import write_description, write_raw_scan
-from bids_mcdpc.method.voxels import MapKey
 from bids_mcdpc.physics.components import R2
 from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.preproc.mask import brain_mask

@@ -12,8 +12,7 @@ import numpy as np
 
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Settings
-from bids_mcdpc.simulate.design import design_protocol
-from bids_mcdpc.simulate.planning import score_tissue
+from bids_mcdpc.simulate.planning import design_protocol, score_tissue
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import white_matter
 

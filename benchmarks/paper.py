@@ -17,11 +17,12 @@ from matplotlib.lines import Line2D
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tables import percent, print_header, print_row
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.odf import odf_maps
-from bids_mcdpc.method.voxels import MapKey, Maps, Solutions
+from bids_mcdpc.method.voxels import Maps, Solutions
 from bids_mcdpc.simulate.planning import Score, median_error_bounds
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import PAPER_T2, noisy_voxels, paper_crossing

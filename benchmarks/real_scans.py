@@ -18,11 +18,11 @@ from scipy.spatial.transform import Rotation
 from benchmarks.other_pipelines import dwidenoise, moved, slab, upsampled, without_floor
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Settings, fit
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import iter_joined
-from bids_mcdpc.io.protocols import read_protocol
-from bids_mcdpc.method.voxels import MapKey
 from bids_mcdpc.simulate.planning import Score
+from bids_mcdpc.simulate.protocol_files import read_protocol
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import SPIN_ECHO, PulseSequence, add_noise, white_matter
 

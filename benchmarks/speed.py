@@ -33,7 +33,7 @@ from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.odf import odf_maps
 from bids_mcdpc.method.voxels import Voxels
-from bids_mcdpc.method.warm_up import compile_kernels
+from bids_mcdpc.pipeline.kernels import compile_kernels
 from bids_mcdpc.simulate.phantoms import Phantom, crossings
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import white_matter

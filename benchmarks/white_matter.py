@@ -17,8 +17,9 @@ from scipy.spatial.transform import Rotation
 from benchmarks.denoised import denoised_voxels
 from benchmarks.tables import percent, print_header, print_row
 from bids_mcdpc import Acquisition, Settings
-from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.core.quantities import MapKey
+from bids_mcdpc.method.voxels import Voxels
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import CASES, along, smooth
 from bids_mcdpc.simulate.planning import Score, score_tissue, sm_error_bounds
 from bids_mcdpc.simulate.protocols import one_shell, protocol

@@ -19,8 +19,8 @@ from scipy import ndimage
 from tables import percent, print_header, print_row
 
 from benchmarks.objects import WINDOWS, Reconstructor
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.io.importing import write_description, write_raw_series
-from bids_mcdpc.method.voxels import MapKey
 from bids_mcdpc.preproc.zero_filling import find_sampling
 from bids_mcdpc.simulate.brain import Brain, Scanner
 from bids_mcdpc.simulate.phantoms import smooth

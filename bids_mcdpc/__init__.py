@@ -15,9 +15,11 @@ os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
 
 _HOMES = {
     "Acquisition": "physics.acquisition",
-    "Fit": "method.model",
+    "Finding": "core.findings",
+    "Fit": "derivatives.result",
     "Settings": "core.settings",
-    "fit": "method.model",
+    "fit": "pipeline.arrays",
+    "open_fit": "derivatives.result",
     "plot_voxel": "reports.voxel",
 }
 __all__ = ["__version__", *_HOMES]

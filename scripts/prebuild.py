@@ -23,8 +23,8 @@ from bids_mcdpc._prebuilt import FOLDER, LEVELS
 def learn_types(file: Path) -> None:
     from bids_mcdpc._jit import EVERY_KERNEL
     from bids_mcdpc.core.settings import Settings
-    from bids_mcdpc.method.model import fit
-    from bids_mcdpc.method.warm_up import compile_kernels
+    from bids_mcdpc.pipeline.arrays import fit
+    from bids_mcdpc.pipeline.kernels import compile_kernels
     from bids_mcdpc.preproc.resampling import Spline
     from bids_mcdpc.preproc.ringing import unring
     from bids_mcdpc.simulate.protocols import protocol

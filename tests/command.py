@@ -13,7 +13,6 @@ import numpy as np
 
 from bids_mcdpc.cli.run import main
 from bids_mcdpc.derivatives.record import read_records
-from bids_mcdpc.io.bids.scan import join_acquisitions
 from bids_mcdpc.io.importing import write_description, write_raw_scan
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.simulate.phantoms import bundles
@@ -26,7 +25,7 @@ SHAPE = (4, 4, 2)
 @cache
 def two_echoes():
     tensors = protocol("short").btensors
-    return join_acquisitions([Acquisition(tensors, te, 6.0) for te in (0.06, 0.12)])
+    return Acquisition.joined([Acquisition(tensors, te, 6.0) for te in (0.06, 0.12)])
 
 
 def signals(seed=0, shape=SHAPE):

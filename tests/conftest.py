@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from bids_mcdpc.interfaces import fit
+from bids_mcdpc.pipeline import stages
 from tests.command import Study
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -45,7 +45,7 @@ class Inversions:
 
 @pytest.fixture
 def inversions(tmp_path, monkeypatch):
-    spy, invert = Inversions(tmp_path / "inversions"), fit.invert
+    spy, invert = Inversions(tmp_path / "inversions"), stages.invert
 
     def noting(voxels, acquisition, settings):
         spy.hook()
@@ -54,5 +54,5 @@ def inversions(tmp_path, monkeypatch):
             file.write(b"." * len(voxels))
         return solutions
 
-    monkeypatch.setattr(fit, "invert", noting)
+    monkeypatch.setattr(stages, "invert", noting)
     return spy

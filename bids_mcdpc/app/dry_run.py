@@ -1,27 +1,32 @@
 """What ``--dry-run`` prints: a scan as it was understood, and what its run would cost."""
 
 import logging
+import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import voxel_sizes
 
-from bids_mcdpc.app.preview import image_warnings
+from bids_mcdpc._cache import cache_root
+from bids_mcdpc.app.participant import show_graph
 from bids_mcdpc.checks.stored_values import numbered
+from bids_mcdpc.core.auxiliary import AUXILIARY
 from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.settings import CORRECTIONS
 from bids_mcdpc.derivatives.solutions import SavedSolutions
-from bids_mcdpc.execution.engine import nodes_of
-from bids_mcdpc.execution.heartbeat import doing
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.execution.progress import duration
-from bids_mcdpc.interfaces.plan import Plan
-from bids_mcdpc.io.bids.companions import option
-from bids_mcdpc.io.images import iter_volumes, read_mask
-from bids_mcdpc.io.metadata.caveats import outline_shells
-from bids_mcdpc.io.work import costs
+from bids_mcdpc.execution.progress import doing, duration, tell
+from bids_mcdpc.io.images import iter_volumes, read_mask, same_grid_in_any_unit
+from bids_mcdpc.physics.acquisition import outline_shells
+from bids_mcdpc.pipeline.alignment import planned_corrections, preprocessing_seconds
+from bids_mcdpc.pipeline.driver import run, stages_for
+from bids_mcdpc.pipeline.job import PROCESS_GB, Job
+from bids_mcdpc.pipeline.store import FolderStore
 from bids_mcdpc.preproc.mask import brain_mask
-from bids_mcdpc.workflows.prepare import estimated_seconds, init_prepare_wf, planned_steps
 
 LOG = logging.getLogger("bids_mcdpc")
 _VOLUMES_FOR_MASK = 12
@@ -30,33 +35,40 @@ _MOST_READ_GB = 1.0  # a cohort's images would take hours
 _UNREAD = "not checked, to save time; --participant-label chooses whose are"
 
 
-def dry_run(plans: Sequence[Plan], options: Options) -> bool:
+def dry_run(jobs: Sequence[Job], options: Options) -> bool:
     """Describe each scan, and check the images of the first. Returns whether none is refused."""
     read_gb, usable = 0.0, True
-    for plan in plans:
-        prefix, images = plan.scan.prefix, _UNREAD
+    for job in jobs:
+        prefix, images = job.scan.prefix, _UNREAD
         if read_gb < _MOST_READ_GB:
-            read_gb += costs.image_gb(plan.scan)
+            read_gb += job.image_gb
             try:
                 with doing(f"{prefix}: checking the images"):
-                    images = _check_images(plan)
+                    images = _check_images(job)
             except InputError as error:
                 usable = False
                 for message in error.messages:
                     LOG.error("%s: %s", prefix, message)
                 continue
-        print(describe_plan(plan, options, images), flush=True)
+        print(describe_plan(job, options, images), flush=True)
+        show_graph(job, options)
     return usable
 
 
-def _check_images(plan: Plan) -> str:
+def _check_images(job: Job) -> str:
+    """The run's own checks, of the images as they are stored. Raises InputError as it would."""
+    scan = job.scan
+    # Series on different grids can be compared only once they are aligned.
+    joins = all(
+        same_grid_in_any_unit(s.shape, s.affine, scan.shape, scan.affine) for s in scan.series
+    )
     try:
-        for warning in image_warnings(plan):
-            if warning not in plan.record.warnings:
-                LOG.warning("%s: %s", plan.scan.prefix, warning)
+        with tempfile.TemporaryDirectory(prefix="dry-run-", dir=cache_root()) as folder:
+            stored = replace(job, as_stored=True, store=FolderStore(Path(folder)))
+            run(stored, ["select" if joins else "inspect"], tell=partial(tell, scan.prefix))
     except OSError as error:
         return f"not checked in full: {error}"
-    later = "the fit" if plan.scan.preprocessed else "the corrections and the fit"
+    later = "the fit" if scan.preprocessed else "the corrections and the fit"
     return f"checked as stored; {later} can find further faults"
 
 
@@ -66,13 +78,13 @@ def _abridged(lines: list[str]) -> list[str]:
     return [*lines[: _MOST_LINES - 1], f"and {len(lines) - _MOST_LINES + 1} more"]
 
 
-def describe_plan(plan: Plan, options: Options, images: str) -> str:
-    scan, record, settings = plan.scan, plan.record, plan.settings
-    voxels, mask = _count_voxels(plan)
+def describe_plan(job: Job, options: Options, images: str) -> str:
+    scan, record, settings = job.scan, job.record, job.settings
+    voxels, mask = _count_voxels(job)
     grid = " x ".join(map(str, scan.shape))
     size = " x ".join(f"{zoom:.3g}" for zoom in voxel_sizes(scan.affine))
-    inversion = f"solutions from {record.solutions}" if plan.source else "inversion"
-    steps = [] if scan.preprocessed else planned_steps(scan, frozenset(plan.record.ignore))
+    inversion = f"solutions from {record.solutions}" if job.source else "inversion"
+    steps = [CORRECTIONS[name].title for name in planned_corrections(job)]
     sections = {
         "Series": [
             f"{source} ({series.n_volumes} volumes)"
@@ -85,11 +97,11 @@ def describe_plan(plan: Plan, options: Options, images: str) -> str:
         "Dimensions": [record.reason],
         "Images": [images],
         "Mask": [mask],
-        "Also read": [f"{option(kind)} {path}" for kind, path in record.played.items()],
+        "Also read": [f"{AUXILIARY[kind].flag} {path}" for kind, path in record.played.items()],
         "Excluded": [f"{numbered(own)} of {name}" for name, own in record.excluded.items()],
         "Steps": [", ".join([*steps, inversion, "ODF peaks", "MC-DPC"])],
         "Method": [f"{settings.method}, {settings.n_bootstraps} bootstrap solutions"],
-        "Estimates": _estimates(plan, options, voxels),
+        "Estimates": _estimates(job, options, voxels),
     }
     lines = [
         f"  {'' if index else title:<12}{line}"
@@ -99,37 +111,26 @@ def describe_plan(plan: Plan, options: Options, images: str) -> str:
     return "\n".join([scan.prefix, *lines])
 
 
-def _count_voxels(plan: Plan) -> tuple[int, str]:
+def _count_voxels(job: Job) -> tuple[int, str]:
     """The voxels to fit, and where they come from in words."""
-    scan = plan.scan
+    scan = job.scan
     if scan.mask:
         count = int(read_mask(scan.mask, scan.shape, scan.affine).sum())
         return count, f"{scan.mask}, {count} voxels"
-    if isinstance(plan.source, SavedSolutions):
-        return len(plan.source.ids), f"that of the saved solutions, {len(plan.source.ids)} voxels"
+    if isinstance(job.source, SavedSolutions):
+        return len(job.source.ids), f"that of the saved solutions, {len(job.source.ids)} voxels"
     first = np.stack(list(islice(iter_volumes(scan.series[0].path), _VOLUMES_FOR_MASK)), axis=-1)
     count = int(brain_mask(first, voxel_sizes(scan.affine)).sum())
     return count, f"computed, ~{count} voxels"
 
 
-def _estimates(plan: Plan, options: Options, voxels: int) -> list[str]:
-    scan, nowhere = plan.scan, options.bids_dir
-    worker_gb = costs.chunk_gb(plan.settings, plan.largest_chunk)
-    workers = max(1, min(options.nprocs, int((options.mem_gb - costs.PROCESS_GB) / worker_gb)))
-    before = 0 if scan.preprocessed else estimated_seconds(scan, frozenset(plan.record.ignore))
-    fit = voxels * plan.voxel_seconds
-    fixed = 5 + 40 * costs.image_gb(scan)
-    prepare_wf = init_prepare_wf(
-        scan,
-        scan_file=scan.series[0].path,  # any file will do, as the workflow is not run
-        prepared_dir=nowhere,
-        ignore=frozenset(plan.record.ignore),
-        nprocs=options.threads,
-    )
-    needs = [workers * worker_gb, costs.PROCESS_GB + costs.image_gb(scan)]
-    memory = costs.PROCESS_GB + max(*needs, *(node.mem_gb for node in nodes_of(prepare_wf)))
-    copies = 2 if scan.preprocessed else 4
-    disk = copies * costs.image_gb(scan) + costs.solutions_gb(plan.settings, voxels)
+def _estimates(job: Job, options: Options, voxels: int) -> list[str]:
+    workers = max(1, min(options.nprocs, int((options.mem_gb - PROCESS_GB) / job.chunk_gb)))
+    before = 0 if job.scan.preprocessed else preprocessing_seconds(job)
+    fit, fixed = voxels * job.voxel_seconds, 5 + 40 * job.image_gb
+    needs = (stage.mem_gb(job) for stage in stages_for(job, ["select"]))
+    memory = PROCESS_GB + max(workers * job.chunk_gb, *needs)
+    disk = (2 if job.scan.preprocessed else 4) * job.image_gb + job.solutions_gb(voxels)
     return [
         f"time: about {duration(fixed + before / options.threads + fit / workers)} "
         f"on {workers} core{'s' * (workers > 1)} ({duration(fixed + before + fit)} of CPU)",

@@ -1,30 +1,50 @@
 """The participant level: check the whole dataset first, then fit its scans one by one."""
 
 import logging
-from contextlib import suppress
-from dataclasses import dataclass
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 from bids_mcdpc.app.reporting import report_subject
-from bids_mcdpc.app.scan_run import run_scan
-from bids_mcdpc.core.findings import InputError
-from bids_mcdpc.derivatives.outputs import BIDSIGNORE
-from bids_mcdpc.derivatives.record import Record, describe_dataset, note_failure, subject_record
+from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.findings import Finding, InputError
+from bids_mcdpc.derivatives.outputs import BIDSIGNORE, SOLUTIONS
+from bids_mcdpc.derivatives.record import (
+    Record,
+    add_twins,
+    describe_dataset,
+    note_failure,
+    publish,
+    read_record,
+    subject_record,
+)
+from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.execution.failure import explain
+from bids_mcdpc.execution.graph import GraphExecutor, write_graph
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.interfaces.plan import Plan, make_plan
-from bids_mcdpc.io.atomic import remove
+from bids_mcdpc.execution.progress import doing, duration, tell
+from bids_mcdpc.io.atomic import locked, remove
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.scan import PlayedFiles, Scan
+from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.mddmri import is_mddmri_folder
+from bids_mcdpc.pipeline.driver import name_product, run
+from bids_mcdpc.pipeline.job import Job
+from bids_mcdpc.pipeline.plan import plan_scan
+from bids_mcdpc.pipeline.stages import STAGES
+from bids_mcdpc.pipeline.store import FolderStore
 
 LOG = logging.getLogger("bids_mcdpc")
+
+_OWN = "Give each its own with -d."
 
 
 @dataclass(frozen=True)
 class Survey:
     """The scans that can be fitted, and by subject the problems of those that cannot."""
 
-    plans: list[Plan]
+    jobs: list[Job]
     errors: dict[str, list[str]]
 
 
@@ -50,37 +70,37 @@ def survey_dataset(options: Options) -> Survey:
         )
     sessions = {(scan.subject, scan.session) for scan in found.scans}
     found.warnings += [
-        f"{shared} is used for several subjects or sessions. Give each its own with -d."
-        for shared in (options.noise_map, options.b1_map, options.grad_dev)
-        if shared and len(sessions) > 1
+        Finding("shared-file", f"{path} is used for several subjects or sessions. {_OWN}")
+        for kind, path in options.auxiliary.items()
+        if AUXILIARY[kind].array and len(sessions) > 1
     ]
-    plans, errors = [], {subject: list(texts) for subject, texts in found.errors.items()}
+    jobs, errors = [], {subject: list(texts) for subject, texts in found.errors.items()}
     for scan in found.scans:
         try:
-            plans.append(_plan(scan, options))
+            jobs.append(_plan(scan, options))
         except InputError as error:
             errors.setdefault(scan.subject, []).extend(error.messages)
     for warning in found.warnings:
-        LOG.warning("%s", warning)
-    for record in (plan.record for plan in plans):
+        tell("", warning)
+    for record in (job.record for job in jobs):
         LOG.info("%s: %s", record.prefix, record.reason)
         for name, reason in record.skipped.items():
             LOG.info("%s: %s is not used: %s", record.prefix, name, reason)
-        for warning in (*record.warnings, *record.caveats):
-            LOG.warning("%s: %s", record.prefix, warning)
+        for finding in record.findings:
+            tell(record.prefix, finding)
     for subject, messages in errors.items():
         for message in messages:
             LOG.error("sub-%s: %s", subject, message)
-    return Survey(plans, errors)
+    return Survey(jobs, errors)
 
 
-def _plan(scan: Scan, options: Options) -> Plan:
-    return make_plan(
+def _plan(scan: Scan, options: Options) -> Job:
+    return plan_scan(
         scan,
         options.settings,
         solutions=options.solutions,
         ignore=options.ignore,
-        calibration=PlayedFiles.among(vars(options)),
+        auxiliary=options.auxiliary,
         datasets=[*options.derivatives, options.bids_dir],
         bids_dir=options.bids_dir,
         command=options.command,
@@ -91,30 +111,30 @@ def run_participants(survey: Survey, options: Options) -> list[str]:
     """Fit every scan, whatever happens to the others. Returns the names of those that failed."""
     describe_dataset(options.output_dir, options.bids_dir, BIDSIGNORE)
     failed = []
-    for subject in sorted({*survey.errors, *(plan.scan.subject for plan in survey.plans)}):
+    for subject in sorted({*survey.errors, *(job.scan.subject for job in survey.jobs)}):
         refusal = subject_record(subject)
         if subject in survey.errors:
             failed.append(refusal.prefix)
             _note_failure(refusal, survey.errors[subject], options)
         else:
             remove(refusal.path(options.output_dir))
-        for plan in survey.plans:
-            if plan.scan.subject == subject and not _try_scan(plan, options):
-                failed.append(plan.scan.prefix)
+        for job in survey.jobs:
+            if job.scan.subject == subject and not _try_scan(job, options):
+                failed.append(job.scan.prefix)
         if not report_subject(subject, options):
             failed.append(f"the report of sub-{subject}")
     return failed
 
 
-def _try_scan(plan: Plan, options: Options) -> bool:
+def _try_scan(job: Job, options: Options) -> bool:
     try:
-        run_scan(plan, options)
+        run_scan(job, options)
     except Exception as error:
-        LOG.debug("%s failed", plan.scan.prefix, exc_info=True)
+        LOG.debug("%s failed", job.scan.prefix, exc_info=True)
         messages = explain(error, options)
         for message in messages:
-            LOG.error("%s: %s", plan.scan.prefix, message)
-        _note_failure(plan.record, messages, options)
+            LOG.error("%s: %s", job.scan.prefix, message)
+        _note_failure(job.record, messages, options)
         return False
     return True
 
@@ -122,3 +142,74 @@ def _try_scan(plan: Plan, options: Options) -> bool:
 def _note_failure(record: Record, messages: list[str], options: Options) -> None:
     with suppress(OSError, InputError):  # the disk may be full; the log has said it all
         note_failure(options.output_dir, record, messages)
+
+
+def work_folder(job: Job, options: Options) -> Path:
+    return options.work_dir / "mcdpc_wf" / job.record.prefix
+
+
+def targets_of(save_solutions: bool) -> list[str]:
+    return ["write_data", "write_maps", *["write_solutions"] * save_solutions]
+
+
+def show_graph(job: Job, options: Options) -> None:
+    if options.write_graph:
+        path = write_graph(job, targets_of(options.save_solutions), work_folder(job, options))
+        LOG.info("%s: the graph is %s", job.record.prefix, path)
+
+
+def run_scan(job: Job, options: Options) -> Record:
+    """Take one scan from its plan to its published outputs."""
+    prefix, started, root = job.record.prefix, time.monotonic(), work_folder(job, options)
+    busy = "%s: another run is working on a scan of this name in %s; waiting for it."
+    with ExitStack() as stack:
+        with doing(f"{prefix}: waiting for another run"):
+            lock = root.with_name(f"{prefix}.lock")
+            stack.enter_context(locked(lock, lambda: LOG.warning(busy, prefix, root)))
+        stack.enter_context(doing(f"{prefix}: checking the images"))
+        if options.clean_workdir:
+            remove(root)
+        show_graph(job, options)
+        store = FolderStore(root, resumes=True)
+        store.tidy()
+        job = replace(job, store=store, threads=options.threads, out=store.scratch / "outputs")
+        job.out.mkdir(parents=True)
+        stack.callback(remove, job.out)
+        how = GraphExecutor(options, store.scratch), partial(tell, prefix)
+        job = run(job, ["select"], *how)
+        job = job.noting(inversion_key=name_product(job, STAGES["invert"]))
+        keep = _standing_solutions(job, options)
+        record = run(job, targets_of(options.save_solutions and not keep), *how).record
+        _log_counts(record)
+        stack.enter_context(doing(f"{prefix}: writing the outputs"))
+        add_twins(job.out, record)
+        record = publish(job.out, options.output_dir, record, keep)
+        store.tidy()
+    took, folder = duration(time.monotonic() - started), options.output_dir / record.folder
+    LOG.info("%s: finished in %s; the maps are in %s", prefix, took, folder)
+    return record
+
+
+def _standing_solutions(job: Job, options: Options) -> list[str]:
+    """The name of saved solutions among the outputs, if the new maps come from those too."""
+    path = job.record.path(options.output_dir, SOLUTIONS)
+    if not path.is_file():
+        return []
+    old = read_record(job.record.path(options.output_dir))
+    same = old and old.complete and old.inversion_key == job.record.inversion_key
+    if same or (isinstance(job.source, SavedSolutions) and job.source.path.samefile(path)):
+        return [path.name]
+    LOG.warning(
+        "%s is from another inversion, and goes with the old maps when this run ends.", path
+    )
+    return []
+
+
+def _log_counts(record: Record) -> None:
+    counts = record.counts
+    LOG.info("%s: fitted %d of %d voxels", record.prefix, counts["fitted"], counts["mask"])
+    LOG.debug(
+        "%(prefix)s: %(when)s%(with_negative_values)d voxels have negative values and "
+        "%(with_zeros)d have zeros, which are fitted as they are",
+        counts | {"prefix": record.prefix, "when": "after correction, " * bool(record.steps)},
+    )

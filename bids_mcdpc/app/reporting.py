@@ -7,7 +7,7 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.derivatives.outputs import BIDSIGNORE, RECORD, report_name
 from bids_mcdpc.derivatives.record import (
     Record,
@@ -17,8 +17,8 @@ from bids_mcdpc.derivatives.record import (
     subject_record,
 )
 from bids_mcdpc.execution.failure import explain
-from bids_mcdpc.execution.heartbeat import doing
 from bids_mcdpc.execution.options import Options
+from bids_mcdpc.execution.progress import doing, tell
 from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.dataset import Found, find_scans
 from bids_mcdpc.io.bids.layout import choose_labels, labels_in
@@ -133,7 +133,7 @@ def run_group(records: list[Record], options: Options) -> list[str]:
     describe_dataset(options.output_dir, options.bids_dir, BIDSIGNORE)
     members, warnings = write_group(options.output_dir, records, participants, notes)
     for warning in warnings:
-        LOG.warning("%s", warning)
+        tell("", warning)
     for member in members:
         for problem in member.problems:
             LOG.error("%s: %s", member.record.prefix, problem)
@@ -141,14 +141,24 @@ def run_group(records: list[Record], options: Options) -> list[str]:
     return [member.record.prefix for member in members if member.problems]
 
 
-def _left_out(records: list[Record], participants: Participants, options: Options) -> Iterator[str]:
+def _left_out(
+    records: list[Record], participants: Participants, options: Options
+) -> Iterator[Finding]:
     """Warnings of what has no row in one of the two tables."""
     subjects, listed = {record.subject for record in records}, set(participants.rows)
     if listed and (unlisted := sorted(subjects - listed)):
-        yield f"participants.tsv has no row for sub-{', sub-'.join(unlisted)}."
+        yield Finding(
+            "participants", f"participants.tsv has no row for sub-{', sub-'.join(unlisted)}."
+        )
     if (absent := sorted(listed - subjects)) and not options.participants and not options.sessions:
-        yield f"Only participants.tsv knows sub-{', sub-'.join(absent)}: no data, and so no rows."
+        yield Finding(
+            "participants",
+            f"Only participants.tsv knows sub-{', sub-'.join(absent)}: no data, and so no rows.",
+        )
     for subject in sorted(subjects):
         for path in sorted((options.output_dir / f"sub-{subject}").rglob(f"sub-*_{RECORD}")):
             if read_record(path) is None:
-                yield f"{path} is damaged, so its scan has no values. Run that scan again."
+                yield Finding(
+                    "missing-results",
+                    f"{path} is damaged, so its scan has no values. Run that scan again.",
+                )

@@ -3,78 +3,69 @@
 Each check takes the values in the voxels to fit, and raises ValueError with a clause.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bids_mcdpc.core.auxiliary import IMAGES, Auxiliary
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.clustering import gather_points, propose
+from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.magnitude import combined_moments
 from bids_mcdpc.method.tissue.selection import select_fibres
 from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
 from bids_mcdpc.method.voxels import Solutions, Voxels, measurements
 from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.noise_floor import combined_moments
 from bids_mcdpc.physics.protocol import FLOORS, Calibration, Protocol
 
-B1_RANGE = (0.3, 1.7)
-"""Outside it, a value is a hole in the map: a spin echo has under 5% of its signal left."""
+Brightest = Callable[[], np.ndarray]
+"""Gives each voxel's largest signal."""
+
 _USUAL_B1 = (0.5, 1.5)
 _LARGEST_DEVIATION = 0.35  # twice that of the least linear head coils
 
 
-def played_from_arrays(
-    signals: np.ndarray,
-    chosen: np.ndarray,
-    noise_map: ArrayLike | None,
-    b1: ArrayLike | None,
-    grad_dev: ArrayLike | None,
+def calibration_from_arrays(
+    signals: np.ndarray, chosen: np.ndarray, given: Mapping[str, ArrayLike | None]
 ) -> Calibration:
-    """The arguments of ``fit``, checked. A single value or matrix stands for all voxels."""
-    fixes = {
-        "noise_map": "a positive noise SD, in the units of the data",
-        "b1": f"values from {B1_RANGE[0]} to {B1_RANGE[1]}, with 1 as nominal",
-        "grad_dev": "a finite L, with 0 for linear gradients",
-    }
+    """The maps that ``fit`` was given, checked. A single value or matrix stands for all voxels."""
     arrays: dict[str, Any] = {}
-    for name, given in zip(fixes, (noise_map, b1, grad_dev), strict=True):
-        if given is None:
+    for name, values in given.items():
+        if values is None:
             continue
-        each = (3, 3) * (name == "grad_dev")
-        if np.shape(given) not in (chosen.shape + each, each):
-            shape = np.shape(given)
-            raise ValueError(f"{name} has the shape {shape}; give it {chosen.shape + each}")
-        arrays[name] = np.broadcast_to(np.asarray(given, np.float32), chosen.shape + each)
+        kind = IMAGES[name]
+        if np.shape(values) not in (shape := chosen.shape + kind.shape, kind.shape):
+            raise ValueError(f"{name} has the shape {np.shape(values)}; give it {shape}")
+        arrays[name] = np.broadcast_to(np.asarray(values, np.float32), shape)
+        # A voxel without signal is not fitted, and its value does not count.
+        brightest = np.nan_to_num(signals[chosen]).max(axis=-1)
         try:
-            _check(name, arrays[name][chosen], np.nan_to_num(signals[chosen]).max(axis=-1))
+            _check(kind, arrays[name][chosen][brightest > 0], brightest[brightest > 0])
         except ValueError as error:
-            raise ValueError(f"{name} {error}; give {fixes[name]} in each voxel to fit") from None
+            fix = f"give {kind.array_fix} in each voxel to fit"
+            raise ValueError(f"{name} {error}; {fix}") from None
     return Calibration(**arrays)
 
 
-def _check(name: str, values: np.ndarray, brightest: np.ndarray) -> None:
-    """A voxel without signal is not fitted, and its value does not count."""
-    values, brightest = values[brightest > 0], brightest[brightest > 0]
-    if not len(values):
-        return
-    low, high = {"noise_map": (0, np.inf), "b1": B1_RANGE}.get(name, (-np.inf, np.inf))
-    if not (inside := (low < values) & (values < high)).all():
+def _check(kind: Auxiliary, values: np.ndarray, brightest: np.ndarray) -> None:
+    if not (inside := (kind.limits[0] < values) & (values < kind.limits[1])).all():
         raise ValueError(f"holds {values[~inside][0]:.3g}")
-    if name == "noise_map":
-        check_noise_map(values, brightest)
-    else:
-        (check_b1 if name == "b1" else check_grad_dev)(values)
+    if len(values):
+        PLAUSIBLE[kind.array](values, lambda: brightest)
 
 
-def check_b1(b1: np.ndarray) -> None:
+def _check_b1(b1: np.ndarray, _: Brightest) -> None:
     median = float(np.median(b1))
     if not _USUAL_B1[0] <= median <= _USUAL_B1[1]:
         raise ValueError(f"has a median of {median:.3g} times the nominal field")
 
 
-def check_grad_dev(deviations: np.ndarray) -> None:
+def _check_grad_dev(deviations: np.ndarray, _: Brightest) -> None:
     if np.median(np.trace(deviations, axis1=1, axis2=2)) > 1.5:
         raise ValueError("has a diagonal near 1 or more, as I + L or per cent would have")
     largest = float(np.quantile(np.abs(deviations).max(axis=(1, 2)), 0.95))
@@ -82,11 +73,15 @@ def check_grad_dev(deviations: np.ndarray) -> None:
         raise ValueError(f"reaches {largest:.3g}, which is more than any gradient coil deviates")
 
 
-def check_noise_map(noise: np.ndarray, brightest: np.ndarray) -> None:
-    """``brightest`` is each voxel's largest signal, which even in air is above the noise SD."""
-    snr = float(np.median(brightest / noise))
+def _check_noise_map(noise: np.ndarray, brightest: Brightest) -> None:
+    """Even in air, the largest signal is above the noise SD."""
+    snr = float(np.median(brightest() / noise))
     if not 0.7 < snr < 1e4:
         raise ValueError(f"implies an SNR of {snr:.2g} in the brightest volume")
+
+
+PLAUSIBLE = {"noise_map": _check_noise_map, "b1": _check_b1, "grad_dev": _check_grad_dev}
+"""The check of each of ``IMAGES``."""
 
 
 # --- What other software did to the noise floor of the data that it denoised.
@@ -101,19 +96,14 @@ _MATTERS = 4  # noise SDs: above that, the floor lifts a signal by under 3%
 _TEXTS = {"kept": "still there", "squares": "taken off as √(S² − σ²)", "removed": "taken off"}
 
 
-def with_floor(
-    calibration: Calibration, data: np.ndarray, acquisition: Acquisition, settings: Settings
-) -> tuple[Calibration, list[str]]:
-    """With the ``floor`` of ``data`` (..., volumes), if they have a noise map and it is needed."""
-    if (
-        calibration.noise_map is None
-        or settings.method == "published"
-        or settings.noise_floor == "off"
-    ):
-        return calibration, []
-    sample = _sample(np.atleast_2d(data), calibration if data.ndim > 1 else calibration[None])
-    floor, warnings = _best_floor(sample, acquisition, settings.noise_channels)
-    return replace(calibration, floor=floor), warnings
+def with_floor(dwi: Dwi, findings: list[Finding]) -> Dwi:
+    """With the ``floor`` of its calibration, if it has a noise map and the fit allows for one."""
+    if dwi.calibration.noise_map is None or not dwi.channels:
+        return dwi
+    sample = _sample(dwi.data.mapped(), dwi.calibration)
+    floor, doubts = _best_floor(sample, dwi.acquisition, dwi.channels)
+    findings += doubts
+    return replace(dwi, calibration=replace(dwi.calibration, floor=floor))
 
 
 def _sample(data: np.ndarray, calibration: Calibration) -> Voxels:
@@ -128,7 +118,9 @@ def _sample(data: np.ndarray, calibration: Calibration) -> Voxels:
     return voxels[bright[np.unique(np.linspace(0, len(bright) - 1, _SAMPLE).astype(int))]]
 
 
-def _best_floor(voxels: Voxels, acquisition: Acquisition, channels: float) -> tuple[str, list[str]]:
+def _best_floor(
+    voxels: Voxels, acquisition: Acquisition, channels: float
+) -> tuple[str, list[Finding]]:
     """The one of ``FLOORS`` that fits best, and a warning if that is unsure and matters."""
     settings = Settings(n_bootstraps=4, founders=1, noise_channels=channels)
     solutions = invert(voxels, acquisition, settings)
@@ -143,9 +135,12 @@ def _best_floor(voxels: Voxels, acquisition: Acquisition, channels: float) -> tu
     if sure or np.mean(snr < _MATTERS) < 0.1:
         return FLOORS[best], []
     return FLOORS[best], [
-        f"The denoised data do not show for sure whether their noise floor is {_TEXTS['kept']}. "
-        f"It fits best as {_TEXTS[FLOORS[best]]}, and if that is wrong, T2 can be off by a few per "
-        "cent. Raw data would leave no doubt."
+        Finding(
+            "noise-floor",
+            "The denoised data do not show for sure whether their noise floor is "
+            f"{_TEXTS['kept']}. It fits best as {_TEXTS[FLOORS[best]]}, and if that is wrong, T2 "
+            "can be off by a few per cent. Raw data would leave no doubt.",
+        )
     ]
 
 

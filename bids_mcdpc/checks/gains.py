@@ -8,6 +8,8 @@ from itertools import permutations
 
 import numpy as np
 
+from bids_mcdpc.core.codes import ERROR
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.relaxation import recovery
 from bids_mcdpc.preproc.denoise import is_signed
@@ -50,18 +52,15 @@ def noise_levels(data: np.ndarray, series: Sequence[slice]) -> np.ndarray:
     )
 
 
-def noise_warning(name: str, level: float) -> str:
-    return f"The noise of {name} is {level:.2f} times that of the other series. {_ADVICE}"
+def unlike_noise(name: str, level: float) -> Finding:
+    text = f"The noise of {name} is {level:.2f} times that of the other series. {_ADVICE}"
+    return Finding("gain", text)
 
 
-class GainError(ValueError):
-    """The gains differ by more than a scanner drifts."""
-
-
-def compare_gains(
+def check_gains(
     signals: np.ndarray, acquisition: Acquisition, series: np.ndarray, names: Sequence[str]
-) -> list[str]:
-    """Warn of series that are brighter than tissue allows, or raise GainError.
+) -> list[Finding]:
+    """Series that are brighter than tissue allows. More than a scanner drifts is an error.
 
     ``signals`` are (voxels, n); ``series`` (n,) indexes ``names``. With equal diffusion encoding,
     neither a longer TE nor a shorter TR can be brighter.
@@ -104,8 +103,8 @@ def compare_gains(
     ranked = sorted(found.values(), reverse=True)
     text = " ".join(text for _, text in ranked[:_MOST_NAMED])
     if ranked[0][0] > _BEYOND_DRIFT:
-        raise GainError(f"{text} {_REFUSAL}")
-    return [f"{text} {_ADVICE}"]
+        return [Finding("gain", f"{text} {_REFUSAL}", level=ERROR)]
+    return [Finding("gain", f"{text} {_ADVICE}")]
 
 
 def _relation(acquisition: Acquisition, i: int, j: int) -> tuple[float, str, tuple] | None:
@@ -169,18 +168,19 @@ def lacks_relaxation(means: np.ndarray, acquisition: Acquisition) -> bool:
     return bool(abs(centred @ observed) < _ERASED * (centred @ centred))
 
 
-def check_relaxation(data: np.ndarray, mask: np.ndarray, acquisition: Acquisition) -> str | None:
-    """A warning if the data (x, y, z, n) within the mask seem to have lost their relaxation."""
+def check_relaxation(data: np.ndarray, mask: np.ndarray, acquisition: Acquisition) -> list[Finding]:
+    """Whether the data (x, y, z, n) within the mask seem to have lost their relaxation."""
     volumes = unweighted_volumes(acquisition)
     signals = (data[..., index][mask] for index in np.flatnonzero(volumes))
     means = [s[np.isfinite(s)].sum(dtype=float) / max(np.isfinite(s).sum(), 1) for s in signals]
     if not volumes.any() or not lacks_relaxation(np.array(means), acquisition.select(volumes)):
-        return None
-    return (
+        return []
+    text = (
         "The unweighted signal hardly changes with the echo, repetition or inversion time. Unless "
         "the sample is a pure liquid, the series were rescaled to a common b=0 (as MRtrix's dwicat "
         "and QSIPrep do) or their times are wrong: do not trust the relaxation maps."
     )
+    return [Finding("rescaled-series", text)]
 
 
 def _expected(acquisition: Acquisition) -> np.ndarray:

@@ -11,6 +11,7 @@ from itertools import permutations, product
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.preproc.mask import brain_mask
 
@@ -35,34 +36,35 @@ _TRANSFORMS = np.array(
 
 def check_gradient_axes(
     data: np.ndarray, mask: np.ndarray, affine: np.ndarray, acquisition: Acquisition
-) -> str | None:
-    """A warning if another order or sign of the axes clearly suits the data (x, y, z, n) better.
+) -> list[Finding]:
+    """Whether another order or sign of the axes clearly suits the data (x, y, z, n) better.
 
-    The acquisition is in scanner space. Too small or too plain an image gives no warning.
+    The acquisition is in scanner space. Too small or too plain an image gives no finding.
     """
     if mask.size >= _MIN_VOXELS and mask.sum() < min(_REGION, mask.size):
         mask = mask | brain_mask(data, np.linalg.norm(affine[:3, :3], axis=0))
     scores = continuity_scores(data, mask, affine, acquisition)
     if scores is None:
-        return None
+        return []
     totals = scores.sum(axis=1)
     best = int(np.argmax(totals >= 0.98 * totals.max()))  # of equals, the simplest change
     gains = scores[best] - scores[0]
     least_t = stdtrit(len(gains) - 1, ndtr(_MIN_Z))
     significant = gains.sum() > least_t * gains.std(ddof=1) * np.sqrt(len(gains))
     if totals[best] < max(_MIN_CORRELATION, _MIN_GAIN * totals[0]) or not significant:
-        return None
+        return []
     # A .bvec's first axis is reversed where the voxel axes are right-handed.
     flip = np.diag([-np.sign(np.linalg.det(affine[:3, :3])), 1, 1])
     rows = flip @ _TRANSFORMS[best] @ flip
     rows *= 1 if rows.sum() > 0 else -1
     order = ", ".join("-" * int(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in rows)
-    return (
+    text = (
         "The gradient axes look flipped or swapped: fibres are more continuous with the .bvec rows "
         f"taken as ({order}), scoring {totals[best]:.2f} against {totals[0]:.2f} as given. Check "
         "the .bvec and BTensor, for instance with MRtrix's dwigradcheck; if they are wrong, so are "
         "all directions."
     )
+    return [Finding("gradient-axes", text)]
 
 
 def continuity_scores(

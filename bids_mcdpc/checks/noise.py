@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, decays
 from bids_mcdpc.preproc.coils import apparent_channels
@@ -16,11 +18,12 @@ from bids_mcdpc.preproc.mppca import LEAST_VOLUMES, LEAST_VOXELS
 # Local PCA confines what is left of nearby voxels to the same few directions. Regression on the
 # other volumes, as in Patch2Self, leaves some directions without any variance.
 
-DENOISED = (
+DENOISED = Finding(
+    "denoised",
     "The data seem to have been denoised by other software, though uncorrected motion can look "
     "alike. Denoising hides the noise from the fit: T2 can be a tenth too low, and the intervals "
     "are too narrow. Give the noise SD from before it, as dwidenoise -noise writes it, with "
-    "--noise-map (noise_map in Python); or give data that were not denoised."
+    "--noise-map (noise_map in Python); or give data that were not denoised.",
 )
 
 _FEWEST_VOLUMES, MOST_VOLUMES = 30, 400
@@ -32,6 +35,20 @@ _EMPTY = 0.3  # of the usual variance
 _ROUNDING = 1e-5  # of the signal
 _NOISELESS = 3e-4  # of the signal, in the directions that tissue all but lacks
 _SD_PER_MAD = 1.4826
+
+
+def check_denoising(dwi: Dwi) -> list[Finding]:
+    """Motion can mimic the signs of denoising, so they are sought in aligned data where possible.
+
+    Our own MP-PCA leaves those signs too. If it found most components to be noise, the data had
+    theirs. Otherwise the raw series are judged.
+    """
+    image, acquisition = dwi.data.mapped(), dwi.acquisition
+    if dwi.raw is None or (dwi.rank is None and "motion" in dwi.steps):
+        return [DENOISED] * (not dwi.denoised and looks_denoised(image, acquisition))
+    if dwi.rank is not None and 2 * np.median(dwi.rank[dwi.rank > 0]) < len(acquisition):
+        return []
+    return [DENOISED] * looks_denoised(*dwi.raw(central_block(image[..., 0])))
 
 
 def looks_denoised(image: np.ndarray, acquisition: Acquisition) -> bool:
@@ -159,24 +176,36 @@ def _tissue_signals(acquisition: Acquisition) -> np.ndarray:
 _PLAINLY = 2.0  # the factor by which the channels must surely differ
 
 
-def check_noise_floor(data: np.ndarray, stated: float) -> str | None:
-    """A warning about ``data`` (x, y, z, volumes), if there is cause."""
+def check_floor(dwi: Dwi) -> list[Finding]:
+    if "rician" not in dwi.steps:
+        return check_channels(dwi.data.mapped(), dwi.channels) if dwi.channels else []
+    text = (
+        "--noise-channels has no effect on a raw scan. Its floor was measured, as that of "
+        f"{dwi.steps['rician'].get('channels', 1):g} effective channels, and removed."
+    )
+    return [Finding("option-unused", text)] * (dwi.channels > 1)
+
+
+def check_channels(data: np.ndarray, stated: float) -> list[Finding]:
+    """Whether the floor of ``data`` (x, y, z, volumes) is plainly not that of so many."""
     if data.shape[3] < LEAST_VOLUMES or np.prod(data.shape[:3]) < LEAST_VOXELS:
-        return None
+        return []
     if is_signed(np.moveaxis(data, 3, 0)) or (found := apparent_channels(data)) is None:
-        return None
+        return []
     fewest, typical, most = found
     if fewest > _PLAINLY * stated:
         assumed = "Rician noise" if stated == 1 else f"the noise of {stated:g} channels"
-        return (
+        text = (
             f"The noise floor is far higher than that of {assumed}, as after a sum of squares "
             "over many coils, or after denoising that left the floor. This biases T2 and the "
             f"diffusivities. Give --noise-channels {typical:.0f} for the first, --noise-map for "
             "the second, or the raw data."
         )
+        return [Finding("noise-floor", text)]
     if most < stated / _PLAINLY:
-        return (
+        text = (
             f"The noise floor is that of about {max(typical, 1):.0f} channels, far lower than "
             f"--noise-channels {stated:g} says. Give the effective number, not that of the coils."
         )
-    return None
+        return [Finding("noise-floor", text)]
+    return []

@@ -1,46 +1,137 @@
 """The maps that a protocol is too poor for, or leaves to the prior."""
 
-import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.method.pooling.fit_state import FEWEST
-from bids_mcdpc.method.tissue.signal import SNR, Resolution
-from bids_mcdpc.method.voxels import MapKey
-from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.core.quantities import QUANTITIES
+from bids_mcdpc.method.pooling.fit_state import FEWEST_GREY_VOXELS
+from bids_mcdpc.method.tissue.signal import SNR, ProtocolResolution
+from bids_mcdpc.physics.acquisition import Acquisition, shape_name
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions, Pulses, can_be_spin_echo, recovery
 
-FIBRES = "odf|mcdpc|sm|pooled"
+_LOW_B, _HIGH_B = 0.3, 1.3  # ms/µm²
+_SHELL_RATIO = 1.25  # b-values closer than this tell no more than one does
+_SHAPE_SPAN = 0.3
+_DIRECTIONS, _TENSOR_DIRECTIONS = 24, 6
+_TE_SPAN, _RECOVERY_SPAN = 0.02, 0.25
+_ALIKE_HZ, _ALIKE_SHARE = 10, 0.2  # waveforms whose frequencies lie within either are alike
 _RECOVERED = 0.5  # of a change in a value; with less, the prior decides more than the data do
 _B1_ERROR = 0.2  # by about this much the transmit field varies over a head at 3 T
 _NEGLIGIBLE = 0.02  # of T1 or T2
 _UNMODELLED = 0.02  # of the signal
 _T1, _T2 = 1.0, 0.08  # s, of typical tissue
-_OF_T1 = r"\w*[rt]1\w*"
 
 
-@dataclass(frozen=True)
-class Caveat:
-    """A limit of the protocol. ``params`` and ``models`` are patterns of the maps that it hits."""
-
-    text: str
-    params: str = ".*"
-    models: str = ".*"
-
-    def concerns(self, key: MapKey) -> bool:
-        return bool(re.fullmatch(self.models, key.model) and re.fullmatch(self.params, key.param))
+def check_protocol(acquisition: Acquisition, dimensions: Dimensions) -> list[Finding]:
+    """The caveats that follow from the b-tensors and times alone."""
+    return [
+        *_diffusion_caveats(acquisition),
+        *_relaxation_caveats(acquisition, dimensions),
+        *_confounds(Protocol.nominal(acquisition, dimensions, can_be_spin_echo(acquisition))),
+    ]
 
 
-def confound_caveats(protocol: Protocol) -> list[Caveat]:
+def _diffusion_caveats(acquisition: Acquisition) -> Iterator[Finding]:
+    b, shapes = acquisition.b, acquisition.bdelta
+    weighted = b > _LOW_B
+    if not weighted.any() or b.max() < _SHELL_RATIO * b[weighted].min():
+        yield Finding(
+            "one-shell",
+            "The protocol has only one shell, which does not determine a distribution of "
+            "diffusivities: do not trust diso, ddelta2, their variances, ufa, mki, mka, the bin "
+            "fractions or the fibres' weights.",
+        )
+    if weighted.any() and np.ptp(shapes[weighted]) < _SHAPE_SPAN:
+        shape = shape_name(shapes[weighted].mean())
+        assumed = " A series without BDelta or BTensor counts as linear." * (shape == "linear")
+        yield Finding(
+            "one-shape",
+            f"The protocol has only {shape} encoding, which cannot tell anisotropy from a spread "
+            "of diffusivities: do not trust ufa, mki, mka, ddelta2, vardiso, the thin and thick "
+            f"bins or the fibres' weights.{assumed}",
+        )
+    if b.min() > _LOW_B:
+        yield Finding(
+            "no-low-b",
+            f"The lowest b-value is {1000 * b.min():.0f} s/mm², so fast diffusion is hardly seen: "
+            "do not trust s0, diso, fa, ufa, mki, mka, the bin fractions or the fibres' weights.",
+        )
+    if b.max() < _HIGH_B:
+        yield Finding(
+            "no-high-b",
+            f"The highest b-value is {1000 * b.max():.0f} s/mm², too low to separate crossing "
+            "fibres well: do not trust the number of fibres or their values where they cross.",
+        )
+    if (count := _count_directions(acquisition)) < _DIRECTIONS:
+        yield Finding(
+            "few-directions",
+            f"The protocol has only {count} directions, and crossing fibres need {_DIRECTIONS} or "
+            "more: do not trust the ODF or the fibre maps.",
+        )
+    if count < _TENSOR_DIRECTIONS:
+        text = f"With fewer than {_TENSOR_DIRECTIONS} directions, do not trust fa."
+        yield Finding("few-directions", text, ["fa"], models=())
+
+
+def _relaxation_caveats(acquisition: Acquisition, dimensions: Dimensions) -> Iterator[Finding]:
+    te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
+    recovered = recovery(acquisition, 1.0, Pulses(can_be_spin_echo(acquisition)))
+    if dimensions.r2 and np.ptp(te) < _TE_SPAN - 1e-9:
+        yield Finding(
+            "narrow-times",
+            f"The echo times span only {1000 * np.ptp(te):.3g} ms, and a precise T2 needs "
+            f"{1000 * _TE_SPAN:g}: do not trust the r2 and t2 maps, nor s0.",
+            ["T2", "s0"],
+        )
+    if dimensions.r1 and np.ptp(recovered) < _RECOVERY_SPAN:
+        yield Finding(
+            "narrow-times",
+            f"TR and TI vary the signal by only {np.ptp(recovered):.0%} at a T1 of 1 s: do not "
+            "trust the r1 and t1 maps, nor s0.",
+            ["T1", "s0"],
+        )
+    yield from _unfitted_rates(acquisition, dimensions)
+    if dimensions.r2:
+        yield from _two_value_caveats(2, "echo time", np.exp(-(te - te.min()) / 0.08))
+    if dimensions.r1:
+        yield from _two_value_caveats(1, "repetition or inversion time", recovered)
+
+
+def _two_value_caveats(index: int, times: str, weighting: np.ndarray) -> Iterator[Finding]:
+    """``weighting`` (n,) is the relative signal of typical tissue."""
+    steps = np.round(10 * (weighting - weighting.min()) / max(np.ptp(weighting), 1e-12))
+    if len(np.unique(steps)) == 2:
+        yield Finding(
+            "two-times",
+            f"With only two values of the {times}, the spread of R{index} within a voxel is not "
+            f"determined, and it biases the voxel's maps: do not trust varr{index}, and expect "
+            f"bias in the dtd maps of s0, r{index}, t{index} and the bin fractions.",
+            [f"T{index}", "s0", "fractions"],
+        )
+
+
+def _directed(acquisition: Acquisition) -> np.ndarray:
+    return acquisition.b * np.abs(acquisition.bdelta) > 0.15
+
+
+def _count_directions(acquisition: Acquisition) -> int:
+    """How many axes lie over 5° from each other, counted no further than is enough."""
+    axes, count = acquisition.axes[_directed(acquisition)], 0
+    while len(axes) and count < _DIRECTIONS:
+        axes, count = axes[np.abs(axes @ axes[0]) < np.cos(np.radians(5))], count + 1
+    return count
+
+
+def _confounds(protocol: Protocol) -> list[Finding]:
     """A fibre's T2 or T1 that cannot be told from its diffusion."""
     if not any(protocol.dimensions):
         return []
     caveats, times = [], {"t2": "echo time", "t1": "repetition or inversion time"}
-    for name, share in Resolution(protocol).fibre_rate_shares().items():
+    for name, share in ProtocolResolution(protocol).fibre_rate_shares().items():
         if share < _RECOVERED:
             text = (
                 f"The {times[name]} hardly varies among volumes that have a direction and a like "
@@ -48,12 +139,12 @@ def confound_caveats(protocol: Protocol) -> list[Caveat]:
                 f"trust the fibres' r{name[1]}, {name}, diffusivities and fractions, nor their "
                 "intervals. To measure them, acquire some shell at two such times, well apart."
             )
-            params = rf"[rt]{name[1]}(axon|extra|thin|thick)?|diso|ddelta2|daxon|faxon|weight"
-            caveats.append(Caveat(text, params, FIBRES))
+            affected = name.upper(), "diso", "ddelta2", "daxon", "faxon", "weight"
+            caveats.append(Finding("confounded-rate", text, affected))
     return caveats
 
 
-def unfitted_rate_caveats(acquisition: Acquisition, dimensions: Dimensions) -> list[Caveat]:
+def _unfitted_rates(acquisition: Acquisition, dimensions: Dimensions) -> list[Finding]:
     """Times that weight the signal while their rate is not fitted."""
     te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
     recovered = recovery(acquisition, 1 / _T1, Pulses(can_be_spin_echo(acquisition)))
@@ -77,14 +168,14 @@ def unfitted_rate_caveats(acquisition: Acquisition, dimensions: Dimensions) -> l
                 )
                 if np.ptp(recovery(acquisition, 1 / _T1)) > 0:
                     texts[-1] += " --dimensions r2r1 (dimensions in Python) allows for that."
-    return [Caveat(text) for text in texts]
+    return [Finding("unfitted-rate", text) for text in texts]
 
 
-def b1_caveats(protocol: Protocol, option: str) -> list[Caveat]:
+def check_unknown_b1(protocol: Protocol, option: str) -> list[Finding]:
     """For real pulses without a map of B1, which ``option`` would give."""
     if not protocol.pulses.real:
         return []
-    resolution = Resolution(protocol)
+    resolution = ProtocolResolution(protocol)
     low, high = (resolution.t1_bias(1 + sign * _B1_ERROR) for sign in (-1, 1))
     if max(abs(low), abs(high)) < _NEGLIGIBLE:
         return []
@@ -93,31 +184,45 @@ def b1_caveats(protocol: Protocol, option: str) -> list[Caveat]:
         f"{_B1_ERROR:.0%} lower or higher, as in parts of a head at 3 T, T1 is off by about "
         f"{low:+.0%} or {high:+.0%}, which its intervals do not include. Give {option}."
     )
-    return [Caveat(text, _OF_T1)]
+    return [Finding("unknown-b1", text)]
 
 
-def ideal_pulse_caveats(protocol: Protocol) -> list[Caveat]:
+def check_frequencies(acquisition: Acquisition, hertz: np.ndarray) -> list[Finding]:
+    """``hertz`` (n,) is the typical frequency of each volume's waveform, or NaN."""
+    hertz = hertz[(acquisition.b > _LOW_B) & np.isfinite(hertz)]
+    if not len(hertz) or np.ptp(hertz) < max(_ALIKE_HZ, _ALIKE_SHARE * hertz.min()):
+        return []
+    text = (
+        f"The waveforms differ in frequency content, from {hertz.min():.0f} to {hertz.max():.0f} "
+        "Hz, but are fitted as if diffusion did not depend on frequency. Where it is restricted, "
+        "that biases diffusivities, shapes and fractions, and can bias relaxation. Fit waveforms "
+        "of like frequency together."
+    )
+    return [Finding("mixed-frequencies", text)]
+
+
+def pulse_notes(protocol: Protocol) -> list[Finding]:
     text = (
         "T1 follows the paper's equation, for ideal pulses that leave all of TR for recovery. "
         "On a scanner, the echo, an unknown B1 and an inversion of unknown efficiency can each "
         "move it by a tenth or more, which its intervals do not include."
     )
-    return [Caveat(text, _OF_T1)] if protocol.dimensions.r1 and not protocol.pulses.real else []
+    return [Finding("ideal-pulses", text)] * (protocol.dimensions.r1 and not protocol.pulses.real)
 
 
-def prior_caveats(protocol: Protocol) -> list[Caveat]:
+def prior_notes(protocol: Protocol) -> list[Finding]:
     """The values of the tissue model that the protocol leaves to its prior, alone or in crossings.
 
     Most protocols leave some, so these belong in sidecars and reports, and are no warnings.
     """
-    alone, crossing = (Resolution(protocol, count).shares_recovered() for count in (1, 2))
+    alone, crossing = (ProtocolResolution(protocol, count).shares_recovered() for count in (1, 2))
     caveats = []
     for name in alone:
         where, share = "", alone[name]
         if share >= _RECOVERED:
             where, share = "Where fibres cross, ", crossing[name]
         if share < _RECOVERED:
-            what = "the inversion's efficiency" if name == "efficiency" else name
+            what = QUANTITIES[name].text if name == "efficiency" else name
             text = (
                 f"{where}{'t' if where else 'T'}he protocol leaves {what} mostly to the prior: at "
                 f"an SNR of {SNR} in the unweighted image, the map shows about {share:.0%} of a "
@@ -125,142 +230,30 @@ def prior_caveats(protocol: Protocol) -> list[Caveat]:
             )
             if name == "efficiency":
                 text += "T1 rests on that, and only the fibres' intervals allow for it."
-                caveats.append(Caveat(text, f"{name}|{_OF_T1}"))
+                caveats.append(Finding("prior", text, [name, "T1"]))
             else:
-                caveats.append(Caveat(f"{text}Read it with its interval.", name, "sm"))
+                caveats.append(
+                    Finding("prior", f"{text}Read it with its interval.", [name], ["sm"])
+                )
     return caveats
 
 
-def pooling_caveats(shown: Mapping[str, float], grey: Mapping[str, Any]) -> list[Caveat]:
+def pooling_notes(shown: Mapping[str, float], grey: Mapping[str, Any]) -> list[Finding]:
     """From the data's median share in each pooled value, and from which grey matter was taken."""
     caveats = [
-        Caveat(
+        Finding(
+            "prior",
             f"The scan leaves the pooled {name} mostly to the prior: at the median, it shows about "
             f"{share:.0%} of a change in it. Read it with its interval.",
-            name,
-            "pooled",
+            [name],
+            ["pooled"],
         )
         for name, share in shown.items()
         if share < _RECOVERED
     ]
     text = (
-        f"The mask holds fewer than {FEWEST} voxels of pure grey matter, so its signal is left to "
-        "the prior. Grey matter within a bundle then reads in part as a loss of axons. Fit with a "
-        "mask that takes in the cortex."
+        f"The mask holds fewer than {FEWEST_GREY_VOXELS} voxels of pure grey matter, so its signal "
+        "is left to the prior. Grey matter within a bundle then reads in part as a loss of axons. "
+        "Fit with a mask that takes in the cortex."
     )
-    unlearnt = Caveat(text, "fgrey|faxon|t[12]extra", "pooled")
-    return caveats + [unlearnt] * (grey["source"] == "prior")
-
-
-# --- The maps that a protocol is too poor for.
-
-LOW_B, _HIGH_B = 0.3, 1.3  # ms/µm²
-_SHELL_RATIO = 1.25  # b-values closer than this tell no more than one does
-_SHAPE_SPAN = 0.3
-_DIRECTIONS, _TENSOR_DIRECTIONS = 24, 6
-_TE_SPAN, _RECOVERY_SPAN = 0.02, 0.25
-
-_BINNED = r"\w+(thin|thick)"
-_MICROSCOPIC = "ufa|mki|mka"
-_DIFFUSION = rf"{_BINNED}|{_MICROSCOPIC}|\w*(diso|ddelta2)\w*|\w+big|weight"
-
-
-def protocol_caveats(acquisition: Acquisition, dimensions: Dimensions) -> list[Caveat]:
-    return [
-        *_diffusion_caveats(acquisition),
-        *_relaxation_caveats(acquisition, dimensions),
-        *confound_caveats(Protocol.nominal(acquisition, dimensions, can_be_spin_echo(acquisition))),
-    ]
-
-
-def shape_name(bdelta: float) -> str:
-    names = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
-    return names.get(round(bdelta, 1), f"bΔ {bdelta:.2g}")
-
-
-def _diffusion_caveats(acquisition: Acquisition) -> Iterator[Caveat]:
-    b, shapes = acquisition.b, acquisition.bdelta
-    weighted = b > LOW_B
-    if not weighted.any() or b.max() < _SHELL_RATIO * b[weighted].min():
-        yield Caveat(
-            "The protocol has only one shell, which does not determine a distribution of "
-            "diffusivities: do not trust diso, ddelta2, their variances, ufa, mki, mka, the bin "
-            "fractions or the fibres' weights.",
-            _DIFFUSION,
-        )
-    if weighted.any() and np.ptp(shapes[weighted]) < _SHAPE_SPAN:
-        shape = shape_name(shapes[weighted].mean())
-        assumed = " A series without BDelta or BTensor counts as linear." * (shape == "linear")
-        yield Caveat(
-            f"The protocol has only {shape} encoding, which cannot tell anisotropy from a spread "
-            "of diffusivities: do not trust ufa, mki, mka, ddelta2, vardiso, the thin and thick "
-            f"bins or the fibres' weights.{assumed}",
-            rf"{_BINNED}|{_MICROSCOPIC}|\w*ddelta2\w*|(var|cov)diso\w*|weight",
-        )
-    if b.min() > LOW_B:
-        yield Caveat(
-            f"The lowest b-value is {1000 * b.min():.0f} s/mm², so fast diffusion is hardly seen: "
-            "do not trust s0, diso, fa, ufa, mki, mka, the bin fractions or the fibres' weights.",
-            rf"s0|fa|{_MICROSCOPIC}|(var|cov)?diso(r.|ddelta2)?|\w+big|fthin|fthick|weight",
-        )
-    if b.max() < _HIGH_B:
-        yield Caveat(
-            f"The highest b-value is {1000 * b.max():.0f} s/mm², too low to separate crossing "
-            "fibres well: do not trust the number of fibres or their values where they cross.",
-            models=FIBRES,
-        )
-    if (count := _count_directions(acquisition)) < _DIRECTIONS:
-        yield Caveat(
-            f"The protocol has only {count} directions, and crossing fibres need {_DIRECTIONS} or "
-            "more: do not trust the ODF or the fibre maps.",
-            models=FIBRES,
-        )
-    if count < _TENSOR_DIRECTIONS:
-        yield Caveat(f"With fewer than {_TENSOR_DIRECTIONS} directions, do not trust fa.", "fa")
-
-
-def _relaxation_caveats(acquisition: Acquisition, dimensions: Dimensions) -> Iterator[Caveat]:
-    te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
-    recovered = recovery(acquisition, 1.0, Pulses(can_be_spin_echo(acquisition)))
-    if dimensions.r2 and np.ptp(te) < _TE_SPAN - 1e-9:
-        yield Caveat(
-            f"The echo times span only {1000 * np.ptp(te):.3g} ms, and a precise T2 needs "
-            f"{1000 * _TE_SPAN:g}: do not trust the r2 and t2 maps, nor s0.",
-            r"\w*(r2|t2)\w*|s0",
-        )
-    if dimensions.r1 and np.ptp(recovered) < _RECOVERY_SPAN:
-        yield Caveat(
-            f"TR and TI vary the signal by only {np.ptp(recovered):.0%} at a T1 of 1 s: do not "
-            "trust the r1 and t1 maps, nor s0.",
-            r"\w*(r1|t1)\w*|s0",
-        )
-    yield from unfitted_rate_caveats(acquisition, dimensions)
-    if dimensions.r2:
-        yield from _two_value_caveats(2, "echo time", np.exp(-(te - te.min()) / 0.08))
-    if dimensions.r1:
-        yield from _two_value_caveats(1, "repetition or inversion time", recovered)
-
-
-def _two_value_caveats(index: int, times: str, weighting: np.ndarray) -> Iterator[Caveat]:
-    """``weighting`` (n,) is the relative signal of typical tissue."""
-    steps = np.round(10 * (weighting - weighting.min()) / max(np.ptp(weighting), 1e-12))
-    if len(np.unique(steps)) == 2:
-        yield Caveat(
-            f"With only two values of the {times}, the spread of R{index} within a voxel is not "
-            f"determined, and it biases the voxel's maps: do not trust varr{index}, and expect "
-            f"bias in the dtd maps of s0, r{index}, t{index} and the bin fractions.",
-            rf"\w*[rt]{index}\w*|s0|f(thin|thick|big)",
-            "dtd",
-        )
-
-
-def _directed(acquisition: Acquisition) -> np.ndarray:
-    return acquisition.b * np.abs(acquisition.bdelta) > 0.15
-
-
-def _count_directions(acquisition: Acquisition) -> int:
-    """How many axes lie over 5° from each other, counted no further than is enough."""
-    axes, count = acquisition.axes[_directed(acquisition)], 0
-    while len(axes) and count < _DIRECTIONS:
-        axes, count = axes[np.abs(axes @ axes[0]) < np.cos(np.radians(5))], count + 1
-    return count
+    return caveats + [Finding("no-grey-matter", text)] * (grey["source"] == "prior")

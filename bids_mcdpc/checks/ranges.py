@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
+from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.core.quantities import BINS, MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.voxels import MapKey, Maps, Solutions, Voxels
+from bids_mcdpc.method.voxels import Maps, Solutions, Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, ddelta, diso
 
 _TOUCHING = 1.05  # a value within this factor of an edge lies at it
 _FREE = 1.5  # µm²/ms: from this Diso, an isotropic component is water, which relaxes slowly
+_THIN = 0.5  # DΔ, whichever bins the maps are given
 _STICK = 15  # a stick has no radial diffusivity; from this ratio of the two, the edge will do
 _PILED, _LEAST_TISSUE = 0.85, 0.25  # of a voxel's tissue or thin tissue; and that of its S0
 _COMMON, _BY_CHANCE = 0.05, 1e-3  # noise can put this share of sound voxels at an edge
@@ -26,6 +29,7 @@ _SLOW, _USUAL_DISO = 0.4, 0.8
 
 _WIDEST: dict[str, Any] = {item.name: item.metadata.get("within") for item in fields(Settings)}
 _FIELDS = {"r2": [R2], "r1": [R1], "diffusivity": [AXIAL, RADIAL]}
+_AFFECTED = {"r2": ["T2"], "r1": ["T1"], "diffusivity": ["Diso", "shape", *BINS]}
 
 
 class Edge(NamedTuple):
@@ -71,7 +75,7 @@ def _share(components: np.ndarray, there: np.ndarray, edge: Edge, settings: Sett
     """The largest share (voxels,) of any kind of content that is ``there``, where it is a fault."""
     weights = components[..., WEIGHT]
     shares = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-30) / weights.shape[1]
-    thin = ddelta(components) >= settings.thin_ddelta
+    thin = ddelta(components) >= _THIN
     tissue = thin | (diso(components) < _FREE)
     if edge == _SLOWEST:
         there = there & (components[..., [AXIAL, RADIAL]].max(-1) < _STICK * edge.place(settings))
@@ -153,8 +157,10 @@ def _rounded(value: float, up: bool) -> float:
     return float(f"{unit * (math.ceil if up else math.floor)(round(value / unit, 6)):.2g}")
 
 
-def edge_warning(advice: Advice, settings: Settings, options: bool) -> str:
+def check_ranges(advice: Advice, settings: Settings, options: bool) -> list[Finding]:
     """With the settings as ``options`` of the command, or else as keywords of Python."""
+    if not advice.shares:
+        return []
     places = []
     for edge, share in advice.shares.items():
         end, place = "upper" if edge.upper else "lower", edge.place(settings)
@@ -172,11 +178,13 @@ def edge_warning(advice: Advice, settings: Settings, options: bool) -> str:
     else:
         words = [f"{name}={v if len(v) > 1 else v[0]}" for name, v in advice.changes.items()]
     fibres = "" if settings.method == "published" else " where the tissue model misfits"
-    return (
+    text = (
         f"The solutions pile up at {' and at '.join(places)}. The tissue seems to lie beyond, so "
         f"the dtd and odf maps are wrong there, and so are the fibres' values{fibres}. Invert "
         f"again with {(' ' if options else ', ').join(words)}."
     )
+    affected = [tag for edge in advice.shares for tag in _AFFECTED[edge.quantity]]
+    return [Finding("out-of-range", text, [*affected, "s0", "rmse", "fractions", "weight"])]
 
 
 def with_open_ends(maps: Maps, solutions: Solutions, settings: Settings) -> Maps:

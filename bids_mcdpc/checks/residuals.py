@@ -8,16 +8,15 @@ import numpy as np
 
 from bids_mcdpc.checks.ranges import Advice, advise, piled_up
 from bids_mcdpc.checks.stored_values import numbered
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.method.dwi import SeriesNames
 from bids_mcdpc.method.magnitude import restored
 from bids_mcdpc.method.voxels import Solutions, Voxels, measurements
 from bids_mcdpc.numerics.simd import aligned_zeros
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Calibration
-
-SeriesNames = Sequence[tuple[str, int]]
-"""The name of each series, with its number of volumes."""
 
 # A residual counts if it passes the sum of three allowances.
 _DRIFT, _SERIES_DRIFT = 0.05, 0.03  # of the signal, in a volume or shell and in a series
@@ -103,14 +102,13 @@ class Misfit(NamedTuple):
 def find_misfits(found: Residuals, acquisition: Acquisition, series: SeriesNames) -> list[Misfit]:
     """The worst first. What a series' or shell's error explains is not told again."""
     owner = np.repeat(np.arange(len(series)), [count for _, count in series])
-    times = Acquisition(0 * acquisition.btensors, acquisition.te, acquisition.tr, acquisition.ti)
     seen = found.voxels > found.voxels.max() / 2
     shells = list(_groups(seen, owner, acquisition.shells))
     lone = [misfit for shell in shells for misfit in _odd_volumes(found, shell)]
     for _, misfit in lone:
         seen[misfit.volumes] = False
     broad = []
-    for block in _groups(seen, owner, times.shells):
+    for block in _groups(seen, owner, acquisition.time_sets):
         within = (shell[seen[shell]] for shell in shells if np.isin(shell, block).any())
         broad += _odd_series(found, block) or [m for s in within for m in _odd_shell(found, s)]
     broad.sort(key=lambda scored: -scored[0])
@@ -218,7 +216,7 @@ def _off_by(volumes: np.ndarray, share: float) -> Misfit:
     return Misfit(volumes, f"{abs(share):.0%} {'brighter' if share > 0 else 'darker'} than the fit")
 
 
-def misfit_warnings(misfits: Sequence[Misfit], series: SeriesNames) -> list[str]:
+def check_misfits(misfits: Sequence[Misfit], series: SeriesNames) -> list[Finding]:
     if not misfits:
         return []
     starts, clauses = np.cumsum([0, *(count for _, count in series)]), []
@@ -229,14 +227,18 @@ def misfit_warnings(misfits: Sequence[Misfit], series: SeriesNames) -> list[str]
     if more := len(misfits[_MOST_NAMED:]):
         clauses.append(f"and {more} more")
     return [
-        f"The residuals show data that contradict the protocol ({'; '.join(clauses)}; volumes "
-        "count from 0), which biases all maps. Look at these volumes for artefacts, and check "
-        "their b-values, directions, shapes, times and gain. One fault can make sound volumes "
-        "seem odd, and so can tissue outside a range. --exclude leaves out those that are faulty."
+        Finding(
+            "residuals",
+            f"The residuals show data that contradict the protocol ({'; '.join(clauses)}; volumes "
+            "count from 0), which biases all maps. Look at these volumes for artefacts, and check "
+            "their b-values, directions, shapes, times and gain. One fault can make sound volumes "
+            "seem odd, and so can tissue outside a range. --exclude leaves out those that are "
+            "faulty.",
+        )
     ]
 
 
-def noise_warnings(found: Residuals, acquisition: Acquisition, series: SeriesNames) -> list[str]:
+def check_scatter(found: Residuals, acquisition: Acquisition, series: SeriesNames) -> list[Finding]:
     """A gain that passes for relaxation still shows in the noise.
 
     The floor and earlier denoising make the scatter depend on signal and shape, so volumes are
@@ -264,17 +266,15 @@ def noise_warnings(found: Residuals, acquisition: Acquisition, series: SeriesNam
         if fewest >= 6 and (excess := np.log(np.median(own) / _NOISIER) - 3 * error) > worst:
             worst = excess
             text = [
-                f"The residuals of {series[one][0]} are {np.median(own):.1f} times as noisy as "
-                f"those of {series[other][0]}. Unless they were recorded or denoised differently, "
-                "their gains or intensity scales differ, which falsifies T2 and T1."
+                Finding(
+                    "gain",
+                    f"The residuals of {series[one][0]} are {np.median(own):.1f} times as noisy as "
+                    f"those of {series[other][0]}. Unless they were recorded or denoised "
+                    "differently, their gains or intensity scales differ, which falsifies T2 and "
+                    "T1.",
+                )
             ]
     return text
-
-
-# --- The checks that follow a fit, made on a sample of its voxels.
-
-SAMPLE = 1000
-"""So many voxels, at most, are looked at."""
 
 
 class Evidence(NamedTuple):
@@ -291,25 +291,19 @@ class Review(NamedTuple):
     advice: Advice
 
 
-def sampled(count: int) -> np.ndarray:
-    """Which of so many voxels to look at: evenly spread."""
-    chosen = np.zeros(count, bool)
-    chosen[np.linspace(0, count - 1, min(count, SAMPLE)).round().astype(int)] = True
-    return chosen
-
-
 def gather_evidence(
     solutions: Solutions, voxels: Voxels, acquisition: Acquisition, settings: Settings
 ) -> Evidence:
     expected = expected_signals(solutions, voxels, acquisition, settings)
-    return Evidence(
-        replace(voxels, calibration=solutions.calibration), expected, piled_up(solutions, settings)
-    )
+    own = replace(voxels, calibration=solutions.calibration, neighbours=None)
+    return Evidence(own, expected, piled_up(solutions, settings))
 
 
 def review(
     parts: Sequence[Evidence], acquisition: Acquisition, settings: Settings, series: SeriesNames
 ) -> Review:
+    """The checks that follow a fit, made on a sample of its voxels."""
+
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(part.voxels, name) for part in parts])
 

@@ -1,15 +1,17 @@
 """Values that are no measurement: blank volumes, and integers that wrapped or were clipped."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from bids_mcdpc.core.codes import ERROR
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.relaxation import choose_dimensions
 
-_FEWEST_VOXELS = 4  # in fewer, rounding can make zeros of noise
+FEWEST_VOXELS = 4  # in fewer, rounding can make zeros of noise
 _DECAY = 0.2  # ms/µm²: this much more weighting darkens any tissue
 _BY_CHANCE = 1e-6  # that rounded noise is equal in all voxels
 
@@ -22,21 +24,20 @@ def blank_volumes(signals: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """
     columns = [column[np.isfinite(column) & (column != 0)] for column in signals.T]
     sizes = np.array([len(column) for column in columns])
-    if sizes.max() < _FEWEST_VOXELS:
+    if sizes.max() < FEWEST_VOXELS:
         return np.zeros(len(sizes), bool)
     blank = (sizes == 0) & np.isfinite(signals).any(axis=0)
     varying = np.array([len(column) > 1 and np.ptp(column) > 0 for column in columns])
     if not varying.any():
         return blank
     b, shells = acquisition.b, acquisition.shells
-    constant = ~varying & (sizes >= _FEWEST_VOXELS)
+    constant = ~varying & (sizes >= FEWEST_VOXELS)
     means = np.array([column.mean(dtype=float) if len(column) else 0 for column in columns])
-    times = Acquisition(0 * acquisition.btensors, acquisition.te, acquisition.tr, acquisition.ti)
     for v in np.flatnonzero(constant):
         if len(peers := np.flatnonzero(varying & (shells == shells[v]))):
             blank[v] = max(_chance_of_a_tie(columns[p]) for p in peers) ** sizes[v] < _BY_CHANCE
         else:
-            alike = times.shells == times.shells[v]
+            alike = acquisition.time_sets == acquisition.time_sets[v]
             undecayed = alike & constant & (means == means[v]) & (np.abs(b - b[v]) > _DECAY)
             brighter = alike & (np.abs(means) > 2 * abs(means[v]))
             blank[v] = undecayed.any() or (b[v] <= B_ZERO and brighter.any())
@@ -180,14 +181,122 @@ def restarted_at(values: StoredValues, acquisition: Acquisition) -> int | None:
     cut = last >= max(20, 0.7 * np.mean(earlier)) and top >= limit - max(2, limit / 1024)
     least = limit / 32 if cut else limit / 4
     b, shells = acquisition.b, acquisition.shells
-    times = Acquisition(0 * acquisition.btensors, acquisition.te, acquisition.tr, acquisition.ti)
     bright, dark = np.zeros((2, len(sample)), bool)
     for shell in np.unique(shells[b > _DECAYED_B]):
         own = shells == shell
-        weak = (b <= b.min() + B_ZERO) & (times.shells == times.shells[own][0]) & ~own
+        weak = (
+            (b <= b.min() + B_ZERO)
+            & (acquisition.time_sets == acquisition.time_sets[own][0])
+            & ~own
+        )
         weak &= values.highest > 0
         if own.sum() >= 3 and weak.any():
             mean = sample[:, own].mean(axis=1)
             bright |= mean > least
             dark |= (mean > least) & (sample[:, weak].max(axis=1) < mean / 2)
     return limit if dark.sum() >= max(2, 0 if cut else 0.1 * bright.sum()) else None
+
+
+# --- Finding these faults in a scan, and mending them as it is read.
+
+_SAMPLE = 5_000_000  # values of a scan
+_AGAIN = "Convert the series again, to floating point; or export it with a lower gain."
+
+
+class StoredSeries(NamedTuple):
+    """``read`` gives its volumes anew each time. ``unit`` is the step of the stored integers."""
+
+    name: str
+    acquisition: Acquisition
+    read: Callable[[], Iterable[np.ndarray]]
+    unit: float = 1.0
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """What is mended in one series.
+
+    Attributes
+    ----------
+    blank : the volumes that hold no measurement, and are left out.
+    wrapped : after an overflow, values below the first number are too low by the second.
+    clipped_from : values from this one up are saturated, and are left out.
+    """
+
+    blank: tuple[int, ...] = ()
+    wrapped: tuple[float, float] | None = None
+    clipped_from: float | None = None
+
+    def __bool__(self) -> bool:
+        return self != Repairs()
+
+    def apply(self, volume: np.ndarray, index: int) -> np.ndarray:
+        """The volume of that index, mended in place, with NaN for what is left out."""
+        if self.wrapped:
+            volume[volume < self.wrapped[0]] += self.wrapped[1]
+        if index in self.blank:
+            volume[:] = np.nan
+        elif self.clipped_from is not None:
+            volume[volume >= self.clipped_from] = np.nan
+        return volume
+
+    def findings(self, name: str, instead: str = "") -> Iterator[Finding]:
+        """Each fault of a series, and what is done about it; or else what is said ``instead``."""
+        subject = f"{name} is" if name else "The data are"
+        if self.blank:
+            done = instead or "The fit leaves that out. Check the export and the conversion."
+            yield Finding(
+                "blank-volumes",
+                f"{subject} blank (zero, constant or not finite) in {numbered(self.blank)}, "
+                f"counted from 0. {done}",
+            )
+        if self.wrapped:
+            yield Finding(
+                "wrapped-values",
+                f"In {name or 'the data'}, integers above 32767 wrapped around and became "
+                f"negative. {instead or 'They are read as the unsigned numbers that they were.'}",
+            )
+        if self.clipped_from:
+            yield Finding(
+                "clipped-values",
+                f"{subject} clipped: the brightest values saturate at {self.clipped_from:.5g}. "
+                + (instead or f"The fit leaves those out. {_AGAIN}"),
+            )
+
+
+def find_repairs(
+    series: Sequence[StoredSeries], whole: Acquisition, findings: list[Finding]
+) -> tuple[list[Repairs], list[int]]:
+    """Those of each series of a scan, and its voxels with holes. ``findings`` gains the rest."""
+    surveys = [_survey(one, _SAMPLE // len(whole)) for one in series]
+    rows = max(len(values.sample) for values, _ in surveys)
+    samples = [np.pad(v.sample, ((0, rows - len(v.sample)), (0, 0))) for v, _ in surveys]
+    ends = np.cumsum([len(one.acquisition) for one in series])
+    blanks, repairs = np.split(blank_volumes(np.hstack(samples), whole), ends[:-1]), []
+    for one, (values, own), blank in zip(series, surveys, blanks, strict=True):
+        top = ceiling(values, one.acquisition, ~blank)
+        if top is None and (limit := restarted_at(values, one.acquisition)):
+            text = (
+                f"{one.name or 'The data'}: the integers wrapped around at {limit}, so that the "
+                f"brightest voxels are dark. {_AGAIN}"
+            )
+            findings.append(Finding("wrapped-values", text, ["all"], level=ERROR))
+        # Just below, so that the rounding of the unit cannot hide a value.
+        clipped = None if top is None else top * one.unit * (1 - 5e-7)
+        lost = tuple(np.flatnonzero(blank).tolist())
+        repairs.append(replace(own, blank=lost, clipped_from=clipped))
+    return repairs, [values.holes for values, _ in surveys]
+
+
+def _survey(series: StoredSeries, voxels: int) -> tuple[StoredValues, Repairs]:
+    """Its values without any overflow, and the repair of that."""
+
+    def read(repairs: Repairs) -> StoredValues:
+        volumes = (repairs.apply(volume, v) for v, volume in enumerate(series.read()))
+        return StoredValues.of((volume / np.float32(series.unit) for volume in volumes), voxels)
+
+    values = read(Repairs())
+    if (below := wrapped_below(values, series.acquisition)) is None:
+        return values, Repairs()
+    repairs = Repairs(wrapped=(below * series.unit, PERIOD * series.unit))
+    return read(repairs), repairs

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_mcdpc.cli.logs import logging_run
-from bids_mcdpc.cli.output_commands import run_on_scan, scan_parser
 from bids_mcdpc.cli.parser import existing_path
-from bids_mcdpc.core.findings import Problems
+from bids_mcdpc.cli.run import logging_run, run_on_scan, scan_parser
+from bids_mcdpc.core.findings import Finding, Problems
 
 if TYPE_CHECKING:
     from bids_mcdpc.derivatives.result import SavedFit
@@ -50,8 +49,7 @@ def _named_file(text: str) -> tuple[str | None, Path]:
 
 
 def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
-    from bids_mcdpc.app.bundles import measure_bundles
-    from bids_mcdpc.app.regions import measure_atlases
+    from bids_mcdpc.app.measuring import measure_atlases, measure_bundles
 
     if not 2 <= parsed.nodes <= _MOST_NODES:
         raise argparse.ArgumentTypeError(f"--nodes must be from 2 to {_MOST_NODES}")
@@ -61,7 +59,7 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
         raise argparse.ArgumentTypeError("give a tractogram, or --regions with a label image")
     if len(parsed.region_names) not in (0, len(parsed.regions)):
         raise argparse.ArgumentTypeError("give --region-names once for each --regions, or never")
-    problems, told = Problems(), set[str]()
+    problems, told = Problems(), set[Finding]()
     if parsed.files:
         with problems.gather():
             _tell(*measure_bundles(scan, parsed.files, parsed.nodes, parsed.max_angle), told)
@@ -71,9 +69,9 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     problems.raise_errors()
 
 
-def _tell(folder: Path, warnings: list[str], told: set[str]) -> None:
+def _tell(folder: Path, warnings: list[Finding], told: set[Finding]) -> None:
     for warning in warnings:
         if warning not in told:
-            print(f"WARNING: {warning}", file=sys.stderr)
+            print(f"WARNING: {warning} [{warning.code}]", file=sys.stderr)
     told.update(warnings)
     print(f"Wrote {folder}")

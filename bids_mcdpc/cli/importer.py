@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
 from bids_mcdpc.cli.parser import with_dashes
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.axes import AXES
+from bids_mcdpc.core.findings import Finding, InputError
 
 if TYPE_CHECKING:
     from bids_mcdpc.io.importing import Source
@@ -24,9 +25,10 @@ _FILES = {
 }
 _VALUES = {
     "bdelta": ("BDelta", "1 for linear, 0 for spherical and -0.5 for planar encoding"),
-    "echo_time": ("EchoTime", "in seconds; omit it if it is unknown but the same throughout"),
-    "repetition_time": ("RepetitionTimePreparation", "in seconds"),
-    "inversion_time": ("InversionTimes", "in seconds; 0 for no inversion pulse"),
+    **{
+        axis.noun.replace(" ", "_"): (axis.list_field, f"in seconds; {axis.remark}".strip("; "))
+        for axis in AXES.values()
+    },
 }
 _NEGATIVE_LIST = re.compile(r"-[\d.]+,[-\d.,]*")
 
@@ -43,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prefix, sources = _prefix(parsed), _sources(parsed)
     except InputError as error:
         parser.error(str(error))
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it is undone
     try:
         written = import_series(parsed.bids_dir, prefix, sources, warnings)
@@ -57,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, before)
     for warning in warnings:
-        print(f"WARNING: {warning}", file=sys.stderr)
+        print(f"WARNING: {warning} [{warning.code}]", file=sys.stderr)
     for path in written:
         print(f"Wrote {path}")
     return 0

@@ -9,8 +9,8 @@ from typing import Any
 
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
-from bids_mcdpc.core.settings import STAGES, Settings
-from bids_mcdpc.interfaces.preprocessing.corrections import CORRECTIONS
+from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.settings import CORRECTIONS, STAGES, Settings
 
 _STAGE_TITLES = ("Inversion", "Voxel maps and ODF", "Fibres", "Pooling")
 _LEAST_MEMORY = 200 * 2**20
@@ -67,18 +67,10 @@ def _add_input(add: Any) -> None:
         "(default: from --derivatives, or computed)")
     add("-d", "--derivatives", type=_named_folder, metavar="DIR", **many,
         help="Derivative datasets in which to look for brain masks, and for the files below")
-    add("--noise-map", type=_file, metavar="FILE",
-        help="For data that other software denoised: the noise SD before that, as from "
-        "dwidenoise -noise (default: dwi/*_noise.nii[.gz])")
-    add("--b1-map", type=_file, metavar="FILE",
-        help="The transmit field, in per cent or with 1 as nominal, for T1 "
-        "(default: fmap/*_TB1map.nii[.gz])")
-    add("--grad-dev", type=_file, metavar="FILE",
-        help="The gradients' nonlinearity, as FSL's grad_dev of nine volumes "
-        "(default: dwi/*_graddev.nii[.gz])")
-    add("--exclude", type=_file, metavar="FILE",
-        help="Volumes to leave out, in lines such as 'volumes 3, 8-11 of sub-01_dwi.nii.gz', "
-        "counted from 0 (default: dwi/*_exclude.txt)")
+    for kind in AUXILIARY.values():
+        ending = ".nii[.gz]" if kind.array else kind.extensions[0]
+        add(kind.flag, type=_file, metavar="FILE",
+            help=f"{kind.help} (default: {kind.place[0]}/*_{kind.suffix}{ending})")
 
 
 def _add_steps(add: Any) -> None:
@@ -115,6 +107,8 @@ def _add_running(add: Any) -> None:
         help="The same, in GB")
     add("--use-plugin", "--nipype-plugin-file", dest="plugin_file", type=_file, metavar="FILE",
         help="YAML file with a Nipype 'plugin' and its 'plugin_args', to fit on a cluster")
+    add("--write-graph", action="store_true",
+        help="Write the graph of each scan's stages to its work folder, also in a dry run")
     add("--notrack", action="store_true",
         help="Accepted for scripts written for fMRIPrep; nothing is ever sent")
     add("-v", "--verbose", dest="verbosity", action="count", default=0,

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
 from bids_mcdpc.cli.parser import with_dashes
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.io.text import MAX_VOLUMES
 
@@ -32,10 +32,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsed.shape = parsed.shape or (_HEAD_SHAPE if parsed.phantom == "head" else (12, 12, 3))
     if fault := _fault(parsed):
         parser.error(fault)
-    from bids_mcdpc.io.protocols import read_protocol
+    from bids_mcdpc.simulate.protocol_files import read_protocol
 
     try:
-        notes: list[str] = []
+        notes: list[Finding] = []
         acquisition = read_protocol(parsed.protocol, notes)
         for note in notes:
             print(note, file=sys.stderr)
@@ -144,9 +144,9 @@ def _fault(parsed: argparse.Namespace) -> str | None:
 
 
 def _design(parsed: argparse.Namespace, offered: "Acquisition") -> "Acquisition":
-    from bids_mcdpc.io.metadata.caveats import describe_shells
-    from bids_mcdpc.io.protocols import write_protocol_table
-    from bids_mcdpc.simulate.design import design_protocol
+    from bids_mcdpc.physics.acquisition import describe_shells
+    from bids_mcdpc.simulate.planning import design_protocol
+    from bids_mcdpc.simulate.protocol_files import write_protocol_table
 
     if os.path.lexists(parsed.design):
         raise InputError(f"{parsed.design} exists already. Give --design a new file.")
@@ -160,10 +160,10 @@ def _design(parsed: argparse.Namespace, offered: "Acquisition") -> "Acquisition"
 
 
 def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
-    from bids_mcdpc.cli.logs import logging_run
-    from bids_mcdpc.derivatives.simulated import write_groups, write_head, write_phantom
+    from bids_mcdpc.cli.run import logging_run
     from bids_mcdpc.execution.progress import Progress
     from bids_mcdpc.simulate.brain import Brain
+    from bids_mcdpc.simulate.datasets import write_groups, write_head, write_phantom
     from bids_mcdpc.simulate.phantoms import PHANTOMS
     from bids_mcdpc.simulate.tissue import PulseSequence
 
@@ -186,17 +186,17 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
 
 
 def _report(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
-    from bids_mcdpc.checks.protocol import b1_caveats, prior_caveats, protocol_caveats
+    from bids_mcdpc.checks.protocol import check_protocol, check_unknown_b1, prior_notes
     from bids_mcdpc.physics.protocol import Protocol
     from bids_mcdpc.physics.relaxation import choose_dimensions
     from bids_mcdpc.simulate.planning import LEGEND, expected_errors, white_matter_errors
 
     dimensions, reason = choose_dimensions(acquisition)
     print(f"{len(acquisition)} volumes at SNR {parsed.snr:g}. {reason}")
-    for caveat in protocol_caveats(acquisition, dimensions):
-        print(f"WARNING: {caveat.text}")
+    for caveat in check_protocol(acquisition, dimensions):
+        print(f"WARNING: {caveat} [{caveat.code}]")
     nominal = Protocol.nominal(acquisition, dimensions, real=True)
-    for caveat in [*prior_caveats(nominal), *b1_caveats(nominal, "the fit a map of B1")]:
+    for caveat in [*prior_notes(nominal), *check_unknown_b1(nominal, "the fit a map of B1")]:
         print(caveat.text)
     settings = Settings(random_seed=parsed.random_seed)
     for table in (white_matter_errors, expected_errors):

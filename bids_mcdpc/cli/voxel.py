@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_mcdpc.cli.output_commands import run_on_scan, scan_parser
+from bids_mcdpc.cli.run import run_on_scan, scan_parser
 
 if TYPE_CHECKING:
     from bids_mcdpc.derivatives.result import SavedFit

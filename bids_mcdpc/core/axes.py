@@ -16,6 +16,7 @@ class Axis(NamedTuple):
     noun : what sentences call it. The importer's option is named after it.
     field, list_field : the sidecar's field for one value, and for a value for each volume.
     longest : the largest value that can be meant; a larger number is in ms.
+    serves : the quantities or tags that are measured by varying it.
     optional : whether single volumes may be without it, which NaN marks.
     remark : for the importer's help.
     tolerance : how far values that count as equal may differ, absolutely or relatively.
@@ -26,6 +27,7 @@ class Axis(NamedTuple):
     field: str
     list_field: str
     longest: float
+    serves: tuple[str, ...]
     optional: bool = False
     remark: str = ""
     tolerance: tuple[float, float] = (5e-4, 0.005)
@@ -37,10 +39,10 @@ class Axis(NamedTuple):
 
 # fmt: off
 _ROWS = (
-    Axis("te", "echo time", "EchoTime", "EchoTime", 1.0,
+    Axis("te", "echo time", "EchoTime", "EchoTime", 1.0, ("T2",),
          remark="omit it if it is unknown but the same throughout"),
-    Axis("tr", "repetition time", "RepetitionTime", "RepetitionTimePreparation", 60.0),
-    Axis("ti", "inversion time", "InversionTime", "InversionTimes", 20.0, optional=True,
+    Axis("tr", "repetition time", "RepetitionTime", "RepetitionTimePreparation", 60.0, ("T1",)),
+    Axis("ti", "inversion time", "InversionTime", "InversionTimes", 20.0, ("T1",), optional=True,
          remark="0 for no inversion pulse"),
 )
 # fmt: on

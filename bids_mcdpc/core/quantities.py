@@ -6,10 +6,20 @@ A new quantity is a row here, and its physics in the stage of its model.
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 _DIFFUSIVITY = "um^2/ms"
 _SHOWN_UNITS = {_DIFFUSIVITY: "µm²/ms", "s": "ms", "deg": "°"}
-RAINBOW = "rainbow"
+RAINBOW = "mcdpc-turbo"
+"""The colour map that ``reports.style`` registers."""
+
+
+class MapKey(NamedTuple):
+    """The ``model-``, ``param-`` and ``desc-`` of a map's file name."""
+
+    model: str
+    param: str
+    desc: str | None = None
 
 
 @dataclass(frozen=True)

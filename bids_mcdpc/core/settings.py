@@ -1,12 +1,30 @@
-"""The method's constants that users may change, in one frozen object. Imports nothing heavy."""
+"""What users may change: the method's constants, and which corrections are made."""
 
 import math
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 STAGES = ("inversion", "odf", "fibres", "pooling")
 """Each stage depends on its own settings and on those of the stages before it."""
+
+
+class Correction(NamedTuple):
+    """Its name in a plan, and its CPU seconds per GB of float32 data."""
+
+    title: str
+    seconds_per_gb: float
+
+
+CORRECTIONS = {
+    "denoise": Correction("MP-PCA denoising", 0.0),  # these two share the cost of one estimate
+    "rician": Correction("Rician correction", 0.0),
+    "gibbs": Correction("Gibbs ringing removal", 80.0),
+    "motion": Correction("motion and eddy currents", 400.0),
+    "fieldmaps": Correction("susceptibility correction", 30.0),
+    "drift": Correction("drift correction", 10.0),
+}
+"""Those that users can leave out, by the name that ``--ignore`` takes."""
 
 
 def _setting(default: Any, stage: str, text: str, **limits: Any) -> Any:

@@ -1,7 +1,7 @@
 """Writes a scan's images and tables with their sidecars, after BEP016."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import islice
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -9,88 +9,58 @@ import nibabel as nib
 import numpy as np
 
 from bids_mcdpc._commit import generated_by
-from bids_mcdpc.checks.protocol import Caveat
-from bids_mcdpc.checks.residuals import Misfit, Residuals, SeriesNames
+from bids_mcdpc.checks.residuals import Misfit, Residuals
+from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.derivatives import outputs
-from bids_mcdpc.derivatives.outputs import column
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.io.atomic import remove, write_json, write_text
 from bids_mcdpc.io.bids.encoding import gradient_files
 from bids_mcdpc.io.bids.scan import SCANNER_Z
 from bids_mcdpc.io.bids.sidecars import MAIN_FIELD, SPACE
-from bids_mcdpc.io.images import read_header, read_volumes, write_nifti
-from bids_mcdpc.io.text import number, read_tsv
-from bids_mcdpc.io.work.chunks import ChunkStore, as_table
-from bids_mcdpc.io.work.prepared import Prepared
-from bids_mcdpc.io.work.volumes import VolumeFile
-from bids_mcdpc.io.work.voxels import Selection
-from bids_mcdpc.method.voxels import MapKey, Maps
+from bids_mcdpc.io.images import VolumeFile, read_header, read_volumes, write_nifti
+from bids_mcdpc.io.text import column, number, read_tsv
+from bids_mcdpc.method.dwi import Dwi, SeriesNames
+from bids_mcdpc.method.pooling.rounds import POOLED_DESCS
+from bids_mcdpc.method.voxels import Maps
 from bids_mcdpc.preproc.corrected_scan import COLUMNS
 
-_S0 = MapKey("dtd", "s0", "median")
 _ANGLE = MapKey("mcdpc", "b0angle")
 _BLOCK = 4096  # voxels that are turned from rows to columns at a time
 
+POOLED_VERSION = 2
+BIASED_VERSION = 1
+"""That of release 0.3.0. It has only the first three rows, and its values are biased."""
 
-def write_maps(
-    folder: Path,
-    selection: Selection,
-    stores: Sequence[ChunkStore],
-    record: Record,
-    caveats: Sequence[Caveat],
-    wanted: Callable[[MapKey], bool] = lambda key: True,
-) -> dict[str, int]:
-    """Write the stores' wanted maps. Returns counts of voxels: fitted, and with non-finite maps.
+
+def write_maps(folder: Path, dwi: Dwi, chunks: Iterable[Maps], record: Record) -> None:
+    """Write the maps of each chunk in turn as images, each with its sidecar.
 
     Chunks hold rows of voxels and images need columns. They are turned in a scratch file, so that
     the memory in use is that of one volume.
     """
-    first = _read_chunk(stores, 0)
-    layout = {key: first[key].shape[1:] for key in first if key in outputs.ROWS and wanted(key)}
+    first = next(chunks := iter(chunks))
+    layout = {key: rows.shape[1:] for key, rows in first.items() if key in outputs.ROWS}
     width = sum(shape[0] if shape else 1 for shape in layout.values())
-    scratch = VolumeFile.create(folder / "columns.npy", (len(selection.indices), width))
-    counts = _gather(scratch, selection, stores, list(layout), record.main_field)
+    scratch = VolumeFile.create(folder / "columns.npy", (len(dwi.indices), width))
+    tables = (_table(maps, layout, record.main_field) for maps in chain([first], chunks))
+    for chunk in dwi.chunks[:: (step := max(1, _BLOCK // dwi.chunk_size))]:
+        scratch.write_voxels(dwi.rows(chunk).start, np.concatenate(list(islice(tables, step))))
     columns = iter(scratch)
     for key, shape in layout.items():
         row, stem = outputs.ROWS[key], outputs.map_stem(record.prefix, key)
-        own = islice(columns, shape[0] if shape else 1)
-        write_nifti(
-            folder / f"{stem}.nii.gz",
-            (_placed(column, selection, row.fill) for column in own),
-            selection.shape + shape,
-            selection.prepared.affine,
-            np.uint8 if row.integer else np.float32,
-        )
-        write_json(folder / f"{stem}.json", sidecar(key, record, caveats))
+        volumes = (_placed(own, dwi, row.fill) for own in islice(columns, shape[0] if shape else 1))
+        kind = np.uint8 if row.integer else np.float32
+        write_nifti(folder / f"{stem}.nii.gz", volumes, dwi.shape + shape, dwi.world, kind)
+        write_json(folder / f"{stem}.json", sidecar(key, record))
     remove(scratch.path)
-    return counts
 
 
-def _read_chunk(stores: Sequence[ChunkStore], chunk: int) -> Maps:
-    return {key: values for store in stores for key, values in store.read_maps(chunk).items()}
-
-
-def _gather(
-    scratch: VolumeFile,
-    selection: Selection,
-    stores: Sequence[ChunkStore],
-    keys: list[MapKey],
-    main_field: list[float] | None,
-) -> dict[str, int]:
-    counts = {"fitted": 0, "non_finite_maps": 0}
-    step = max(1, _BLOCK // selection.chunk_size)
-    for first in selection.chunks[::step]:
-        tables = []
-        for chunk in selection.chunks[first : first + step]:
-            maps = _read_chunk(stores, chunk)
-            if _ANGLE in keys and main_field and tuple(main_field) != SCANNER_Z:
-                maps[_ANGLE] = _angles(maps[MapKey("mcdpc", "direction")], np.array(main_field))
-            tables.append(as_table({key: maps[key] for key in keys}))
-            counts["fitted"] += int(np.count_nonzero(maps[_S0] > 0))
-        block = np.concatenate(tables)
-        counts["non_finite_maps"] += int(np.count_nonzero(~np.isfinite(block).all(axis=1)))
-        scratch.write_voxels(first * selection.chunk_size, block)
-    return counts
+def _table(maps: Maps, keys: Iterable[MapKey], main_field: list[float] | None) -> np.ndarray:
+    """Maps side by side, as float32 (voxels, volumes of all maps)."""
+    if _ANGLE in maps and main_field and tuple(main_field) != SCANNER_Z:
+        maps = maps | {_ANGLE: _angles(maps[MapKey("mcdpc", "direction")], np.array(main_field))}
+    return np.column_stack([maps[key] for key in keys]).astype(np.float32)
 
 
 def _angles(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
@@ -99,18 +69,24 @@ def _angles(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
     return np.degrees(np.arctan2(np.linalg.norm(np.cross(axes, axis), axis=-1), abs(axes @ axis)))
 
 
-def _placed(column: np.ndarray, selection: Selection, fill: float) -> np.ndarray:
-    flat = np.full(int(np.prod(selection.shape)), fill, np.float32)
-    flat[selection.indices] = np.where(np.isfinite(column), column, fill)
-    return flat.reshape(selection.shape, order="F")
+def _placed(column: np.ndarray, dwi: Dwi, fill: float) -> np.ndarray:
+    flat = np.full(int(np.prod(dwi.shape)), fill, np.float32)
+    flat[dwi.indices] = np.where(np.isfinite(column), column, fill)
+    return flat.reshape(dwi.shape, order="F")
 
 
-def sidecar(key: MapKey, record: Record, caveats: Sequence[Caveat]) -> dict[str, Any]:
+def caveat_fields(findings: Sequence[Finding]) -> dict[str, list[str]]:
+    """For a sidecar, or for a column's entry in a table's dictionary."""
+    texts, codes = [own.text for own in findings], [own.code for own in findings]
+    return {"Caveats": texts, "CaveatCodes": codes} if findings else {}
+
+
+def sidecar(key: MapKey, record: Record) -> dict[str, Any]:
     row = outputs.ROWS[key]
     content: dict[str, Any] = {
         "Description": outputs.description(key),
         "Units": outputs.units(key),
-        "Caveats": [caveat.text for caveat in caveats if caveat.concerns(key)],
+        **caveat_fields([own for own in record.findings if own.concerns(key.model, key.param)]),
         "Volumes": row.layout.encoding and row.layout.text,
         "OrientationEncoding": _orientation_encoding(row, record),
         "Model": {
@@ -146,25 +122,26 @@ def _provenance(record: Record) -> dict[str, Any]:
     }
 
 
-def write_mask(folder: Path, selection: Selection, record: Record) -> None:
-    stem, affine = f"{record.prefix}_{outputs.MASK}", selection.prepared.affine
-    write_nifti(folder / f"{stem}.nii.gz", [selection.read_mask()], selection.shape, affine, "u1")
+def write_mask(folder: Path, dwi: Dwi, record: Record) -> None:
+    stem = f"{record.prefix}_{outputs.MASK}"
+    write_nifti(folder / f"{stem}.nii.gz", [dwi.mask], dwi.shape, dwi.world, "u1")
     text = f"The voxels to fit, from {record.mask}" if record.mask else "The voxels to fit"
     content = {"Description": text, "Type": "Brain", **_provenance(record)}
     write_json(folder / f"{stem}.json", content)
 
 
-def write_preprocessed(folder: Path, prepared: Prepared, record: Record) -> None:
+def write_preprocessed(folder: Path, dwi: Dwi, record: Record) -> None:
     """The data as fitted, with 0 for a measurement that was left out."""
     stem = f"{record.prefix}_{outputs.PREPROCESSED}"
-    write_nifti(folder / f"{stem}.nii.gz", _finite(prepared), prepared.data.shape, prepared.affine)
-    bval, bvec, encoding = gradient_files(prepared.acquisition, prepared.affine)
+    volumes = (np.where(np.isfinite(volume), volume, 0) for volume in dwi.data)
+    write_nifti(folder / f"{stem}.nii.gz", volumes, dwi.data.shape, dwi.world)
+    bval, bvec, encoding = gradient_files(dwi.acquisition, dwi.world)
     write_text(folder / f"{stem}.bval", bval)
     write_text(folder / f"{stem}.bvec", bvec)
     content = {
         "Description": "The series as they were fitted, joined in file-name order",
         "SkullStripped": False,
-        "PreprocessingSteps": list(prepared.steps),
+        "PreprocessingSteps": list(dwi.steps),
         **({"IgnoredSteps": record.ignore} if record.ignore else {}),
         MAIN_FIELD: record.main_field,
         **({SPACE: record.space} if record.space else {}),
@@ -172,8 +149,22 @@ def write_preprocessed(folder: Path, prepared: Prepared, record: Record) -> None
     write_json(folder / f"{stem}.json", content | _provenance(record) | encoding | record.sequence)
 
 
-def _finite(prepared: Prepared) -> Iterator[np.ndarray]:
-    return (np.where(np.isfinite(volume), volume, 0) for volume in prepared.data)
+def write_pooled(path: Path, dwi: Dwi, maps: Maps) -> None:
+    """Every fibre's pooled values with the parts of their errors, from which tables are made.
+
+    ``places`` (4, fibres) holds each fibre's x, y, z and place in its voxel, in ascending order.
+    Each quantity is an array (5, fibres) of the ``POOLED_DESCS``.
+    """
+    rows, fibres = np.nonzero(maps[MapKey("pooled", "diso", "median")])
+    places = np.array([*np.array(dwi.positions())[:, rows], fibres])
+    order = np.lexsort(places[::-1])
+    arrays: dict[str, Any] = {
+        name: np.array(
+            [maps[MapKey("pooled", name, part)][rows, fibres][order] for part in POOLED_DESCS]
+        )
+        for name in dict.fromkeys(key.param for key in maps)
+    }
+    np.savez(path, version=POOLED_VERSION, places=places[:, order].astype(np.int32), **arrays)
 
 
 # --- MRtrix's fixel folder, made from a scan's per-fibre maps.
@@ -203,7 +194,7 @@ def write_fixels(folder: Path, prefix: str) -> None:
             name = key.param + (f"_{key.desc}" if key.desc not in (None, "median") else "") + ".nii"
             name = name if key == outputs.fibre_key(key.param, key.desc) else f"{key.model}_{name}"
             _write(fixels / name, read_volumes(path(key))[present][:, None, None], np.eye(4))
-            described[name] = outputs.column(outputs.description(key), outputs.units(key))
+            described[name] = column(outputs.description(key), outputs.units(key))
     write_json(fixels / "contents.json", described)
 
 

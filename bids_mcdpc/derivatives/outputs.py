@@ -1,16 +1,15 @@
 """The table of outputs. File names, sidecars and the tables of the manual come from it.
 
-``python -m bids_mcdpc.io.derivatives.outputs docs/outputs.md`` rewrites those tables.
+``python -m bids_mcdpc.derivatives.outputs docs/*.md`` rewrites those tables.
 """
 
-import re
 import sys
 from dataclasses import dataclass
-from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.core.codes import TOPICS
+from bids_mcdpc.core.quantities import QUANTITIES, MapKey, fibre_model, of_kind
 
 MASK = "desc-brain_mask"
 PREPROCESSED = "desc-preproc_dwi"
@@ -58,11 +57,6 @@ FIBRE_AXES = Layout("3 per fibre, heaviest first", "unit3vector")
 HARMONICS = Layout("1 per coefficient", "sh")
 
 
-class Quantity(NamedTuple):
-    text: str
-    units: str | None = None
-
-
 @dataclass(frozen=True)
 class Row:
     """Maps of one model: each of ``params`` with each of ``descs``.
@@ -71,7 +65,7 @@ class Row:
     """
 
     model: str
-    params: dict[str, Quantity]
+    params: tuple[str, ...]
     descs: tuple[str | None, ...]
     layout: Layout
     text: str = "{}"
@@ -79,111 +73,52 @@ class Row:
     integer: bool = False
 
 
-_UM2 = "um^2/ms"
-_MEANS = {
-    "diso": Quantity("isotropic diffusivity Diso", _UM2),
-    "ddelta2": Quantity("squared normalised anisotropy DΔ²"),
-    "r2": Quantity("transverse relaxation rate R2", "1/s"),
-    "t2": Quantity("transverse relaxation time T2", "s"),
-    "r1": Quantity("longitudinal relaxation rate R1", "1/s"),
-    "t1": Quantity("longitudinal relaxation time T1", "s"),
-}
-MOMENTS = {
-    "fa": Quantity("fractional anisotropy FA"),
-    "ufa": Quantity("microscopic fractional anisotropy µFA"),
-    "mki": Quantity("isotropic kurtosis MKi"),
-    "mka": Quantity("anisotropic kurtosis MKa"),
-}
-_SPREAD = {name: _MEANS[name] for name in ("diso", "ddelta2", "r2", "r1")}
-_BINS = ("thin", "thick", "big")
-FIBRE_QUANTITIES = {"weight": Quantity("weight (fraction of S0)"), **_MEANS}
-
-
-SM_QUANTITIES = {
-    "t2axon": Quantity("T2 within the axons", "s"),
-    "t2extra": Quantity("T2 around the axons", "s"),
-    "t1axon": Quantity("T1 within the axons", "s"),
-    "t1extra": Quantity("T1 around the axons", "s"),
-    "daxon": Quantity("diffusivity along the axons", _UM2),
-    "faxon": Quantity("axonal fraction (of the fibre's S0)"),
-    "odi": Quantity("orientation dispersion index"),
-}
-
-
 MISFIT = 20
 """Up to this ``misfit``, the tissue model fits as well as the distribution."""
 
-
-POOLED_QUANTITIES = {name: _MEANS[name] for name in ("t2", "t1", "diso")} | SM_QUANTITIES
-POOLED_QUANTITIES["fgrey"] = Quantity("share of grey matter in the voxel (of its S0)")
-_TABULATED = FIBRE_QUANTITIES | POOLED_QUANTITIES | MOMENTS
-
-
-def _moment(text: str, *quantities: Quantity) -> Quantity:
-    units = [f"({quantity.units})" for quantity in quantities if quantity.units]
-    return Quantity(text, "*".join(units) or None)
-
-
-_FRACTIONS = {f"f{name}": Quantity(f"{name} bin") for name in _BINS}
-_BIN_MEANS = {
-    name + kind: Quantity(f"{quantity.text} in the {kind} bin", quantity.units)
-    for kind in _BINS
-    for name, quantity in _MEANS.items()
-}
-_VARIANCES = {f"var{name}": _moment(q.text, q, q) for name, q in _SPREAD.items()}
-_COVARIANCES = {
-    f"cov{a}{b}": _moment(f"{p.text} and {q.text}", p, q)
-    for (a, p), (b, q) in combinations(_SPREAD.items(), 2)
-}
-_MEDIAN = ("median", "iqr")
-_PLAIN = (None,)
-
-
-def _one(param: str, text: str, units: str | None = None) -> dict[str, Quantity]:
-    return {param: Quantity(text, units)}
-
+FIBRE_QUANTITIES, SM_QUANTITIES = of_kind("weight", "mean"), of_kind("tissue")
+POOLED_QUANTITIES = tuple(name for name, quantity in QUANTITIES.items() if quantity.pooled)
+_MEDIAN, _PLAIN = ("median", "iqr"), (None,)
 
 # fmt: off
 TABLE = (
-    Row("dtd", _one("s0", "Signal without diffusion weighting or fitted relaxation", "arbitrary"),
-        _MEDIAN, VOXEL),
-    Row("dtd", _one("rmse", "Root-mean-square residual over all measured volumes", "arbitrary"),
-        _MEDIAN, VOXEL),
-    Row("dtd", _MEANS, _MEDIAN, VOXEL, "The voxel's {}"),
-    Row("dtd", MOMENTS, _MEDIAN, VOXEL, "The voxel's {}"),
-    Row("dtd", _FRACTIONS, _MEDIAN, VOXEL, "Fraction of S0 in the {}"),
-    Row("dtd", _BIN_MEANS, _MEDIAN, VOXEL, "Mean {}"),
-    Row("dtd", _VARIANCES, _MEDIAN, VOXEL, "Variance within the voxel of {}"),
-    Row("dtd", _COVARIANCES, _MEDIAN, VOXEL, "Covariance within the voxel of {}"),
-    Row("odf", _one("sh", "The ODF as real spherical harmonics in MRtrix's basis"),
-        _PLAIN, HARMONICS),
-    Row("odf", _one("peaks", "Peaks of the ODF; the length is the amplitude as a fraction of S0"),
-        _PLAIN, PEAK_VECTORS),
-    Row("odf", _one("count", "Number of peaks of the ODF"), _PLAIN, VOXEL, integer=True),
-    Row("odf", _one("shcount", "Number of peaks of the ODF's harmonics"),
-        _PLAIN, VOXEL, integer=True),
-    Row("odf", _MEANS, _PLAIN, PER_PEAK, "Each peak's {}"),
-    Row("mcdpc", _one("count", "Number of fibres"), _PLAIN, VOXEL, integer=True),
-    Row("mcdpc", _one("direction", "Axis of each fibre, a unit vector"), _PLAIN, FIBRE_AXES),
-    Row("mcdpc", _one("peaks", "Axis of each fibre, scaled by its weight"), _PLAIN, FIBRE_VECTORS),
-    Row("mcdpc", _one("cone", "Cone of uncertainty: the half-angle of the 50% cone about a "
-                      "fibre's axis", "deg"), _PLAIN, PER_FIBRE),
-    Row("mcdpc", _one("cone", "Half-angle of the 90% cone about a fibre's axis", "deg"),
-        ("upper",), PER_FIBRE),
-    Row("mcdpc", _one("b0angle", "Angle between a fibre and the main field", "deg"),
-        _PLAIN, PER_FIBRE),
+    Row("dtd", ("s0",), _MEDIAN, VOXEL),
+    Row("dtd", ("rmse",), _MEDIAN, VOXEL),
+    Row("dtd", of_kind("mean"), _MEDIAN, VOXEL, "The voxel's {}"),
+    Row("dtd", of_kind("moment"), _MEDIAN, VOXEL, "The voxel's {}"),
+    Row("dtd", of_kind("fraction"), _MEDIAN, VOXEL, "Fraction of S0 in the {}"),
+    Row("dtd", of_kind("bin"), _MEDIAN, VOXEL, "Mean {}"),
+    Row("dtd", of_kind("variance"), _MEDIAN, VOXEL, "Variance within the voxel of {}"),
+    Row("dtd", of_kind("covariance"), _MEDIAN, VOXEL, "Covariance within the voxel of {}"),
+
+    Row("odf", ("sh",), _PLAIN, HARMONICS, "The ODF as real spherical harmonics in MRtrix's basis"),
+    Row("odf", ("peaks",), _PLAIN, PEAK_VECTORS,
+        "Peaks of the ODF; the length is the amplitude as a fraction of S0"),
+    Row("odf", ("count",), _PLAIN, VOXEL, "Number of peaks of the ODF", integer=True),
+    Row("odf", ("shcount",), _PLAIN, VOXEL, "Number of peaks of the ODF's harmonics", integer=True),
+    Row("odf", of_kind("mean"), _PLAIN, PER_PEAK, "Each peak's {}"),
+
+    Row("mcdpc", ("count",), _PLAIN, VOXEL, "Number of fibres", integer=True),
+    Row("mcdpc", ("direction",), _PLAIN, FIBRE_AXES, "Axis of each fibre, a unit vector"),
+    Row("mcdpc", ("peaks",), _PLAIN, FIBRE_VECTORS, "Axis of each fibre, scaled by its weight"),
+    Row("mcdpc", ("cone",), _PLAIN, PER_FIBRE,
+        "Cone of uncertainty: the half-angle of the 50% cone about a fibre's axis"),
+    Row("mcdpc", ("cone",), ("upper",), PER_FIBRE,
+        "Half-angle of the 90% cone about a fibre's axis"),
+    Row("mcdpc", ("b0angle",), _PLAIN, PER_FIBRE, "Angle between a fibre and the main field"),
     Row("mcdpc", FIBRE_QUANTITIES, (*_MEDIAN, "lower", "upper"), PER_FIBRE, "Each fibre's {}"),
     Row("mcdpc", FIBRE_QUANTITIES, ("pdiff", "pmannwhitney"), PER_PAIR,
         "P-value that two fibres differ in {}", fill=1),
     Row("mcdpc", FIBRE_QUANTITIES, ("pkruskal",), VOXEL,
         "P-value that any fibres differ in {}", fill=1),
+
     Row("sm", SM_QUANTITIES, ("median", "lower", "upper"), PER_FIBRE, "Each fibre's {}"),
     Row("sm", SM_QUANTITIES, ("pdiff",), PER_PAIR, "P-value that two fibres differ in {}", fill=1),
-    Row("sm", _one("misfit", "The χ² by which the tissue model predicts the signal worse than the "
-                   f"distribution does. Up to about {MISFIT} it fits as well"), _PLAIN, VOXEL),
-    Row("sm", _one("efficiency", "Efficiency of the inversion pulse: the share of the "
-                   "magnetisation that it turns over, as the later inversion times show it"),
-        _PLAIN, VOXEL),
+    Row("sm", ("misfit",), _PLAIN, VOXEL, "The χ² by which the tissue model predicts the signal "
+        f"worse than the distribution does. Up to about {MISFIT} it fits as well"),
+    Row("sm", ("efficiency",), _PLAIN, VOXEL, "Efficiency of the inversion pulse: the share of the "
+        "magnetisation that it turns over, as the later inversion times show it"),
+
     Row("pooled", POOLED_QUANTITIES, ("median", "lower", "upper", "data"), PER_FIBRE,
         "Each fibre's {}, pooled along its bundle"),
 )
@@ -227,7 +162,7 @@ def map_stem(prefix: str, key: MapKey) -> str:
 
 def fibre_key(param: str, desc: str | None = "median") -> MapKey:
     """A fibre's value by its name alone, as the tables and the fixel folder give it."""
-    return MapKey("sm" if param in SM_QUANTITIES else "mcdpc", param, desc)
+    return MapKey(fibre_model(param), param, desc)
 
 
 def report_name(subject: str) -> str:
@@ -235,55 +170,52 @@ def report_name(subject: str) -> str:
 
 
 def description(key: MapKey) -> str:
-    row = ROWS[key]
-    text = row.text.format(row.params[key.param].text)
-    descs = _POSTERIOR if key.param in MOMENTS else DESCS
+    quantity = QUANTITIES[key.param]
+    text = ROWS[key].text.format(quantity.text)
+    descs = _POSTERIOR if quantity.kind == "moment" else DESCS
     return f"{text}. {descs[key.desc]}." if key.desc and key.param != "cone" else f"{text}."
 
 
 def units(key: MapKey) -> str | None:
     """None for a pure number."""
-    row = ROWS[key]
-    return None if row.fill or key.desc == "data" else row.params[key.param].units
+    return None if ROWS[key].fill or key.desc == "data" else QUANTITIES[key.param].units
 
 
-def column(text: str, unit: str | None = None) -> dict[str, str]:
-    """An entry of a table's JSON dictionary."""
-    return {"Description": text, **({"Units": unit} if unit else {})}
-
-
-def statistic_column(name: str, statistics: dict[str, str]) -> dict[str, str]:
-    """The entry of a column such as ``t2_mean``, given the text of each statistic."""
-    param, statistic = name.split("_")
-    quantity = _TABULATED[param]
-    unit = None if statistic == "data" else quantity.units
-    return column(statistics[statistic].format(quantity.text), unit)
-
-
-def markdown() -> str:
-    """The tables of the manual."""
-
-    def code(names: "tuple[str | None, ...] | dict[str, Quantity]") -> str:
+def _maps() -> list[str]:
+    def code(names: tuple[str | None, ...]) -> str:
         return ", ".join(f"`{name}`" for name in names if name)
 
     lines = ["| `model-` | `param-` | `desc-` | Volumes | Content |", "|---|---|---|---|---|"]
     for row in TABLE:
-        first, *others = row.params.values()
+        first, *others = (QUANTITIES[name] for name in row.params)
         text = row.text.format(first.text) + (", and likewise the others" if others else "")
         cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
-    lines += [f"| `{n}` | {q.text} | {q.units or ''} |" for n, q in _TABULATED.items()]
+    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment"):
+        lines.append(f"| `{name}` | {QUANTITIES[name].text} | {QUANTITIES[name].units or ''} |")
     lines += ["", "| `desc-` | Meaning |", "|---|---|"]
     lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]
-    return "\n".join(lines)
+    return lines
+
+
+def _codes() -> list[str]:
+    lines = []
+    for topic, codes in TOPICS.items():
+        lines += ["", f"### {topic}", "", "| Code | Level | Meaning |", "|---|---|---|"]
+        lines += [f"| `{name}` | {code.level} | {code.meaning} |" for name, code in codes.items()]
+    return [*lines, ""]
 
 
 def with_tables(page: str) -> str:
-    """A page with current tables between its two markers."""
-    between = r"(?s)(?<=<!-- maps -->\n).*(?=<!-- /maps -->)"
-    return re.sub(between, lambda _: markdown() + "\n", page)
+    """A page of the manual, with current tables between its markers."""
+    for name, table in {"maps": _maps, "codes": _codes}.items():
+        before, found, rest = page.partition(f"<!-- {name} -->\n")
+        if found:
+            page = before + found + "\n".join([*table(), rest[rest.index(f"<!-- /{name} -->") :]])
+    return page
 
 
 if __name__ == "__main__":
-    Path(sys.argv[1]).write_text(with_tables(Path(sys.argv[1]).read_text("utf-8")), "utf-8")
+    for path in map(Path, sys.argv[1:]):
+        path.write_text(with_tables(path.read_text("utf-8")), "utf-8")

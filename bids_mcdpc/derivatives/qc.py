@@ -3,7 +3,7 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +12,13 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.outputs import PREPROCESSED, QC
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.io.bids.scan import Scan, Series, iter_series
-from bids_mcdpc.io.images import iter_volumes
-from bids_mcdpc.io.work.prepared import Prepared, acquisition_arrays, acquisition_from
-from bids_mcdpc.io.work.voxels import voxel_ids
+from bids_mcdpc.io.images import iter_volumes, voxel_ids
+from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.method.voxels import CENTRE, Voxels, read_neighbours
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.protocol import Calibration
@@ -26,26 +26,24 @@ from bids_mcdpc.physics.protocol import Calibration
 FORMAT_VERSION = 1
 
 
-def write_qc(path: Path, prepared: Prepared, calibration: Calibration) -> None:
-    """Preprocessing's own arrays, and these.
+def write_qc(path: Path, dwi: Dwi, figures: Mapping[str, np.ndarray]) -> None:
+    """Preprocessing's own ``figures``, and these.
 
-    ``btensors``, ``te``, ``tr``, ``ti``: the acquisition, exactly. ``sigma``, ``rank``: as in
-    ``Prepared``. ``reference``: the mean (x, y, z) of the brightest shell, to draw on.
-    ``missing``: a bit for each measurement that was left out, (volumes, voxels / 8) in Fortran
-    order of the voxels. ``b1``, ``grad_dev``, ``noise_map``, ``floor``: as in ``Calibration``, on
-    the whole grid, if maps were given.
+    The ``arrays`` of the acquisition, exactly. ``sigma``, ``rank``: as in ``Dwi``. ``reference``:
+    the mean (x, y, z) of the brightest shell, to draw on. ``missing``: a bit for each measurement
+    that was left out, (volumes, voxels / 8) in Fortran order of the voxels. ``b1``, ``grad_dev``,
+    ``noise_map``, ``floor``: as in ``Calibration``, on the whole grid, if maps were given.
     """
-    missing = [np.packbits(~np.isfinite(volume).ravel("F")) for volume in prepared.data]
+    noise = {"sigma": dwi.sigma, "rank": dwi.rank, "spacing": dwi.spacing}
     arrays: dict[str, Any] = {
-        **prepared.read_qc(),
-        **acquisition_arrays(prepared.acquisition),
-        **{name: value for name, value in calibration.stored.items() if name != "real_pulses"},
+        **figures,
+        **dwi.acquisition.arrays,
+        **{name: value for name, value in dwi.calibration.stored.items() if name != "real_pulses"},
+        **{name: value for name, value in noise.items() if value is not None},
         "version": FORMAT_VERSION,
-        "reference": reference_image(lambda: prepared.data, prepared.acquisition),
-        "missing": np.array(missing),
+        "reference": reference_image(lambda: dwi.data, dwi.acquisition),
+        "missing": np.array([np.packbits(~np.isfinite(volume).ravel("F")) for volume in dwi.data]),
     }
-    if prepared.sigma is not None and prepared.rank is not None:
-        arrays |= {"sigma": prepared.sigma, "rank": prepared.rank}
     np.savez_compressed(path, **arrays)
 
 
@@ -86,7 +84,7 @@ def read_fitted_voxels(
     ids, calibration = voxel_ids(where, shape, image.affine), Calibration.from_stored(qc)[where]
     return Voxels(
         around[:, CENTRE].copy(), ids, sigma, rank, around, calibration
-    ), acquisition_from(qc)
+    ), Acquisition.from_arrays(qc)
 
 
 # --- Our own corrected image as input: what NIfTI cannot hold is read from the qc.npz beside it.
@@ -103,7 +101,7 @@ class Restored:
     missing: np.ndarray
     sigma: np.ndarray | None
     rank: np.ndarray | None
-    qc: dict[str, np.ndarray]
+    spacing: np.ndarray | None
 
     def volumes(self, series: Series) -> Iterator[np.ndarray]:
         """The image's, with NaN again for each measurement that was left out."""
@@ -132,7 +130,7 @@ def was_done(scan: Scan, step: str) -> bool:
     return all(step in _listed(series, "PreprocessingSteps") for series in scan.series)
 
 
-def earlier_played(scan: Scan) -> tuple[Path | None, Calibration]:
+def earlier_calibration(scan: Scan) -> tuple[Path | None, Calibration]:
     """The file and the maps (x, y, z, ...) under which our own corrected image was fitted."""
     path = beside(scan.series[0].path, outputs.QC) if len(scan.series) == 1 else None
     if path:
@@ -143,7 +141,7 @@ def earlier_played(scan: Scan) -> tuple[Path | None, Calibration]:
     return None, Calibration()
 
 
-def read_companion(scan: Scan, warnings: list[str]) -> Restored | None:
+def restore(scan: Scan, warnings: list[Finding]) -> Restored | None:
     """None for other people's images, and with a warning where ours cannot be restored."""
     first = scan.series[0]
     path = beside(first.path, outputs.QC) if len(scan.series) == 1 else None
@@ -156,8 +154,11 @@ def read_companion(scan: Scan, warnings: list[str]) -> Restored | None:
     else:
         cause, fix = f"its {outputs.QC} is not beside it", "Keep both, under their names."
     warnings += [
-        f"{series.path} was corrected by bids-mcdpc, but {cause}. So measurements that were left "
-        f"out count as 0, and after denoising the intervals are too narrow. {fix}"
+        Finding(
+            "qc-missing",
+            f"{series.path} was corrected by bids-mcdpc, but {cause}. So measurements that were "
+            f"left out count as 0, and after denoising the intervals are too narrow. {fix}",
+        )
         for series in scan.series
         if _listed(series, "PreprocessingSteps")
     ]
@@ -173,9 +174,8 @@ def _listed(series: Series, key: str) -> list[str]:
 def _read(path: Path, series: Series) -> Restored | None:
     try:
         with path.open("rb") as file, np.load(file) as arrays:
-            kept = {name: arrays[name] for name in ("spacing",) if name in arrays}
-            exact, reference = acquisition_from(arrays), arrays["reference"]
-            stored = arrays["missing"], arrays.get("sigma"), arrays.get("rank")
+            exact, reference = Acquisition.from_arrays(arrays), arrays["reference"]
+            stored = arrays["missing"], *map(arrays.get, ("sigma", "rank", "spacing"))
     except _DAMAGE:
         return None
     if reference.shape != series.shape or len(exact) != series.n_volumes:
@@ -184,12 +184,11 @@ def _read(path: Path, series: Series) -> Restored | None:
     if not np.allclose(found, reference, rtol=1e-4, atol=1e-6 * np.abs(reference).max()):
         return None
     edited = not _agree(exact, series.acquisition)  # then the user's files hold
-    return Restored(series.acquisition if edited else exact, *stored, kept)
+    return Restored(series.acquisition if edited else exact, *stored)
 
 
 def _agree(a: Acquisition, b: Acquisition) -> bool:
-    pairs = ((getattr(a, name), getattr(b, name)) for name in ("btensors", "te", "tr", "ti"))
-    return all(
-        x is y if x is None or y is None else np.allclose(x, y, 0, _ROUNDING, equal_nan=True)
-        for x, y in pairs
+    return a.arrays.keys() == b.arrays.keys() and all(
+        np.allclose(rows, b.arrays[name], 0, _ROUNDING, equal_nan=True)
+        for name, rows in a.arrays.items()
     )

@@ -4,9 +4,9 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from glob import escape
 from pathlib import Path
@@ -14,7 +14,8 @@ from typing import Any
 
 from bids_mcdpc._commit import commit, generated_by, release_name
 from bids_mcdpc._version import __version__
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.codes import CAVEAT, ERROR, UNCODED, WARNING
+from bids_mcdpc.core.findings import Finding, InputError, distinct
 from bids_mcdpc.derivatives.outputs import RECORD, ROWS, SOLUTIONS, map_stem
 from bids_mcdpc.io.atomic import PARTIAL, locked, partial_name, remove, write_json, write_text
 
@@ -36,7 +37,7 @@ class Record:
     space : the label of the input's ``space-``. Each image then has a twin with that in its name.
     main_field : the direction of B0 in world space, or None if it is unknown.
     mended : whether blank volumes, or wrapped or clipped values, were left out or restored.
-    played : the files of ``PlayedFiles`` under which the solutions were fitted, by their kind.
+    played : the files of ``AUXILIARY`` under which the solutions were fitted, by their kind.
     excluded : the volumes that the user left out, by the name of their series.
     protocol : the shells, in words. The b-tensors and times are among the QC arrays.
     sequence : sidecar fields for what else the sequence played, as ``joined_fields`` gives them.
@@ -47,7 +48,9 @@ class Record:
     grey_matter : whether pooling took its signal from the scan or the prior, and from how many
         voxels. Empty without pooling, and in records of 0.3.0 and before.
     counts : of voxels; docs/outputs.md lists them.
-    caveats : what the protocol cannot support.
+    findings : all that was found. The file also lists the sentences of its ``warnings`` and
+        ``caveats``, as the first release did.
+    coded : False in records of 0.3.0 and before, which held only those sentences.
     inversion_key : equal for two runs only if they have the same solutions.
     files : what the run wrote, below ``folder``.
     """
@@ -83,8 +86,8 @@ class Record:
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
     grey_matter: dict[str, Any] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    caveats: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    coded: bool = True
     inversion_key: str = ""
     files: list[str] = field(default_factory=list)
 
@@ -92,13 +95,28 @@ class Record:
     def release(self) -> str:
         return release_name(self.software_version, self.software_commit)
 
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.text for finding in self.findings if finding.level in (ERROR, WARNING)]
+
+    @property
+    def caveats(self) -> list[str]:
+        """What the protocol cannot support."""
+        return [finding.text for finding in self.findings if finding.level == CAVEAT]
+
+    def finding(self, more: Iterable[Finding]) -> "Record":
+        """With further findings."""
+        return replace(self, findings=distinct(self.findings, more))
+
     def path(self, output_dir: Path, ending: str = RECORD) -> Path:
         """The scan's file whose name has this ending after the prefix."""
         return output_dir / self.folder / f"{self.prefix}_{ending}"
 
 
 def write_record(path: Path, record: Record) -> None:
-    write_json(path, {"format": FORMAT, "version": FORMAT_VERSION, **asdict(record)})
+    content = {"format": FORMAT, "version": FORMAT_VERSION, **vars(record)}
+    content |= {"findings": [finding.stored() for finding in record.findings]}
+    write_json(path, content | {"warnings": record.warnings, "caveats": record.caveats})
 
 
 def read_record(path: Path) -> Record | None:
@@ -115,9 +133,18 @@ def read_record(path: Path) -> Record | None:
         stored.setdefault("software_commit", None)
         if stored.get("settings"):  # before there was a choice, all pulses were ideal
             stored["settings"].setdefault("pulses", "ideal")
+        if "findings" in stored:
+            stored["findings"] = list(map(Finding.from_stored, stored["findings"]))
+        else:
+            stored |= {"coded": False, "findings": _uncoded(stored)}
         return Record(**{f.name: stored[f.name] for f in fields(Record) if f.name in stored})
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
+
+
+def _uncoded(stored: dict[str, Any]) -> list[Finding]:
+    levels = {"warnings": WARNING, "caveats": CAVEAT}
+    return [Finding(UNCODED, t, level=levels[key]) for key in levels for t in stored.get(key, [])]
 
 
 def read_records(output_dir: Path, subject: str = "*") -> list[Record]:
@@ -239,7 +266,7 @@ def _subject_lock(output_dir: Path, record: Record) -> AbstractContextManager[No
     return locked(output_dir / f".sub-{record.subject}.lock")
 
 
-# --- The top-level files of the output dataset. Imports nothing heavy.
+# --- The top-level files of the output dataset.
 
 NAME = "bids-mcdpc"
 

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcdpc.core.auxiliary import IMAGES
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.derivatives.outputs import SOLUTIONS
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.images import same_grid_in_any_unit
-from bids_mcdpc.io.work.chunks import ChunkStore, unpacked
-from bids_mcdpc.io.work.voxels import Selection, voxel_ids
+from bids_mcdpc.io.images import same_grid_in_any_unit, voxel_ids
+from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.method.voxels import Solutions, Voxels
-from bids_mcdpc.physics.components import FIELDS, N_FIELDS
+from bids_mcdpc.physics.components import FIELDS, N_FIELDS, WEIGHT
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.physics.relaxation import Dimensions
 
@@ -26,7 +26,6 @@ FORMAT = "bids-mcdpc solutions"
 FORMAT_VERSION = 2
 """Version 1 knew no ``Calibration``: its pulses are ideal, and it had no maps."""
 _SAME_SIGNAL = 1e-3  # relative; far above rounding, far below the noise of another scan
-_OPTIONS = {"b1": "--b1-map", "grad_dev": "--grad-dev", "noise_map": "--noise-map"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class SavedSolutions:
     """A checked file. ``settings`` are those of the inversion that made it, where known.
 
     ``mended`` is whether they were fitted to data whose faulty values were mended or left out.
-    ``played`` has a row for each of ``ids``; ``played_files`` and ``excluded`` are the record's.
+    ``calibration`` has a row for each of ``ids``; ``auxiliary`` and ``excluded`` are the record's.
     """
 
     path: Path
@@ -47,7 +46,7 @@ class SavedSolutions:
     signal: np.ndarray
     mended: bool = False
     calibration: Calibration = field(default_factory=Calibration)
-    played_files: dict[str, str] = field(default_factory=dict)
+    auxiliary: dict[str, str] = field(default_factory=dict)
     excluded: dict[str, list[int]] = field(default_factory=dict)
 
     @property
@@ -85,8 +84,8 @@ class SavedSolutions:
             if theirs is None or not np.allclose(values, theirs, _SAME_SIGNAL, _SAME_SIGNAL / 10):
                 raise InputError(
                     f"{self.path} was fitted under {'no' if theirs is None else 'another'} map for "
-                    f"{_OPTIONS[name]}, which cannot be applied afterwards. Invert again, without "
-                    "--solutions, or leave that map out."
+                    f"{IMAGES[name].flag}, which cannot be applied afterwards. Invert again, "
+                    "without --solutions, or leave that map out."
                 )
 
 
@@ -143,7 +142,7 @@ def open_saved(path: Path, scan: Scan | None = None) -> SavedSolutions:
             signal=file["signal"],
             mended=bool(header.get("mended")),
             calibration=Calibration.from_stored(file),
-            played_files=dict(header.get("played", {})),
+            auxiliary=dict(header.get("played", {})),
             excluded=dict(header.get("excluded", {})),
         )
         grid = tuple(header["shape"]), np.array(header["affine"])
@@ -156,42 +155,52 @@ def open_saved(path: Path, scan: Scan | None = None) -> SavedSolutions:
 
 
 def save_solutions(
-    path: Path, selection: Selection, store: ChunkStore, settings: dict[str, Any], record: Record
+    path: Path, dwi: Dwi, chunks: Iterable[Solutions], settings: dict[str, Any], record: Record
 ) -> None:
     """Gather the chunks in one file, holding one at a time."""
-    first = store.read_solutions(0)
-    header = {
-        "format": FORMAT,
-        "version": FORMAT_VERSION,
-        "fields": FIELDS,
-        "dimensions": first.dimensions._asdict(),
-        "n_solutions": first.components.shape[1],
-        "block_size": selection.chunk_size,
-        "width": first.components.shape[2],
-        "settings": settings,
-        "mended": record.mended,
-        "played": record.played,
-        "excluded": record.excluded,
-        "shape": selection.shape,
-        "affine": selection.prepared.affine.tolist(),
-    }
-    ids, signal, calibration = [], [], []
+    signal, calibrations = [], []
     with zipfile.ZipFile(path, "w") as file:
-        for chunk in selection.chunks:
-            voxels, (counts, components, own) = (
-                selection.read_voxels(chunk),
-                store.read_packed(chunk),
-            )
-            calibration.append(own)
-            ids.append(voxels.ids)
-            signal.append(_fingerprint(voxels))
-            _add(file, f"counts_{chunk}", counts)
-            _add(file, f"components_{chunk}", components)
-        _add(file, "ids", np.concatenate(ids))
+        for chunk, solutions in enumerate(chunks):
+            calibrations.append(solutions.calibration)
+            signal.append(_fingerprint(dwi.voxels(chunk)))
+            for name, array in zip(("counts", "components"), packed(solutions), strict=True):
+                _add(file, f"{name}_{chunk}", array)
+        _add(file, "ids", dwi.ids)
         _add(file, "signal", np.concatenate(signal))
-        for name, value in Calibration.joined(calibration).stored.items():
+        for name, value in Calibration.joined(calibrations).stored.items():
             _add(file, name, np.asarray(value))
+        header = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "fields": FIELDS,
+            "dimensions": solutions.dimensions._asdict(),
+            "n_solutions": solutions.components.shape[1],
+            "block_size": dwi.chunk_size,
+            "width": solutions.components.shape[2],
+            "settings": settings,
+            "mended": record.mended,
+            "played": record.played,
+            "excluded": record.excluded,
+            "shape": dwi.shape,
+            "affine": dwi.world.tolist(),
+        }
         _add(file, "header", np.array(json.dumps(header)))
+
+
+def packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
+    """The number of components (voxels, solutions), and the components (all, 8) unpadded."""
+    used = solutions.components[..., WEIGHT] != 0
+    every = solutions.components.reshape(-1, N_FIELDS)
+    return used.sum(axis=2).astype(np.int16), np.compress(used.ravel(), every, axis=0)
+
+
+def unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:
+    """The reverse of ``packed``: (voxels, solutions, width, 8)."""
+    padded = np.zeros((*counts.shape, width, N_FIELDS), np.float32)
+    whole = np.dtype((np.void, padded.itemsize * N_FIELDS))  # which copies several times faster
+    given = np.ascontiguousarray(components, np.float32).view(whole)
+    padded.view(whole)[..., 0][np.arange(width) < counts[..., None]] = given[:, 0]
+    return padded
 
 
 def _add(file: zipfile.ZipFile, name: str, array: np.ndarray) -> None:

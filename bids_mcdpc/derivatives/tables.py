@@ -2,7 +2,6 @@
 
 import json
 import re
-import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,149 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.codes import UNCODED, WARNING
+from bids_mcdpc.core.findings import Finding, InputError
+from bids_mcdpc.core.quantities import QUANTITIES, fibre_model
 from bids_mcdpc.derivatives import outputs
-from bids_mcdpc.derivatives.outputs import column
+from bids_mcdpc.derivatives.maps import caveat_fields
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.io.atomic import partial_name, remove, write_json
+from bids_mcdpc.io.atomic import content_key, partial_name, remove, write_json
 from bids_mcdpc.io.bids.scan import SCANNER_Z
-from bids_mcdpc.io.text import MISSING, read_tsv, write_described
-from bids_mcdpc.io.work.chunks import ChunkStore
-from bids_mcdpc.io.work.keys import content_key
-from bids_mcdpc.io.work.voxels import Selection
-from bids_mcdpc.method.pooling.rounds import PARTS, Z90
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.io.text import MISSING, column, read_tsv, write_described
+from bids_mcdpc.method.pooling.rounds import Z90
 from bids_mcdpc.tracts.tractometry import Columns, FibreErrors, FibreField, Tract
-
-# --- Every fibre's pooled values with the parts of their errors, from which the tables are made.
-#
-# ``places`` (4, fibres) holds each fibre's x, y, z and place in its voxel, in ascending order. Each
-# quantity is an array (5, fibres) of the ``PARTS`` of ``pooled_values``.
-
-POOLED_VERSION = 2
-BIASED_VERSION = 1
-"""That of release 0.3.0. It has only the first three rows, and its values are biased."""
-_AGAIN = "Run bids-mcdpc on this scan again."
-
-
-def write_pooled(path: Path, selection: Selection, store: ChunkStore) -> dict[str, float]:
-    """Returns the data's share in each quantity, at the median of any fibres."""
-    places, tables = [], []
-    for chunk in selection.chunks:
-        maps = store.read_maps(chunk)
-        names = list(dict.fromkeys(key.param for key in maps))
-        rows, fibres = np.nonzero(maps[MapKey("pooled", "diso", "median")])
-        places.append([*np.array(selection.positions_of(chunk))[:, rows], fibres])
-        table = np.array([[maps[MapKey("pooled", name, part)] for part in PARTS] for name in names])
-        tables.append(table[..., rows, fibres])
-    order = np.lexsort((every := np.hstack(places))[::-1])
-    arrays: dict[str, Any] = dict(zip(names, np.dstack(tables)[..., order], strict=True))
-    np.savez(path, version=POOLED_VERSION, places=every[:, order].astype(np.int32), **arrays)
-    data = PARTS.index("data")
-    return {name: float(np.median(rows[data])) for name, rows in arrays.items() if len(order)}
-
-
-def read_pooled(path: Path, present: np.ndarray) -> dict[str, np.ndarray]:
-    """The arrays of the quantities, for the fibres that are ``present`` (x, y, z, fibres)."""
-    with _opened(path) as (stored, names):
-        places, arrays = stored.get("places"), {name: stored[name] for name in names}
-    if places is None or not np.array_equal(places, np.nonzero(present)):
-        raise InputError(f"{path} holds other fibres than the maps beside it. {_AGAIN}")
-    return arrays
-
-
-def pooled_contents(path: Path) -> tuple[int, list[str]]:
-    """The file's version and its quantities, whose arrays are not read."""
-    with _opened(path) as (stored, names):
-        return int(stored["version"]), names
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[Mapping[str, np.ndarray], list[str]]]:
-    try:
-        with path.open("rb") as file, np.load(file) as stored:
-            if known := stored["version"] in range(1, POOLED_VERSION + 1):
-                yield stored, [name for name in stored if name not in ("version", "places")]
-    except (OSError, zipfile.BadZipFile, ValueError, EOFError, KeyError):
-        raise InputError(f"{path} is missing or damaged. {_AGAIN}") from None
-    if not known:
-        raise InputError(f"{path} was written by a newer release. Update bids-mcdpc.")
-
-
-# --- The caveats of the columns of bundles and regions: those of the maps that each was taken from.
-#
-# They are read from the maps' sidecars, so the tables of any release have them.
-
-BIASED = (
-    "The pooled values were made by release 0.3.0, whose pooling was biased and too sure, most of "
-    "all with linear shells: daxon, faxon, t2extra and diso can be off by 40% or more, and t2axon "
-    "by little in deep white matter. Run bids-mcdpc on the scan again, and do not mix the old "
-    "values with new ones in one study."
-)
-_OF_VOXELS = ("voxel", "voxelse")  # any other statistic is of the fibres
-_FROM_MCDPC = {"coverage": "direction", "crossing": "count", "fibres": "count", "b0sin4": "b0angle"}
-
-Caveats = dict[str, tuple[str, ...]]
-
-
-def bias_warning(scan: SavedFit) -> list[str]:
-    return _bias_of(_pooled(scan)[0])
-
-
-def column_caveats(scan: SavedFit, titles: Iterable[str]) -> Caveats:
-    """By title, which is ``<quantity>_<statistic>`` for a value."""
-    version, pooled = _pooled(scan)
-    bias, found = _bias_of(version), {}
-    for title in titles:
-        name, _, statistic = title.partition("_")
-        if not statistic:
-            own = scan.caveats("mcdpc", _FROM_MCDPC[name]) if name in _FROM_MCDPC else ()
-        elif statistic in _OF_VOXELS:
-            own = scan.caveats("dtd", name)
-        elif name in pooled:
-            own = (*bias, *_pooled_caveats(scan, name))
-        else:
-            own = scan.caveats(outputs.fibre_key(name).model, name)
-        found[title] = own
-    return found
-
-
-def quantity_of(title: str) -> str:
-    """One name for the columns that come from one map, such as ``t2`` and ``t2_voxel``."""
-    name, _, statistic = title.partition("_")
-    return f"{name}_voxel" if statistic in _OF_VOXELS else name
-
-
-def with_caveats(entry: Mapping[str, Any], caveats: Sequence[str]) -> dict[str, Any]:
-    """A column's entry in its table's dictionary."""
-    return {**entry, **({"Caveats": list(caveats)} if caveats else {})}
-
-
-def _bias_of(version: int | None) -> list[str]:
-    return [BIASED] if version == BIASED_VERSION else []
-
-
-def _pooled(scan: SavedFit) -> tuple[int | None, list[str]]:
-    return pooled_contents(scan.path(outputs.POOLED)) if scan.has(outputs.POOLED) else (None, [])
-
-
-def _pooled_caveats(scan: SavedFit, name: str) -> tuple[str, ...]:
-    """Without a pooled image, those of the fibre's own map, less any that spare pooled values.
-
-    Such a caveat shows itself on a quantity that has both maps, by being on only one.
-    """
-    if name in scan.pooled_measures:
-        return scan.caveats("pooled", name)
-    spared = {
-        text
-        for twin in scan.pooled_measures
-        for text in scan.caveats(outputs.fibre_key(twin).model, twin)
-        if text not in scan.caveats("pooled", twin)
-    }
-    return tuple(t for t in scan.caveats(outputs.fibre_key(name).model, name) if t not in spared)
-
-
-# --- A scan's folder of bundle values, which knows the maps that they were taken from.
 
 FORMAT_VERSION = 1
 PLOT = "profiles.png"
@@ -190,7 +57,12 @@ _STATISTICS = {
     "voxel": "Mean of the whole voxel's {} along the same path, blind to crossings",
 }
 
+_OF_VOXELS = ("voxel", "voxelse")  # any other statistic is of the fibres
+_FROM_MCDPC = {"coverage": "direction", "crossing": "count", "fibres": "count", "b0sin4": "b0angle"}
+
 Rows = list[dict[str, Any]]
+Caveats = dict[str, tuple[Finding, ...]]
+"""By the title of a column."""
 
 
 class Bundles(NamedTuple):
@@ -208,14 +80,44 @@ def plain_name(name: str, default: str = "bundle") -> str:
     return re.sub(r"[^\w-]+", "_", name).strip("_-")[:80] or default
 
 
-def describe_column(name: str) -> dict[str, str]:
-    return _GEOMETRY[name] if name in _GEOMETRY else outputs.statistic_column(name, _STATISTICS)
+def _statistic_column(name: str, statistics: dict[str, str]) -> dict[str, str]:
+    """The entry of a column such as ``t2_mean``, given the text of each statistic."""
+    param, statistic = name.split("_")
+    quantity = QUANTITIES[param]
+    unit = None if statistic == "data" else quantity.units
+    return column(statistics[statistic].format(quantity.text), unit)
+
+
+def describe_column(name: str) -> dict[str, Any]:
+    return _GEOMETRY[name] if name in _GEOMETRY else _statistic_column(name, _STATISTICS)
+
+
+def column_caveats(scan: SavedFit, titles: Iterable[str]) -> Caveats:
+    """Those of the map that each column was taken from. Values are ``quantity_statistic``."""
+    found: Caveats = {}
+    for title in titles:
+        name, _, statistic = title.partition("_")
+        if not statistic:
+            found[title] = scan.caveats("mcdpc", _FROM_MCDPC[name]) if name in _FROM_MCDPC else ()
+        elif statistic in _OF_VOXELS:
+            found[title] = scan.caveats("dtd", name)
+        else:
+            found[title] = scan.caveats(
+                "pooled" if name in scan.pooled else fibre_model(name), name
+            )
+    return found
+
+
+def quantity_of(title: str) -> str:
+    """One name for the columns that come from one map, such as ``t2`` and ``t2_voxel``."""
+    name, _, statistic = title.partition("_")
+    return f"{name}_voxel" if statistic in _OF_VOXELS else name
 
 
 def fibre_field(scan: SavedFit) -> FibreField:
     """With pooling's values where there are any. Nothing says that the others' errors average."""
     present = np.asarray(scan.directions.any(axis=-1))
-    stored = read_pooled(scan.path(outputs.POOLED), present) if scan.has(outputs.POOLED) else {}
+    stored = scan.read_pooled()
     values, errors = {}, {}
     for name in dict.fromkeys(("weight", *scan.measures, *scan.tissue_measures, *stored)):
         if name in stored:
@@ -225,7 +127,7 @@ def fibre_field(scan: SavedFit) -> FibreField:
             median, lower, upper = (scan.fibres(name, end)[present] for end in _ENDS)
             errors[name] = FibreErrors(0 * median, (upper - lower) / (2 * Z90))
         values[name] = median.astype(float)
-    per_voxel = {name: scan.volume("dtd", name) for name in (*scan.measures, *scan.moments)}
+    per_voxel = {name: scan.map("dtd", name) for name in (*scan.measures, *scan.moments)}
     cosines = scan.directions[present] @ np.array(scan.record.main_field or SCANNER_Z)
     grid = scan.header.affine, scan.directions, scan.fitted
     return FibreField(*grid, values, errors, per_voxel, (1 - cosines**2) ** 2)
@@ -235,7 +137,8 @@ def maps_key(scan: SavedFit) -> str:
     names = ("peaks", *scan.measures, *scan.tissue_measures)
     paths = [scan.map_path(*outputs.fibre_key(name, None)) for name in names]
     if scan.has(outputs.POOLED):
-        paths += [scan.map_path("pooled", name) for name in scan.pooled_measures]
+        in_order = sorted(scan.pooled_measures, key=lambda name: name not in ("t2", "t1"))
+        paths += [scan.map_path("pooled", name) for name in in_order]  # as stored keys have them
     return content_key(paths)
 
 
@@ -259,6 +162,13 @@ def write_sources(scan: SavedFit, folder: Path, kind: str, sources: Mapping[str,
     )
 
 
+def source_findings(source: Mapping[str, Any]) -> list[Finding]:
+    """Those that stay with a bundle or an atlas. Releases up to 0.3.0 stored no codes."""
+    texts = source.get("warnings", [])
+    codes = source.get("codes", [UNCODED] * len(texts))
+    return [Finding(code, text, (), (), WARNING) for code, text in zip(codes, texts, strict=True)]
+
+
 def read_bundles(scan: SavedFit) -> Bundles:
     folder = scan.path(outputs.BUNDLES)
     sources, stale = read_sources(scan, folder, outputs.BUNDLES)
@@ -268,12 +178,12 @@ def read_bundles(scan: SavedFit) -> Bundles:
     return Bundles(whole, profiles, sources, [], column_caveats(scan, whole[0] if whole else ()))
 
 
-def stale_warning(stale: list[str], kind: str = outputs.BUNDLES) -> list[str]:
+def stale_warning(stale: list[str], kind: str = outputs.BUNDLES) -> list[Finding]:
     text = (
         f"The values of the {kind} {', '.join(stale)} were taken from earlier maps, and are left "
         "out. Run bids-mcdpc-bundles again."
     )
-    return [text] if stale else []
+    return [Finding("stale-table", text)] if stale else []
 
 
 @contextmanager
@@ -323,7 +233,7 @@ def write_bundles(
         for path in (stage / name).iterdir():
             path.replace(folder / f"{name}_{path.name}")
     for name, rows in (("bundles", whole), ("profiles", profiles)):
-        columns = {t: with_caveats(describe_column(t), caveats[t]) for t in rows[-1]}
+        columns = {t: describe_column(t) | caveat_fields(caveats[t]) for t in rows[-1]}
         write_described(folder / f"{name}.tsv", columns, sorted(rows, key=lambda r: r["bundle"]))
     write_sources(scan, folder, outputs.BUNDLES, {**old.sources, **sources})
 
@@ -362,8 +272,8 @@ class Regions(NamedTuple):
     caveats: Caveats
 
 
-def describe_region_column(name: str) -> dict[str, str]:
-    return _PLAIN[name] if name in _PLAIN else outputs.statistic_column(name, _REGION_STATISTICS)
+def describe_region_column(name: str) -> dict[str, Any]:
+    return _PLAIN[name] if name in _PLAIN else _statistic_column(name, _REGION_STATISTICS)
 
 
 def read_regions(scan: SavedFit) -> Regions:
@@ -379,7 +289,7 @@ def write_regions(scan: SavedFit, rows: Rows, sources: Mapping[str, Any]) -> Non
     every = [row for row in old.rows if row["atlas"] not in sources] + rows
     caveats = column_caveats(scan, rows[-1])
     columns = {
-        title: with_caveats(describe_region_column(title), own) for title, own in caveats.items()
+        title: describe_region_column(title) | caveat_fields(own) for title, own in caveats.items()
     }
     write_described(folder / "regions.tsv", columns, sorted(every, key=lambda row: row["atlas"]))
     write_sources(scan, folder, outputs.REGIONS, {**old.sources, **sources})

@@ -19,6 +19,7 @@ class Options:
     plugin, plugin_args : Nipype's name of a cluster plugin and its arguments. None runs locally.
     local_plugin : Nipype's name of a plugin for this machine, which takes ``plugin_args`` then.
         None runs our own.
+    auxiliary : the files of ``AUXILIARY`` that were given, by their kind.
     command : the arguments as typed.
     """
 
@@ -31,10 +32,7 @@ class Options:
     filter_file: Path | None = None
     validate: bool = True
     mask: Path | None = None
-    noise_map: Path | None = None
-    b1_map: Path | None = None
-    grad_dev: Path | None = None
-    exclude: Path | None = None
+    auxiliary: Mapping[str, Path] = field(default_factory=dict)
     derivatives: tuple[Path, ...] = ()
     preprocessed: bool = False
     ignore: frozenset[str] = frozenset()
@@ -51,5 +49,6 @@ class Options:
     reports: bool = True
     reports_only: bool = False
     dry_run: bool = False
+    write_graph: bool = False
     verbosity: int = 0
     command: tuple[str, ...] = ()

@@ -1,15 +1,14 @@
-"""Nipype interfaces: read, call, write.
+"""Nipype interfaces for other people's graphs.
 
 The names in ``__all__`` are public, and take ordinary files; see docs/nipype.md. They load on
-first use. The modules are internal: their interfaces work on the stores of a work folder, for
-the command and for the public ones alike.
+first use.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bids_mcdpc.interfaces.public.stages import (
+    from bids_mcdpc.interfaces.stages import (
         ClusterFibres,
         MonteCarloInversion,
         OdfPeaks,
@@ -22,7 +21,7 @@ __all__ = ["ClusterFibres", "MonteCarloInversion", "OdfPeaks", "Preprocess"]
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.public.stages"), name)
+    return getattr(import_module(f"{__name__}.stages"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,11 +1,12 @@
-"""Files that appear whole or not at all, and locks between runs."""
+"""Files that appear whole or not at all, their checksums, and locks between runs."""
 
 import fcntl
+import hashlib
 import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,21 @@ def write_json(path: Path, content: Any) -> None:
 
 def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist()
+
+
+def key_of(*parts: Any) -> str:
+    """A short name for values that JSON can hold."""
+    text = json.dumps(parts, sort_keys=True, default=_plain)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def content_key(paths: Iterable[Path]) -> str:
+    """Follows the bytes of files, whatever their names and dates."""
+    digests = []
+    for path in paths:
+        with path.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return key_of(digests)
 
 
 @contextmanager

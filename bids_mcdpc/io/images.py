@@ -2,24 +2,25 @@
 
 import gzip
 import math
+import os
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.freesurfer.mghformat import MGHError, MGHImage
-from nibabel.orientations import aff2axcodes
+from nibabel.orientations import aff2axcodes, io_orientation
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 from numpy.typing import DTypeLike
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.text import MAX_VALUES, MAX_VOLUMES, MAX_VOXELS, require_file
 
 
@@ -82,6 +83,16 @@ def to_grid(array: np.ndarray, affine: np.ndarray, target_affine: np.ndarray) ->
     return np.flip(reordered, tuple(np.flatnonzero(steps.sum(axis=1) < 0)))
 
 
+def voxel_ids(
+    positions: tuple[np.ndarray, ...], shape: tuple[int, ...], affine: np.ndarray
+) -> np.ndarray:
+    """The flat index of voxels in the grid turned to RAS, which no order of storage changes."""
+    orientation = io_orientation(affine)
+    axes = np.argsort(orientation[:, 0])
+    turned = [positions[a] if orientation[a, 1] > 0 else shape[a] - 1 - positions[a] for a in axes]
+    return np.asarray(np.ravel_multi_index(turned, [shape[axis] for axis in axes]), np.int64)
+
+
 def describe_grid(shape: tuple[int, ...], affine: np.ndarray) -> str:
     sizes = "×".join(f"{size:.4g}" for size in np.linalg.norm(affine[:3, :3], axis=0))
     origin = ", ".join(f"{value:.1f}" for value in affine[:3, 3])
@@ -116,7 +127,7 @@ class Header:
     n_volumes: int
     affine: np.ndarray
     dtype: np.dtype
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
     slope: float = 1.0
     template: str | None = None
     description: str = ""
@@ -188,7 +199,7 @@ def read_mask(path: Path, shape: tuple[int, ...], affine: np.ndarray) -> np.ndar
     try:
         require_grid(path, header.shape, header.affine, shape, affine)
     except InputError as error:  # a lost orientation is then the likely cause
-        raise InputError([*error.messages, *header.warnings]) from None
+        raise InputError([*error.messages, *map(str, header.warnings)]) from None
     values = read_volumes(path)[..., 0]
     mask = np.isfinite(values) & (values > 0)
     if not mask.any():
@@ -245,7 +256,7 @@ def _open(path: Path) -> tuple[Any, Header]:
     return image, Header(shape, n_volumes, affine, dtype, tuple(warnings), slope, template, text)
 
 
-def _unit_in_mm(path: Path, affine: np.ndarray, code: int, warnings: list[str]) -> float:
+def _unit_in_mm(path: Path, affine: np.ndarray, code: int, warnings: list[Finding]) -> float:
     """The header's unit of length, unless only millimetres give voxels that can exist."""
     name, length = _UNITS.get(code, ("mm", 1.0))
     side = np.linalg.norm(affine[:3, :3], axis=0).min()
@@ -253,33 +264,46 @@ def _unit_in_mm(path: Path, affine: np.ndarray, code: int, warnings: list[str]) 
         return length
     taken = 1.0 if _FINEST <= side <= _COARSEST else length
     warnings.append(
-        f"{path} has voxels of {side:.4g} {name}, which is no size of an MR image. They are taken "
-        f"as {side * taken:.4g} mm. Correct the header's unit (xyzt_units) or its voxel size."
+        Finding(
+            "voxel-size",
+            f"{path} has voxels of {side:.4g} {name}, which is no size of an MR image. They are "
+            f"taken as {side * taken:.4g} mm. Correct the header's unit (xyzt_units) or its voxel "
+            "size.",
+        )
     )
     return taken
 
 
-def _orientation_warnings(path: Path, image: Any) -> Iterator[str]:
+def _orientation_warnings(path: Path, image: Any) -> Iterator[Finding]:
     sform, qform = int(image.header["sform_code"]), int(image.header["qform_code"])
     if not sform and not qform:
         yield (
-            f"{path} has neither an sform nor a qform, so its axes are taken as LAS and left and "
-            "right may be swapped. Convert the image again to keep its orientation."
+            Finding(
+                "orientation",
+                f"{path} has neither an sform nor a qform, so its axes are taken as LAS and left "
+                "and right may be swapped. Convert the image again to keep its orientation.",
+            )
         )
     elif sform and qform and _qform_differs(image):
         yield (
-            f"{path}: its sform and qform give different orientations, and the sform is used. "
-            "Check left and right, and any gradients, against it, and make the two agree."
+            Finding(
+                "orientation",
+                f"{path}: its sform and qform give different orientations, and the sform is used. "
+                "Check left and right, and any gradients, against it, and make the two agree.",
+            )
         )
 
 
-def _mgh_warnings(path: Path) -> Iterator[str]:
+def _mgh_warnings(path: Path) -> Iterator[Finding]:
     with _reading(path), gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
         flag = file.read(_MGH_RAS_FLAG.stop)[_MGH_RAS_FLAG]
     if int.from_bytes(flag, "big", signed=True) <= 0:
         yield (
-            f"{path} states no orientation, so its place is a guess and left and right may be "
-            "swapped. Convert the image again to keep its orientation."
+            Finding(
+                "orientation",
+                f"{path} states no orientation, so its place is a guess and left and right may be "
+                "swapped. Convert the image again to keep its orientation.",
+            )
         )
 
 
@@ -361,3 +385,94 @@ def write_nifti(
         for volume in volumes:
             file.write(packer.compress(np.asarray(volume, dtype).tobytes("F")))
         file.write(packer.flush())
+
+
+# --- An uncompressed 4D work file that is written and read in parts.
+
+_TYPE = np.dtype("<f4")
+
+
+@dataclass(frozen=True)
+class VolumeFile:
+    """Float32 (x, y, z, volumes) in a .npy file, volume after volume as in NIfTI.
+
+    It is read and written by plain system calls, which threads may share. Unlike a memory map,
+    they keep the file out of the process's memory, and raise an error when the disk is full.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    offset: int
+
+    @classmethod
+    def create(cls, path: Path, shape: tuple[int, ...]) -> Self:
+        """A new file of zeros."""
+        np.lib.format.open_memmap(path, "w+", _TYPE, tuple(map(int, shape)), fortran_order=True)
+        return cls.open(path)
+
+    @classmethod
+    def filled(cls, path: Path, volumes: Iterable[np.ndarray], count: int) -> Self:
+        """A new file of so many volumes, of which one is held at a time."""
+        for index, volume in zip(range(count), volumes, strict=True):
+            if index == 0:
+                file = cls.create(path, (*volume.shape, count))
+            file.write(index, volume)
+        return file
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        mapped = np.load(path, mmap_mode="r")
+        return cls(Path(path), mapped.shape, mapped.offset)
+
+    def __len__(self) -> int:
+        return self.shape[-1]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.read, range(len(self)))
+
+    @property
+    def _voxels(self) -> int:
+        return int(np.prod(self.shape[:-1]))
+
+    def _position(self, volume: int, voxel: int = 0) -> int:
+        if not 0 <= volume < len(self):
+            raise IndexError(f"{self.path} has no volume {volume}")
+        return self.offset + _TYPE.itemsize * (int(volume) * self._voxels + int(voxel))
+
+    def write(self, index: int, volume: np.ndarray) -> None:
+        if volume.shape != self.shape[:-1]:
+            raise ValueError(f"A volume of shape {volume.shape} does not fit {self.shape}")
+        with self.path.open("r+b") as file:
+            file.seek(self._position(index))
+            file.write(np.asarray(volume, _TYPE).tobytes("F"))
+
+    def write_voxels(self, first: int, values: np.ndarray) -> None:
+        """Write (voxels, volumes) to consecutive voxels, counted in Fortran order."""
+        with self.path.open("r+b") as file:
+            for index, column in enumerate(np.asarray(values, _TYPE).T):
+                file.seek(self._position(index, first))
+                file.write(column.tobytes())
+
+    def read(self, index: int) -> np.ndarray:
+        flat = np.fromfile(self.path, _TYPE, self._voxels, offset=self._position(index))
+        return flat.reshape(self.shape[:-1], order="F")
+
+    def at(self, indices: np.ndarray) -> Iterator[np.ndarray]:
+        """Each volume's values at flat Fortran-order indices, however many."""
+        return (volume.ravel("F")[indices] for volume in self)
+
+    def read_voxels(self, indices: np.ndarray) -> np.ndarray:
+        """The values (voxels, volumes) at flat Fortran-order indices; quick for near ones."""
+        first = int(indices.min())
+        within, size = indices - first, (int(indices.max()) - first + 1) * _TYPE.itemsize
+        values = np.empty((len(indices), len(self)), np.float32)
+        start, step = self._position(0, first), self._voxels * _TYPE.itemsize
+        with self.path.open("rb", buffering=0) as file:
+            for index in range(len(self)):
+                span = os.pread(file.fileno(), size, start + index * step)
+                values[:, index] = np.frombuffer(span, _TYPE)[within]
+        return values
+
+    def mapped(self) -> np.ndarray:
+        """The whole image as a read-only memory map."""
+        return np.load(self.path, mmap_mode="r")

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from bids_mcdpc._version import __version__
-from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.checks.protocol import check_frequencies
+from bids_mcdpc.core.axes import AXES
+from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.atomic import replacing, write_json
 from bids_mcdpc.io.bids import layout
 from bids_mcdpc.io.bids.encoding import (
@@ -21,13 +23,13 @@ from bids_mcdpc.io.bids.encoding import (
     read_times,
     shape_warnings,
 )
-from bids_mcdpc.io.bids.scan import join_acquisitions
 from bids_mcdpc.io.bids.sidecars import (
     FREQUENCY,
     SATURATION,
     Name,
     Sidecar,
     Tree,
+    encoding_frequencies,
     joined_fields,
     meant_field,
     sequence_fields,
@@ -43,7 +45,6 @@ from bids_mcdpc.io.images import (
     write_nifti,
 )
 from bids_mcdpc.io.mddmri import read_xps
-from bids_mcdpc.io.metadata.caveats import frequency_caveats
 from bids_mcdpc.io.text import read_json
 from bids_mcdpc.physics.acquisition import Acquisition
 
@@ -136,7 +137,7 @@ def split_by_inversion(acquisition: Acquisition) -> list[np.ndarray | slice]:
 
 # --- Adding images from outside BIDS, with md-dmri's or FSL's description of them, to a dataset.
 
-TIME_FIELDS = {"te": "EchoTime", "tr": "RepetitionTimePreparation", "ti": "InversionTimes"}
+TIME_FIELDS = {name: axis.list_field for name, axis in AXES.items()}
 """The sidecar fields that hold a time per volume, and win over the others for that time."""
 
 _ENCODING = (
@@ -187,7 +188,7 @@ class _Checked:
 
 
 def import_series(
-    bids_dir: Path, prefix: str, sources: Sequence[Source], warnings: list[str]
+    bids_dir: Path, prefix: str, sources: Sequence[Source], warnings: list[Finding]
 ) -> list[Path]:
     """Add each source as the next runs of ``prefix``: all of them, or on any fault none."""
     problems, checked = Problems(warnings=warnings), []
@@ -199,9 +200,9 @@ def import_series(
             raise InputError(f"{bids_dir} holds derivatives. Import into a raw BIDS dataset.")
     problems.errors += _lacking_echo_times(checked)
     problems.raise_errors()
-    calibration = joined_fields([(one.per_volume, len(one.acquisition)) for one in checked])
-    whole = join_acquisitions([one.acquisition for one in checked])
-    warnings += [caveat.text for caveat in frequency_caveats(whole, calibration)]
+    stated = joined_fields([(one.per_volume, len(one.acquisition)) for one in checked])
+    whole = Acquisition.joined([one.acquisition for one in checked])
+    warnings += check_frequencies(whole, encoding_frequencies(stated, len(whole)))
     folder = series_folder(bids_dir, f"{prefix}_dwi")
     taken = [name.entities.get("run", "") for name in Tree(bids_dir).names(folder)]
     runs = count(1 + max((int(run) for run in taken if run.isdecimal()), default=0))
@@ -236,7 +237,7 @@ def _lacking_echo_times(checked: Sequence[_Checked]) -> list[str]:
     ]
 
 
-def _check(source: Source, warnings: list[str]) -> _Checked:
+def _check(source: Source, warnings: list[Finding]) -> _Checked:
     header = read_header(source.nifti)
     warnings += header.warnings
     n, sidecar = header.n_volumes, Sidecar(source.beside(".json"))
@@ -250,15 +251,18 @@ def _check(source: Source, warnings: list[str]) -> _Checked:
     for key, (value, option) in source.fields.items():
         sidecar.update({key: value}, f"{option} of {source.nifti}")
     if stored is not None:
-        stored = Acquisition(stored.btensors, *read_times(sidecar, n))
+        stored = Acquisition(stored.btensors, **read_times(sidecar, n))
         warnings += shape_warnings(sidecar, stored)
     else:
         stored = _from_gradients(source, n, sidecar, warnings)
     if stored.te is None and sidecar.values.get(SAME_TE) is not True:
         lack = f"{xps} has no te" if xps else f"{source.nifti} has no echo time"
         warnings.append(
-            f"{lack}, so all of the subject's series are taken to share one echo time. If they do "
-            "not, import them with --echo-time."
+            Finding(
+                "protocol-source",
+                f"{lack}, so all of the subject's series are taken to share one echo time. If they "
+                "do not, import them with --echo-time.",
+            )
         )
     metadata = {k: v for k, v in sidecar.values.items() if (meant_field(k) or k) not in _ENCODING}
     stored = stored.rotated(bvec_to_scanner(header.affine))
@@ -282,7 +286,9 @@ def _add_xps(xps: Path, nifti: Path, n: int, sidecar: Sidecar) -> Acquisition:
     return stored
 
 
-def _from_gradients(source: Source, n: int, sidecar: Sidecar, warnings: list[str]) -> Acquisition:
+def _from_gradients(
+    source: Source, n: int, sidecar: Sidecar, warnings: list[Finding]
+) -> Acquisition:
     bval, bvec = source.bval or source.existing(".bval"), source.bvec or source.existing(".bvec")
     problems = Problems()
     if "BDelta" in source.fields:
@@ -298,7 +304,12 @@ def _from_gradients(source: Source, n: int, sidecar: Sidecar, warnings: list[str
         problems.errors.append(f"{source.nifti}: give its shape with --bdelta.")
     problems.raise_errors()
     if not sidecar.has("BDelta") and not sidecar.has("BTensor"):
-        warnings.append(f"{source.nifti} is taken as linear encoding. If it is not, give --bdelta.")
+        warnings.append(
+            Finding(
+                "protocol-source",
+                f"{source.nifti} is taken as linear encoding. If it is not, give --bdelta.",
+            )
+        )
     return stored
 
 

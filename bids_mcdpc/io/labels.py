@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids.companions import Owner, companion_header, read_companion_image
 from bids_mcdpc.io.text import MAX_JSON_BYTES, MISSING, parse_number, parse_rows, read_wording
 
@@ -41,7 +41,7 @@ class LabelNames(NamedTuple):
 
     by_label: dict[int, str]
     own: bool
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def read_names(path: Path, labels: set[int]) -> LabelNames:
@@ -73,20 +73,30 @@ def read_names(path: Path, labels: set[int]) -> LabelNames:
     return LabelNames(names, not coloured and len(names.keys() - labels) <= _MOST_ABSENT, warnings)
 
 
-def _first_label(path: Path, names: dict[int, str], labels: set[int], warnings: list[str]) -> int:
+def _first_label(
+    path: Path, names: dict[int, str], labels: set[int], warnings: list[Finding]
+) -> int:
     """The label of the table's index 0: the background, unless it counts labels 1 to N from 0."""
     first, count = names.get(0, MISSING), len(names)
     if first == MISSING or _BACKGROUND.search(first) or names.keys() != set(range(count)):
         return 0
     if max(labels, default=0) == count:
         warnings.append(
-            f"{path} counts its {count} regions from 0, but the image's labels run to {count}. "
-            f"Names are shifted by one, so {first!r} is label 1. Number the table as the image."
+            Finding(
+                "label-names",
+                f"{path} counts its {count} regions from 0, but the image's labels run to {count}. "
+                f"Names are shifted by one, so {first!r} is label 1. Number the table as the "
+                "image.",
+            )
         )
         return 1
     warnings.append(
-        f"{path} gives the index 0 to {first!r}, but 0 is the background and is not measured. If "
-        "that region is label 1, each name is its neighbour's: number the table as the image."
+        Finding(
+            "label-names",
+            f"{path} gives the index 0 to {first!r}, but 0 is the background and is not measured. "
+            "If that region is label 1, each name is its neighbour's: number the table as the "
+            "image.",
+        )
     )
     return 0
 
@@ -154,7 +164,7 @@ class Labels(NamedTuple):
     affine: np.ndarray
     regions: dict[int, str]
     table: Path | None
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def read_labels(path: Path, owner: Owner, table: Path | None = None) -> Labels:
@@ -169,7 +179,12 @@ def read_labels(path: Path, owner: Owner, table: Path | None = None) -> Labels:
     warnings += names.warnings
     if unnamed := [str(label) for label in sorted(present - names.by_label.keys())]:
         where = f"{table} does not name" if table else "No table names"
-        warnings.append(f"{where} the labels {', '.join(unnamed[:10])}, which go by their numbers.")
+        warnings.append(
+            Finding(
+                "label-names",
+                f"{where} the labels {', '.join(unnamed[:10])}, which go by their numbers.",
+            )
+        )
     listed = present.union(names.by_label) if names.own else present
     regions = {label: names.by_label.get(label, str(label)) for label in sorted(listed)}
     return Labels(np.rint(values).astype(np.int32), affine, regions, table, warnings)

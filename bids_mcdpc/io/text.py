@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.atomic import replacing, write_json
 
 MAX_VOLUMES = 20_000
@@ -161,15 +161,18 @@ def read_marked_text(path: Path, limit: int) -> tuple[str, bool]:
     return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\0\x1a"), sure
 
 
-def read_wording(path: Path, limit: int) -> tuple[str, list[str]]:
+def read_wording(path: Path, limit: int) -> tuple[str, list[Finding]]:
     """A text whose words reach the outputs, with a warning if its code page had to be assumed."""
     text, sure = read_marked_text(path, limit)
     if sure or not (odd := re.search(r"\w{0,15}[^\0-\x7f]\w{0,15}", text)):
         return text, []
     line = text.count("\n", 0, odd.start()) + 1
     return text, [
-        f"{path} is not UTF-8, and is read in the Western code page of Windows: line {line} "
-        f"then has {odd[0]!r}. If that is garbled, save the file as UTF-8."
+        Finding(
+            "text-encoding",
+            f"{path} is not UTF-8, and is read in the Western code page of Windows: line {line} "
+            f"then has {odd[0]!r}. If that is garbled, save the file as UTF-8.",
+        )
     ]
 
 
@@ -250,6 +253,11 @@ def write_tsv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerow(map(_written, columns))
         writer.writerows([_written(row.get(name)) for name in columns] for row in rows)
+
+
+def column(text: str, unit: str | None = None) -> dict[str, str]:
+    """An entry of a table's JSON dictionary."""
+    return {"Description": text, **({"Units": unit} if unit else {})}
 
 
 def write_described(

@@ -20,7 +20,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.streamlines.trk import TrkFile, get_affine_trackvis_to_rasmm
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids.companions import Owner, check_owner
 from bids_mcdpc.io.text import require_file
 from bids_mcdpc.tracts.streamlines import Streamlines
@@ -57,7 +57,7 @@ class Tractogram:
     affine: np.ndarray | None = None
     groups: dict[str, np.ndarray] = field(default_factory=dict)
     source: str = ""
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._ends = np.append(0, np.cumsum(self.head + self.width * self.counts + self.tail))
@@ -196,8 +196,11 @@ def _index_trk(path: Path, file: IO[bytes]) -> Tractogram:
     tractogram = Tractogram(path, file, TrkFile.HEADER_SIZE, dtype, counts, 1, width, tail, affine)
     if "Voxel order" in said:
         tractogram.warnings.append(
-            f"{path} states no orientation (voxel_order), so LPS is taken and left and right may "
-            "be swapped. Save it again with a reference image."
+            Finding(
+                "orientation",
+                f"{path} states no orientation (voxel_order), so LPS is taken and left and right "
+                "may be swapped. Save it again with a reference image.",
+            )
         )
     return tractogram
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.core.quantities import BINS, QUANTITIES
+from bids_mcdpc.core.quantities import BINS, QUANTITIES, MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.magnitude import restored, trust_in
 from bids_mcdpc.method.moments import NAMES, estimator_for
-from bids_mcdpc.method.voxels import MapKey, Maps, Solutions, Voxels, in_blocks, measurements
+from bids_mcdpc.method.voxels import Maps, Solutions, Voxels, in_blocks, measurements
 from bids_mcdpc.numerics.probability import median_and_iqr, ratio
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import (

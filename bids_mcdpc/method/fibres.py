@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.clustering import (
     ClusterMeans,
@@ -39,7 +40,7 @@ from bids_mcdpc.method.tissue.compartments import mcdpc_names, sm_names
 from bids_mcdpc.method.tissue.posterior import Posterior, corrected_estimates, posterior_of
 from bids_mcdpc.method.tissue.selection import Mode, select_fibres
 from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
-from bids_mcdpc.method.voxels import MapKey, Maps, Measurement, Solutions, Voxels, measurements
+from bids_mcdpc.method.voxels import Maps, Measurement, Solutions, Voxels, measurements
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.protocol import Protocol
 

@@ -9,8 +9,9 @@ from functools import cache
 import numpy as np
 
 from bids_mcdpc._jit import leaf
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.method.voxels import MapKey, Maps, Solutions, in_blocks
+from bids_mcdpc.method.voxels import Maps, Solutions, in_blocks
 from bids_mcdpc.numerics.probability import quantiles
 from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, padded, store
 from bids_mcdpc.numerics.sphere import Mesh, make_mesh, sh_basis, tangents

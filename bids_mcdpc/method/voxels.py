@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.simd import aligned_zeros, padded
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -14,15 +15,6 @@ from bids_mcdpc.physics.components import WEIGHT
 from bids_mcdpc.physics.kernel import SCALE
 from bids_mcdpc.physics.protocol import Calibration, Protocol
 from bids_mcdpc.physics.relaxation import Dimensions
-
-
-class MapKey(NamedTuple):
-    """The ``model-``, ``param-`` and ``desc-`` of a map's file name."""
-
-    model: str
-    param: str
-    desc: str | None = None
-
 
 Maps = dict[MapKey, np.ndarray]
 """One row per voxel: (voxels,) for a 3D map, (voxels, volumes) for a 4D one."""

@@ -200,6 +200,41 @@ class Acquisition:
         return replace(self, btensors=rotation @ self.btensors @ np.swapaxes(rotation, -1, -2))
 
 
+def shape_name(bdelta: float) -> str:
+    names = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
+    return names.get(round(bdelta, 1), f"bΔ {bdelta:.2g}")
+
+
+def describe_shells(acquisition: Acquisition) -> list[str]:
+    """One line for each set of times and shape, with its b-values and their volumes."""
+    lines: dict[str, list[str]] = {}
+    for label in range(acquisition.shells.max() + 1):
+        shell = acquisition.select(acquisition.shells == label)
+        words = [f"{AXES[name].label} {1000 * t.mean():.5g} ms" for name, t in shell.times.items()]
+        words.append(shape_name(shell.bdelta.mean()) if shell.b.max() > B_ZERO else "unweighted")
+        lines.setdefault(", ".join(words), []).append(f"{1000 * shell.b.mean():.0f} ×{len(shell)}")
+    return [f"{key}: b = {', '.join(shells)}" for key, shells in lines.items()]
+
+
+def outline_shells(acquisition: Acquisition, most: int) -> list[str]:
+    """The shells in at most so many lines: if need be as ranges, by their times or all in one."""
+    if len(lines := describe_shells(acquisition)) <= most:
+        return lines
+    sets = acquisition.time_sets * (acquisition.time_sets.max() < most)
+    return [_ranges(acquisition.select(sets == label)) for label in range(sets.max() + 1)]
+
+
+def _ranges(part: Acquisition) -> str:
+    def span(values: np.ndarray, digits: int) -> str:
+        ends = np.round([np.nanmin(values), np.nanmax(values)], digits) + 0.0
+        return " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
+
+    words = [f"{AXES[name].label} {span(1000 * t, 1)} ms" for name, t in part.times.items()]
+    if (weighted := part.b > B_ZERO).any():
+        words.append(f"bΔ {span(part.bdelta[weighted], 2)}")
+    return f"{', '.join(words)}: b = {span(1000 * part.b, 0)}, {len(part)} volumes"
+
+
 def _labels(*keys: np.ndarray) -> np.ndarray:
     return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
 

@@ -31,7 +31,7 @@ _MOST_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class Timing:
     """Each array has a value for each volume.
 
     Attributes
@@ -253,7 +253,7 @@ class _Reading(NamedTuple):
 def estimate_drift(
     means: np.ndarray,
     acquisition: Acquisition,
-    times: np.ndarray | Schedule,
+    times: np.ndarray | Timing,
     groups: np.ndarray | None = None,
     series: np.ndarray | None = None,
 ) -> Drift:
@@ -264,7 +264,7 @@ def estimate_drift(
     """
     count, zeros = len(means), np.zeros(len(means), int)
     groups, series = (zeros if labels is None else labels for labels in (groups, series))
-    schedule = times if isinstance(times, Schedule) else Schedule((times,), series)
+    schedule = times if isinstance(times, Timing) else Timing((times,), series)
     nothing = Drift("undetermined", np.ones(count), np.full(count, np.nan), schedule.timelines[0])
     found = _robust_model(means, acquisition, acquisition.shells + count * groups, schedule)
     if found is None:
@@ -302,7 +302,7 @@ def mimics_relaxation(acquisition: Acquisition, times: np.ndarray) -> bool:
 
 
 def _robust_model(
-    means: np.ndarray, acquisition: Acquisition, shells: np.ndarray, schedule: Schedule
+    means: np.ndarray, acquisition: Acquisition, shells: np.ndarray, schedule: Timing
 ) -> tuple[ShellModel, np.ndarray] | None:
     """The model of the volumes that are no outliers, and their indices. None if too few repeat.
 
@@ -339,7 +339,7 @@ def _robust_model(
 
 
 def _readings(
-    model: ShellModel, kept: np.ndarray, schedule: Schedule
+    model: ShellModel, kept: np.ndarray, schedule: Timing
 ) -> tuple[list[_Reading], list[_Reading]]:
     """Those that may be applied, first the plainest that fits; and all that may be true.
 

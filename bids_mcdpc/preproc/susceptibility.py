@@ -247,7 +247,7 @@ _MOST_AVERAGED = 60  # volumes
 
 
 @dataclass(frozen=True)
-class Link:
+class FieldLink:
     """The indices of the groups that estimate a field, and of those that it corrects."""
 
     sources: tuple[int, ...]
@@ -269,7 +269,7 @@ class Placement:
 
 
 def place_groups(
-    groups: Sequence[Group], motions: Sequence[Motion], links: Sequence[Link], align: bool
+    groups: Sequence[Group], motions: Sequence[Motion], links: Sequence[FieldLink], align: bool
 ) -> Placement:
     """Estimate the fields and, with ``align``, each group's pose relative to the first."""
     result = Placement(np.tile(np.eye(4), (len(groups), 1, 1)), [None] * len(links))
@@ -391,7 +391,7 @@ class _Placer:
             self.result.poses[group] = level.freedom.significant(pose, generators, covariance)
 
     def align_with_field(
-        self, link: Link, field: np.ndarray, fields: dict[int, np.ndarray]
+        self, link: FieldLink, field: np.ndarray, fields: dict[int, np.ndarray]
     ) -> np.ndarray:
         """Move a link's sources and their field, as one, onto the first group. Returns the field.
 
@@ -408,7 +408,7 @@ class _Placer:
         poses[sources] = start @ change
         return field
 
-    def field(self, link: Link, align: bool) -> np.ndarray:
+    def field(self, link: FieldLink, align: bool) -> np.ndarray:
         """Estimate a link's field, and refine the poses of its sources."""
 
         def direction(group: int) -> np.ndarray:

@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from bids_mcdpc.core.axes import AXES
+from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.tables import Rows
 from bids_mcdpc.io.text import number
@@ -17,7 +19,6 @@ from bids_mcdpc.reports.style import (
     INK,
     MUTED,
     SERIES,
-    SHOWN,
     WIDTH,
     Plot,
     main_tissue_measures,
@@ -31,8 +32,8 @@ _FEWEST_IN_BIN = 10
 
 def _times(acquisition: Acquisition) -> dict[str, np.ndarray]:
     """The times that vary, in ms; or else TE, if known."""
-    known = {"TE": acquisition.te, "TI": acquisition.ti, "TR": acquisition.tr}
-    times = {f"{k} (ms)": 1000 * np.nan_to_num(t) for k, t in known.items() if t is not None}
+    known = sorted(acquisition.times.items())
+    times = {f"{AXES[name].label} (ms)": 1000 * np.nan_to_num(own) for name, own in known}
     return {k: t for k, t in times.items() if np.ptp(t) > 0} or dict(list(times.items())[:1])
 
 
@@ -129,13 +130,13 @@ def fibre_histograms(scan: SavedFit, names: Sequence[str]) -> Plot:
     crossed = np.broadcast_to(present.sum(axis=-1, keepdims=True) > 1, present.shape)[present]
     with plotting(min(3.2 * len(names), WIDTH), 2.2) as figure:
         for axes, name in zip(_side_by_side(figure, len(names)), names, strict=True):
-            values = SHOWN[name].factor * scan.fibres(name)[present]
+            values = QUANTITIES[name].factor * scan.fibres(name)[present]
             limits = _bulk(values)
             edges = np.linspace(*limits, int(np.clip(2 * len(values) ** 0.5, 10, 50)))
             for label, chosen in (("alone", ~crossed), ("crossing", crossed)):
                 counts = np.histogram(values[chosen], edges)[0]
                 axes.stairs(counts, edges, fill=True, alpha=0.55, label=label)
-            axes.set(xlabel=SHOWN[name].label, ylabel="Fibres")
+            axes.set(xlabel=QUANTITIES[name].axis_label, ylabel="Fibres")
             axes.locator_params(nbins=4)
         axes.legend(handlelength=1)
     return figure
@@ -143,11 +144,11 @@ def fibre_histograms(scan: SavedFit, names: Sequence[str]) -> Plot:
 
 def angle_chart(scan: SavedFit, names: Sequence[str]) -> Plot:
     """Relaxation times against each fibre's angle to the main field."""
-    angles = scan.volumes("mcdpc", "b0angle")[scan.present]
+    angles = scan.map("mcdpc", "b0angle")[scan.present]
     bins, few = np.minimum(angles // 10, 8), slice(None, None, -(-len(angles) // 4000))
     with plotting(4.4 * len(names), 2.2) as figure:
         for axes, name in zip(_side_by_side(figure, len(names)), names, strict=True):
-            values = SHOWN[name].factor * scan.volumes("mcdpc", name)[scan.present]
+            values = QUANTITIES[name].factor * scan.map("mcdpc", name)[scan.present]
             many = len(values) > 500
             dots: Any = {"markersize": 2 if many else 5, "markeredgewidth": 0, "alpha": 0.5}
             axes.plot(angles[few], values[few], "o", color=MUTED if many else ACCENT, **dots)
@@ -156,7 +157,7 @@ def angle_chart(scan: SavedFit, names: Sequence[str]) -> Plot:
                     low, median, high = np.percentile(own, (25, 50, 75))
                     middle = np.median(angles[bins == index])
                     axes.plot([middle] * 3, (low, median, high), "o-", c=INK, markevery=[1])
-            axes.set(xlabel=SHOWN["b0angle"].label, ylabel=SHOWN[name].label)
+            axes.set(xlabel=QUANTITIES["b0angle"].axis_label, ylabel=QUANTITIES[name].axis_label)
             axes.set(xlim=(-2, 92), xticks=range(0, 91, 30))
             low, high = _bulk(values)
             axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
@@ -187,17 +188,17 @@ def profile_chart(profiles: Rows, scan: SavedFit) -> Plot:
 
 def _draw_profile(axes: Axes, table: dict[str, np.ndarray], name: str) -> None:
     x = table["distance"]
-    mean, sd = (SHOWN[name].factor * table[f"{name}_{s}"] for s in ("mean", "sd"))
+    mean, sd = (QUANTITIES[name].factor * table[f"{name}_{s}"] for s in ("mean", "sd"))
     band, label = [mean - sd, mean + sd], "followed fibre, mean ± SD"
     if np.isfinite(table.get(f"{name}_lower", np.nan)).any():  # older tables have none
-        band = [SHOWN[name].factor * table[f"{name}_{end}"] for end in ("lower", "upper")]
+        band = [QUANTITIES[name].factor * table[f"{name}_{end}"] for end in ("lower", "upper")]
         label = "followed fibre, mean and 90% interval"
     axes.plot(x, mean, ".-", markersize=3, label=label)
     axes.fill_between(x, band[0], band[1], alpha=0.2, linewidth=0)
     if (voxel := table.get(f"{name}_voxel")) is not None:
-        axes.plot(x, SHOWN[name].factor * voxel, "--", color=MUTED, label="whole voxel")
+        axes.plot(x, QUANTITIES[name].factor * voxel, "--", color=MUTED, label="whole voxel")
     crossed: Any = table["crossing"] > 0.5
     shade: Any = {"color": "#f3ead7", "zorder": 0, "transform": axes.get_xaxis_transform()}
     axes.fill_between(x, 0, 1, where=crossed, label="mostly crossing", **shade)
-    axes.set(xlabel="Distance (mm)", ylabel=SHOWN[name].label)
+    axes.set(xlabel="Distance (mm)", ylabel=QUANTITIES[name].axis_label)
     axes.locator_params(nbins=4)

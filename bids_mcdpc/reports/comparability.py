@@ -8,15 +8,17 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from bids_mcdpc.core.auxiliary import IMAGES
+from bids_mcdpc.core.axes import AXES
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.tables import Rows, plain_name
-from bids_mcdpc.io.bids.companions import option
 from bids_mcdpc.io.bids.sidecars import encoding_frequencies, saturation_recovery
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 
 _MOST_LISTED = 10
 _ANGLE, _COMMIT = "--max-angle of ", "the commit"  # scans that lack these are not judged by them
-_TIME, _SHAPE, _B = (5e-4, 0.005), (0.05, 0.0), (0.02, 0.02)
+_SHAPE, _B = (0.05, 0.0), (0.02, 0.02)
 """How far, absolutely or relatively, a scanner's reports of one setting may differ; b in ms/µm²."""
 _HERTZ = (1.0, 0.05)
 
@@ -30,8 +32,8 @@ class ProtocolKind:
 
     def __init__(self, acquisition: Acquisition, sequence: Mapping[str, Any]) -> None:
         unknown = np.full(len(acquisition), np.nan)
-        times = (acquisition.te, acquisition.tr, acquisition.ti)
-        columns = [acquisition.b, acquisition.bdelta, *(unknown if t is None else t for t in times)]
+        times = (acquisition.times.get(name, unknown) for name in AXES)
+        columns = [acquisition.b, acquisition.bdelta, *times]
         columns += [saturation_recovery(sequence, len(acquisition)).astype(float)]
         columns += [encoding_frequencies(sequence, len(acquisition))]
         self._volumes = np.nan_to_num(np.column_stack(columns), nan=-1)
@@ -45,7 +47,8 @@ class ProtocolKind:
         return bool(np.all(maximum_bipartite_matching(pairs) >= 0))
 
     def _like(self, volume: np.ndarray) -> np.ndarray:
-        absolute, relative = np.transpose([_B, _SHAPE, _TIME, _TIME, _TIME, (0, 0), _HERTZ])
+        times = (axis.tolerance for axis in AXES.values())
+        absolute, relative = np.transpose([_B, _SHAPE, *times, (0, 0), _HERTZ])
         near = np.abs(self._volumes - volume) <= np.maximum(absolute, relative * volume)
         near[:, [1, -1]] |= volume[0] <= B_ZERO + _B[0]  # an unweighted volume has no waveform
         return np.flatnonzero(near.all(axis=1))
@@ -68,7 +71,7 @@ def traits_of(scan: SavedFit, bundles: Mapping[str, Any]) -> dict[str, Any]:
         "the space": record.space,
         "--preprocessed": record.preprocessed,
         **dict.fromkeys((f"--ignore {step}" for step in record.ignore), True),
-        **{option(kind): True for kind in record.played if kind != "exclude"},
+        **{kind.flag: True for kind in IMAGES.values() if kind.name in record.played},
         # Drift is a step only in the scans that have some.
         "the steps of preprocessing": {
             step: facts.get("method") for step, facts in record.steps.items() if step != "drift"
@@ -111,7 +114,7 @@ def by_scans(items: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, list[str
     return ((listing(having), own) for having, own in shared.items())
 
 
-def keep_names_apart(tables: Sequence[Rows]) -> list[str]:
+def keep_names_apart(tables: Sequence[Rows]) -> list[Finding]:
     """Where scans give one label different names, add the name to its index. Returns warnings.
 
     The index goes into the titles of a region's columns, so each name then has its own.
@@ -131,7 +134,11 @@ def keep_names_apart(tables: Sequence[Rows]) -> list[str]:
         if len(known) > 1:
             clashes[atlas].append(f"{index} ({' or '.join(known)})")
     return [
-        f"The scans give different names to labels of {atlas}: {listing(labels)}. Each name has "
-        "columns of its own. If they are the same regions, measure them with one table of names."
+        Finding(
+            "label-names",
+            f"The scans give different names to labels of {atlas}: {listing(labels)}. Each name "
+            "has columns of its own. If they are the same regions, measure them with one table of "
+            "names.",
+        )
         for atlas, labels in clashes.items()
     ]

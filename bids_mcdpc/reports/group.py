@@ -10,21 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError
-from bids_mcdpc.derivatives.outputs import column, report_name
+from bids_mcdpc.core.codes import UNCODED
+from bids_mcdpc.core.findings import Finding, InputError, distinct
+from bids_mcdpc.derivatives.maps import caveat_fields
+from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record
-from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.result import BIASED, SavedFit
 from bids_mcdpc.derivatives.tables import (
     Regions,
     Rows,
-    bias_warning,
     read_bundles,
     read_regions,
+    source_findings,
     stale_warning,
-    with_caveats,
 )
 from bids_mcdpc.io.bids.participants import Participants
-from bids_mcdpc.io.text import MISSING, write_described
+from bids_mcdpc.io.text import MISSING, column, write_described
 from bids_mcdpc.reports.comparability import by_scans, keep_names_apart, listing, traits_of, unlike
 from bids_mcdpc.reports.page import write_page
 from bids_mcdpc.reports.summary import (
@@ -73,8 +74,8 @@ class Member:
     status: str
     problems: list[str]
     link: str | None
-    warnings: list[str] = field(default_factory=list)
-    bias: list[str] = field(default_factory=list)  # a warning that is told once for all scans
+    warnings: list[Finding] = field(default_factory=list)
+    biased: bool = False  # which is told once for all scans
     figures: dict[str, Statistic] = field(default_factory=dict)
     outlying: list[str] = field(default_factory=list)
     regions: Regions = field(default_factory=lambda: Regions([], {}, [], {}))
@@ -103,12 +104,12 @@ class Strip(NamedTuple):
 
 
 def write_group(
-    output_dir: Path, records: Sequence[Record], participants: Participants, notes: list[str]
-) -> tuple[list[Member], list[str]]:
+    output_dir: Path, records: Sequence[Record], participants: Participants, notes: list[Finding]
+) -> tuple[list[Member], list[Finding]]:
     """Write group.tsv, group.json and group.html. Returns the scans, and all warnings."""
     members = [_member(output_dir, record) for record in records]
     warnings = [*notes, *_compare(members)]
-    warnings += [f"{m.record.prefix}: {text}" for m in members for text in m.warnings]
+    warnings += [w.reworded(f"{m.record.prefix}: {w}") for m in members for w in m.warnings]
     for member in members:
         member.figures |= {figure.name: figure for figure in summarise_regions(member.regions)}
     figures = {name: figure for member in members for name, figure in member.figures.items()}
@@ -159,7 +160,7 @@ def _member(output_dir: Path, record: Record) -> Member:
         figures, traits = summarise(scan, bundles), traits_of(scan, bundles.sources)
         list(summarise_regions(regions))  # they are added once the scans' names are compared
         member.notes = list(_empty_items(bundles.whole, regions.rows))
-        member.bias = bias_warning(scan)
+        member.biased = bool(scan.bias)
     except Exception as error:  # one damaged folder must not cost the group its table
         said = isinstance(error, InputError)
         member.problems.append(str(error) if said else f"Its outputs cannot be read: {error}")
@@ -170,7 +171,7 @@ def _member(output_dir: Path, record: Record) -> Member:
     member.warnings = stale_warning(bundles.stale) + stale_warning(regions.stale, "regions")
     for kind, sources in (("bundle", bundles.sources), ("atlas", regions.sources)):
         member.measured += [f"{kind} {name}" for name in sources]
-        member.warnings += [text for own in sources.values() for text in own.get("warnings", [])]
+        member.warnings += [w for own in sources.values() for w in source_findings(own)]
     member.warnings = list(dict.fromkeys(member.warnings))
     return member
 
@@ -184,10 +185,12 @@ def _empty_items(bundles: Rows, regions: Rows) -> Iterator[str]:
             yield f"{reason}: {listing([n for n, row in named if row.get('note') == reason])}."
 
 
-def _compare(members: list[Member]) -> Iterator[str]:
+def _compare(members: list[Member]) -> Iterator[Finding]:
     """Warnings of scans that are absent, or whose values cannot simply join the others'."""
     if missing := [member.record.prefix for member in members if member.status == "missing"]:
-        yield f"There are no results for {listing(missing)}, whose rows hold n/a."
+        yield Finding(
+            "missing-results", f"There are no results for {listing(missing)}, whose rows hold n/a."
+        )
     fitted = {member.record.prefix: member for member in members if member.traits}
     for member, odd in zip(
         fitted.values(), unlike([m.traits for m in fitted.values()]), strict=True
@@ -195,15 +198,21 @@ def _compare(members: list[Member]) -> Iterator[str]:
         member.unlike = odd
     for scans, names in by_scans({prefix: member.unlike for prefix, member in fitted.items()}):
         odd_in = listing(names)
-        yield f"{scans}: not like the other scans in {odd_in}, so the values may not compare."
-    for scans, texts in by_scans({prefix: member.bias for prefix, member in fitted.items()}):
-        yield f"{scans}: {' '.join(texts)}"
+        yield Finding(
+            "unlike-scans",
+            f"{scans}: not like the other scans in {odd_in}, so the values may not compare.",
+        )
+    if biased := [prefix for prefix, member in fitted.items() if member.biased]:
+        yield BIASED.reworded(f"{listing(biased)}: {BIASED}")
     every = dict.fromkeys(name for member in members for name in member.measured)
     lacking = {p: [name for name in every if name not in m.measured] for p, m in fitted.items()}
     for prefix, names in lacking.items():
         fitted[prefix].notes += [f"Not measured: {listing(names)}."] * bool(names)
     for scans, names in by_scans(lacking):
-        yield f"{scans}: no values for {listing(names)}, which others have. Run bids-mcdpc-bundles."
+        yield Finding(
+            "missing-results",
+            f"{scans}: no values for {listing(names)}, which others have. Run bids-mcdpc-bundles.",
+        )
     yield from keep_names_apart([member.regions.rows for member in members])
 
 
@@ -219,7 +228,7 @@ def _row(member: Member) -> dict[str, Any]:
         "release": record.release if record.complete else None,
         "method": record.settings.get("method"),
         "distribution": record.dimensions,
-        "warnings": len([*record.warnings, *record.caveats, *member.warnings, *member.bias]),
+        "warnings": len([*record.warnings, *record.caveats, *member.warnings]) + member.biased,
         "outlying": ",".join(member.outlying),
         **{name: figure.value for name, figure in member.figures.items()},
     }
@@ -266,10 +275,11 @@ _NUMBER = re.compile(r"(?<![\w.])([+-]?\d+(?:\.\d+)?)")
 
 Scans = Mapping[str, Mapping[str, Statistic]]
 """The figures of each scan, by its prefix and their columns."""
+Holder = tuple[str, Statistic]
 
 
 class GroupCaveat(NamedTuple):
-    text: str
+    finding: Finding
     scans: list[str]
     columns: set[str]
     quantities: dict[str, list[str]]  # by topic
@@ -279,48 +289,51 @@ def gather_caveats(scans: Scans) -> list[GroupCaveat]:
     """Those of the most scans first. Error bars are left out, as they have their means' caveats."""
     drawn = ((p, f) for p, own in scans.items() for f in own.values() if f.topic != ERRORS)
     found = []
-    for text, holders in _by_caveat(drawn):
+    for caveat, holders in _by_caveat(drawn):
         quantities = defaultdict(list)
         for topic, quantity in dict.fromkeys((f.topic, f.quantity or f.name) for _, f in holders):
             quantities[topic].append(quantity)
         prefixes = list(dict.fromkeys(prefix for prefix, _ in holders))
-        found.append(GroupCaveat(text, prefixes, {f.name for _, f in holders}, dict(quantities)))
+        found.append(GroupCaveat(caveat, prefixes, {f.name for _, f in holders}, dict(quantities)))
     return sorted(found, key=lambda caveat: -len(caveat.scans))
 
 
 def with_group_caveats(entry: Mapping[str, Any], column: str, scans: Scans) -> dict[str, Any]:
     """A column's entry, with its caveats and, in their order, the scans of each."""
     having = [(prefix, own[column]) for prefix, own in scans.items() if column in own]
-    texts, shares = [], []
-    for text, holders in _by_caveat(having):
+    caveats, shares = [], []
+    for caveat, holders in _by_caveat(having):
         prefixes = list(dict.fromkeys(prefix for prefix, _ in holders))
         named = f": {listing(prefixes)}" if len(prefixes) < len(having) else ""
-        texts.append(text)
+        caveats.append(caveat)
         shares.append(f"{len(prefixes)} of {len(having)}{named}")
-    return with_caveats(entry, texts) | ({"CaveatScans": shares} if shares else {})
+    return {**entry, **caveat_fields(caveats)} | ({"CaveatScans": shares} if shares else {})
 
 
-def _by_caveat(
-    figures: Iterable[tuple[str, Statistic]],
-) -> list[tuple[str, list[tuple[str, Statistic]]]]:
-    """Texts that differ only in their numbers are one caveat, or each scan might have its own."""
-    texts, holders = defaultdict(set), defaultdict(list)
+def _by_caveat(figures: Iterable[Holder]) -> list[tuple[Finding, list[Holder]]]:
+    """Findings of one code that affect the same maps are one caveat, whatever their figures."""
+    kinds, holders = defaultdict(list), defaultdict(list)
     for holder in figures:
-        for text in holder[1].caveats:
-            texts[words := _words(text)].add(text)
-            holders[words].append(holder)
-    return [(_merged(frozenset(texts[words])), own) for words, own in holders.items()]
+        for own in holder[1].caveats:
+            kind = _words(own.text) if own.code == UNCODED else (own.code, own.affects, own.models)
+            kinds[kind].append(own)
+            holders[kind].append(holder)
+    return [(_as_one(tuple(distinct(kinds[kind]))), own) for kind, own in holders.items()]
+
+
+@cache
+def _as_one(findings: tuple[Finding, ...]) -> Finding:
+    """One text, with the range of each number in which they differ."""
+    first = findings[0]
+    if any(_words(own.text) != _words(first.text) for own in findings):
+        return first.reworded(f"{first} (That is one scan's case; each report has its own.)")
+    pieces = zip(*(_NUMBER.split(own.text) for own in findings), strict=True)
+    return first.reworded("".join(map(_range, pieces)))
 
 
 @cache
 def _words(text: str) -> tuple[str, ...]:
     return tuple(_NUMBER.split(text)[::2])
-
-
-@cache
-def _merged(texts: frozenset[str]) -> str:
-    """One text, with the range of each number in which they differ."""
-    return "".join(map(_range, zip(*map(_NUMBER.split, texts), strict=True)))
 
 
 def _range(parts: Sequence[str]) -> str:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.derivatives.outputs import POOLED
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
-from bids_mcdpc.reports.sections import describe_played
+from bids_mcdpc.reports.sections import describe_calibration
 
 REFERENCES = {
     "Reymbaut et al. 2020": "Reymbaut A, de Almeida Martins JP, Tax CMW, Szczepankiewicz F, "
@@ -93,7 +94,7 @@ def describe_methods(scan: SavedFit) -> Methods:
         f"{record.release}.",
         *describe_preprocessing(record),
         *[_MENDED] * record.mended,
-        *describe_played(scan),
+        *describe_calibration(scan),
         *_inversion(
             record, scan.measures, denoised="sigma" in scan.qc or "noise_map" in record.played
         ),
@@ -115,10 +116,9 @@ def _protocol(acquisition: Acquisition) -> str:
     shapes = np.unique(acquisition.bdelta[acquisition.b > B_ZERO].round(1) + 0.0)
     facts = [f"{len(acquisition)} volumes", f"b up to {1000 * acquisition.b.max():.0f} s/mm²"]
     facts.append(f"b-tensor shapes bΔ of {listed([f'{shape:g}' for shape in shapes])}")
-    for name, times in (("TE", acquisition.te), ("TR", acquisition.tr), ("TI", acquisition.ti)):
-        if times is not None:
-            ends = (f"{1000 * end:.5g}" for end in (np.nanmin(times), np.nanmax(times)))
-            facts.append(f"{name} {'–'.join(dict.fromkeys(ends))} ms")
+    for name, times in acquisition.times.items():
+        ends = (f"{1000 * end:.5g}" for end in (np.nanmin(times), np.nanmax(times)))
+        facts.append(f"{AXES[name].label} {'–'.join(dict.fromkeys(ends))} ms")
     return "; ".join(facts)
 
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from bids_mcdpc.checks.calibration import describe_floor
 from bids_mcdpc.checks.stored_values import numbered
+from bids_mcdpc.core.auxiliary import AUXILIARY, IMAGES
+from bids_mcdpc.core.codes import NOTE
+from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.derivatives.maps import RESIDUALS, read_residuals
 from bids_mcdpc.derivatives.outputs import MISFIT
 from bids_mcdpc.derivatives.result import SavedFit
@@ -16,7 +19,6 @@ from bids_mcdpc.io.text import number
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.reports import charts
 from bids_mcdpc.reports.page import Block
-from bids_mcdpc.reports.refit import Refit, typical_voxels
 from bids_mcdpc.reports.slices import (
     DIRECTIONS,
     Glyphs,
@@ -28,14 +30,14 @@ from bids_mcdpc.reports.slices import (
     map_row,
 )
 from bids_mcdpc.reports.style import (
-    SHOWN,
     Plot,
     direction_colours,
     main_tissue_measures,
     shown_measures,
     span,
 )
-from bids_mcdpc.reports.voxel_figure import voxel_figure
+from bids_mcdpc.reports.voxel import refit, typical_voxels
+from bids_mcdpc.reports.voxel_figure import Explained, voxel_figure
 
 _BIN_COLOURS = {"thin": "#ff5050", "thick": "#40e040", "big": "#6f8cff"}
 _ZOOM = 20  # voxels
@@ -59,8 +61,8 @@ class Sections:
         return typical_voxels(self.scan, 1 if self.scan.fitted.sum() < _FEW_VOXELS else 4)
 
     @cached_property
-    def _refit(self) -> Refit:
-        return Refit(self.scan, self._typical)
+    def _refit(self) -> list[Explained]:
+        return refit(self.scan, self._typical)
 
     def _map(self, values: np.ndarray, scale: Scale) -> Plot:
         return map_row(self.views, np.where(self.scan.fitted, values, np.nan), scale)
@@ -84,7 +86,7 @@ class Sections:
             )
 
     def calibration(self) -> Iterator[Block]:
-        return played_blocks(self.scan, self._map)
+        return calibration_blocks(self.scan, self._map)
 
     def residuals(self) -> Iterator[Block]:
         scan = self.scan
@@ -95,8 +97,8 @@ class Sections:
             "lone volume off zero is corrupt, and a step between series (grey lines) is a change "
             "of gain. Volumes that contradict the protocol are red.",
         )
-        s0 = np.where(scan.fitted, scan.volume("dtd", "s0"), 1)
-        relative = 100 * scan.volume("dtd", "rmse") / s0
+        s0 = np.where(scan.fitted, scan.map("dtd", "s0"), 1)
+        relative = 100 * scan.map("dtd", "rmse") / s0
         scale = Scale("% of S0", (0, span(relative[scan.fitted], medians=4)[1]), "magma")
         block.draw("RMS residual", self._map, relative, scale)
         if scan.has(f"{RESIDUALS}.tsv"):
@@ -114,13 +116,15 @@ class Sections:
             "dominates a mean T2 or T1, and noise raises and speckles it. For tissue, read the "
             "fibres' values, or the maps of R2 and R1.",
         )
-        s0 = scan.volume("dtd", "s0")
+        s0 = scan.map("dtd", "s0")
         block.draw("S0", self._map, s0, Scale("S0", (0, span(s0[scan.fitted])[1])))
         for name in shown_measures(scan.measures):
-            shown = SHOWN[name]
-            values = shown.factor * scan.volume("dtd", name)
+            shown = QUANTITIES[name]
+            values = shown.factor * scan.map("dtd", name)
             limits = span(values[scan.fitted], medians=None if name == "ddelta2" else 3)
-            block.draw(shown.name, self._map, values, Scale(shown.label, limits, shown.colours))
+            block.draw(
+                shown.label, self._map, values, Scale(shown.axis_label, limits, shown.colours)
+            )
         yield block
         if scan.moments:
             yield self._moments()
@@ -129,7 +133,7 @@ class Sections:
             "In a brain, thin components are white matter, thick ones grey matter and big ones "
             "free water.",
         )
-        fractions = np.stack([scan.volume("dtd", f"f{kind}") for kind in _BIN_COLOURS], axis=-1)
+        fractions = np.stack([scan.map("dtd", f"f{kind}") for kind in _BIN_COLOURS], axis=-1)
         block.draw("All three", map_row, self.views, fractions, _BIN_COLOURS)
         for kind, values in zip(_BIN_COLOURS, np.moveaxis(fractions, -1, 0), strict=True):
             block.draw(kind.capitalize(), self._map, values, Scale("Fraction of S0", (0, 1)))
@@ -144,17 +148,17 @@ class Sections:
             "high where tissue meets fluid.",
         )
         for name in scan.moments:
-            shown, values = SHOWN[name], scan.volume("dtd", name)
+            shown, values = QUANTITIES[name], scan.map("dtd", name)
             limits = 0, 1 if name in ("fa", "ufa") else max(span(values[scan.fitted])[1], 1)
-            title = shown.name + " (see the warnings)" * bool(scan.caveats("dtd", name))
-            block.draw(title, self._map, values, Scale(shown.label, limits, shown.colours))
+            title = shown.label + " (see the warnings)" * bool(scan.caveats("dtd", name))
+            block.draw(title, self._map, values, Scale(shown.axis_label, limits, shown.colours))
         return block
 
     def fibres(self) -> Iterator[Block]:
         scan, present = self.scan, self.scan.present
         block = Block("Fibre count", "" if present.any() else "No fibre was found in any voxel.")
         scale = Scale("Fibres", (-0.5, present.shape[3] + 0.5), "viridis", whole=True)
-        block.draw("", self._map, scan.volume("mcdpc", "count"), scale)
+        block.draw("", self._map, scan.map("mcdpc", "count"), scale)
         yield block
         if not present.any():
             return
@@ -180,10 +184,10 @@ class Sections:
         )
 
         sticks = fibre_glyphs(scan)
-        cones = sticks._replace(cones=scan.volumes("mcdpc", "cone"))
+        cones = sticks._replace(cones=scan.map("mcdpc", "cone"))
         by_direction = 0.2 + 0.8 * direction_colours(scan.directions)  # pure blue is too dark
         colourings: dict[str, tuple[np.ndarray, Key]] = {"Direction": (by_direction, DIRECTIONS)}
-        colourings |= {SHOWN[name].name: _colouring(scan, name) for name in names}
+        colourings |= {QUANTITIES[name].label: _colouring(scan, name) for name in names}
         crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
         for view in choose_views(scan.mask, scan.header.affine, axial=1):
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
@@ -206,30 +210,35 @@ class Sections:
             "the fibres' values are more those of the distribution.",
         )
         scale = Scale("Misfit (χ²)", (0, 5 * MISFIT), "viridis")
-        block.draw("", self._map, scan.volume("sm", "misfit"), scale)
+        block.draw("", self._map, scan.map("sm", "misfit"), scale)
         yield block
         if not scan.present.any():
             return
-        said = {*scan.record.caveats, *scan.record.warnings}
-        left = {
-            n: own for n in names if (own := [c for c in scan.caveats("sm", n) if c not in said])
-        }
+        left = self._notes("sm")
         if left:
-            rows = [[SHOWN[name].name, " ".join(texts)] for name, texts in left.items()]
+            rows = [[QUANTITIES[name].label, " ".join(texts)] for name, texts in left.items()]
             yield Block("What the protocol leaves to the prior", table=[["Value", "Caveat"], *rows])
         if scan.record.grey_matter:
             yield self._pooled_values()
-            left = {n: list(c) for n in names if (c := set(scan.caveats("pooled", n)) - said)}
+            left = self._notes("pooled")
         block = Block("Axons and their fans", "Sticks are drawn as in the fibre maps.")
         sticks, main = fibre_glyphs(scan), main_tissue_measures(names)
         for view in choose_views(scan.mask, scan.header.affine, axial=1):
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
             for name in main:
-                title = f"{SHOWN[name].name}{' (see its caveat)' * (name in left)}, {view.plane}"
+                title = (
+                    f"{QUANTITIES[name].label}{' (see its caveat)' * (name in left)}, {view.plane}"
+                )
                 block.draw(title, fibre_slice, view, sticks, *_colouring(scan, name), kind=kind)
         for row in (main, [name for name in names if name not in main]):
             block.draw("", charts.fibre_histograms, scan, row)
         yield block
+
+    def _notes(self, model: str) -> dict[str, list[str]]:
+        """By quantity of the tissue model. The summary has told all other findings."""
+        each = {name: self.scan.caveats(model, name) for name in self.scan.tissue_measures}
+        notes = {name: [c.text for c in own if c.level == NOTE] for name, own in each.items()}
+        return {name: own for name, own in notes.items() if own}
 
     def _pooled_values(self) -> Block:
         scan, grey = self.scan, self.scan.record.grey_matter
@@ -242,12 +251,12 @@ class Sections:
         )
         for name in (*scan.tissue_measures, "fgrey"):
             *values, data = (
-                float(np.median(scan.volumes("pooled", name, desc)[scan.present]))
+                float(np.median(scan.map("pooled", name, desc)[scan.present]))
                 for desc in ("median", "lower", "upper", "data")
             )
-            shown, caveats = SHOWN[name], " ".join(scan.caveats("pooled", name))
+            shown, caveats = QUANTITIES[name], " ".join(map(str, scan.caveats("pooled", name)))
             block.table.append(
-                [shown.label, *(shown.factor * v for v in values), 100 * data, caveats]
+                [shown.axis_label, *(shown.factor * v for v in values), 100 * data, caveats]
             )
         return block
 
@@ -261,7 +270,7 @@ class Sections:
             "for any voxel.",
         )
         for row in range(len(self._typical)):
-            block.draw("", lambda row: voxel_figure(self._refit.explained(row)), row)
+            block.draw("", lambda row: voxel_figure(self._refit[row]), row)
         yield block
 
     def bundles(self) -> Iterator[Block]:
@@ -271,10 +280,10 @@ class Sections:
             return
         block = Block("Bundles", "Means along the streamlines, of the fibres that they follow.")
         heads = ["Bundle", "Streamlines", "Follows a fibre (%)", "Of that, in crossings (%)"]
-        block.table.append([*heads, *(SHOWN[name].label for name in names)])
+        block.table.append([*heads, *(QUANTITIES[name].axis_label for name in names)])
         for row in tables.whole:
             shares = [100 * number(row[name]) for name in ("coverage", "crossing")]
-            means = [SHOWN[name].factor * number(row[f"{name}_mean"]) for name in names]
+            means = [QUANTITIES[name].factor * number(row[f"{name}_mean"]) for name in names]
             block.table.append([row["bundle"], number(row["streamlines"]), *shares, *means])
         block.draw("", charts.profile_chart, tables.profiles, self.scan)
         yield block
@@ -284,7 +293,7 @@ class Sections:
         quantities: dict[str, dict[str, None]] = {}
         for title, texts in (tables["bundles"] | tables["regions"]).items():
             for text in texts:
-                quantities.setdefault(text, {})[quantity_of(title)] = None
+                quantities.setdefault(str(text), {})[quantity_of(title)] = None
         if quantities:
             rows = [[text, ", ".join(own)] for text, own in quantities.items()]
             yield Block(
@@ -296,37 +305,32 @@ class Sections:
 
 
 def _colouring(scan: SavedFit, name: str) -> tuple[np.ndarray, Scale]:
-    shown = SHOWN[name]
+    shown = QUANTITIES[name]
     pooled = name in scan.pooled_measures
-    values = shown.factor * (scan.volumes("pooled", name) if pooled else scan.fibres(name))
+    values = shown.factor * (scan.map("pooled", name) if pooled else scan.fibres(name))
     limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=2.5)
-    return values, Scale(shown.label + ", pooled" * pooled, limits, shown.colours)
+    return values, Scale(shown.axis_label + ", pooled" * pooled, limits, shown.colours)
 
 
 def fibre_glyphs(scan: SavedFit) -> Glyphs:
     """Over the non-thin fraction. Lengths go with the root of the weight, so light fibres show."""
-    weights = scan.volumes("mcdpc", "weight")
+    weights = scan.map("mcdpc", "weight")
     lengths = (
         np.sqrt(np.clip(weights / span(weights[scan.present], high=90)[1], 0, 1)) * scan.present
     )
-    return Glyphs((1 - scan.volume("dtd", "fthin")) * scan.fitted, scan.directions, lengths)
+    return Glyphs((1 - scan.map("dtd", "fthin")) * scan.fitted, scan.directions, lengths)
 
 
 # --- What was known of the scanner and of earlier processing: for the report, and for its methods.
 
-_FILES = {
-    "noise_map": "Noise before denoising",
-    "b1_map": "Transmit field",
-    "grad_dev": "Gradient deviation",
-    "exclude": "List of excluded volumes",
-}
 
-
-def played_blocks(scan: SavedFit, draw: Callable[[np.ndarray, Scale], Plot]) -> Iterator[Block]:
+def calibration_blocks(
+    scan: SavedFit, draw: Callable[[np.ndarray, Scale], Plot]
+) -> Iterator[Block]:
     record, calibration = scan.record, Calibration.from_stored(scan.qc)
-    if not (sentences := describe_played(scan)):
+    if not (sentences := describe_calibration(scan)):
         return
-    rows = [[_FILES[kind], path] for kind, path in record.played.items()]
+    rows = [[AUXILIARY[kind].title, path] for kind, path in record.played.items()]
     rows += [[f"Excluded from {name}", numbered(own, 100)] for name, own in record.excluded.items()]
     block = Block("What the fit assumed", " ".join(sentences))
     block.table += [["Input", "As given"], *rows] if rows else []
@@ -341,21 +345,24 @@ def played_blocks(scan: SavedFit, draw: Callable[[np.ndarray, Scale], Plot]) -> 
     if calibration.noise_map is not None:
         limits = 0, span(calibration.noise_map[scan.fitted])[1]
         block.draw(
-            _FILES["noise_map"], draw, calibration.noise_map, Scale("Noise SD", limits, "magma")
+            IMAGES["noise_map"].title,
+            draw,
+            calibration.noise_map,
+            Scale("Noise SD", limits, "magma"),
         )
     if calibration.b1 is not None:
-        add(_FILES["b1_map"], 100 * calibration.b1, "% of nominal", 100)
+        add(IMAGES["b1"].title, 100 * calibration.b1, "% of nominal", 100)
     if calibration.grad_dev is not None:
         gain = np.sum((np.eye(3) + calibration.grad_dev) ** 2, axis=(-2, -1)) / 3
         add("The b-value, as a mean over directions", 100 * gain, "% of nominal", 100)
     if _has_efficiency(scan):
-        values = 100 * scan.volume("sm", "efficiency")
+        values = 100 * scan.map("sm", "efficiency")
         scale = Scale("%", (min(span(values[scan.fitted])[0], 80), 105), "viridis")
         block.draw("Efficiency of the inversion", draw, values, scale)
     yield block
 
 
-def describe_played(scan: SavedFit) -> list[str]:
+def describe_calibration(scan: SavedFit) -> list[str]:
     record, sentences = scan.record, []
     if count := sum(map(len, record.excluded.values())):
         sentences.append(
@@ -378,7 +385,7 @@ def describe_played(scan: SavedFit) -> list[str]:
 
 
 def _has_efficiency(scan: SavedFit) -> bool:
-    return scan.map_path("sm", "efficiency").name in scan.record.files
+    return bool(scan.having("sm", ["efficiency"]))
 
 
 def _pulses(scan: SavedFit) -> list[str]:

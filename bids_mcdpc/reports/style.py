@@ -1,17 +1,19 @@
-"""The look that all figures share, and how each quantity is shown."""
+"""The look that all figures share."""
 
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.transforms import Affine2D, Transform
+
+from bids_mcdpc.core.quantities import QUANTITIES, RAINBOW
 
 WIDTH = 10.8
 """The inches of a figure that fills the page."""
@@ -45,42 +47,9 @@ _STYLE: Any = {
 
 
 # Turbo's ends would vanish on the dark background of white matter.
-_RAINBOW = ListedColormap(mpl.colormaps["turbo"](np.linspace(0.1, 0.88, 256)))
-
-
-class Shown(NamedTuple):
-    """A quantity as figures give it: its stored values times ``factor``, in ``unit``."""
-
-    name: str
-    unit: str = ""
-    factor: float = 1
-    colours: str | Colormap = "viridis"
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
-
-
-SHOWN = {
-    "weight": Shown("Weight", "fraction of S0"),
-    "diso": Shown("Diso", "µm²/ms"),
-    "ddelta2": Shown("DΔ²", colours="cividis"),
-    "fa": Shown("FA", colours="gray"),
-    "ufa": Shown("µFA", colours="gray"),
-    "mki": Shown("MKi", colours="magma"),
-    "mka": Shown("MKa", colours="magma"),
-    "t2": Shown("T2", "ms", 1000, _RAINBOW),
-    "t1": Shown("T1", "ms", 1000, _RAINBOW),
-    "t2axon": Shown("Axonal T2", "ms", 1000, _RAINBOW),
-    "t2extra": Shown("Extra-axonal T2", "ms", 1000, _RAINBOW),
-    "t1axon": Shown("Axonal T1", "ms", 1000, _RAINBOW),
-    "t1extra": Shown("Extra-axonal T1", "ms", 1000, _RAINBOW),
-    "daxon": Shown("Axonal diffusivity", "µm²/ms"),
-    "faxon": Shown("Axonal fraction", colours=_RAINBOW),
-    "fgrey": Shown("Share of grey matter"),
-    "odi": Shown("ODI", colours=_RAINBOW),
-    "b0angle": Shown("Angle to B0", "°", colours="cool"),
-}
+_RAINBOW = ListedColormap(mpl.colormaps["turbo"](np.linspace(0.1, 0.88, 256)), RAINBOW)
+if RAINBOW not in mpl.colormaps:
+    mpl.colormaps.register(_RAINBOW)
 
 
 class Plot(Figure):
@@ -143,9 +112,9 @@ def span(
 
 def main_tissue_measures(measures: Sequence[str]) -> list[str]:
     """Those of the tissue model's values that get maps and profiles."""
-    return [name for name in measures if name in ("t2axon", "t1axon", "faxon", "odi")]
+    return [name for name in measures if QUANTITIES[name].main]
 
 
 def shown_measures(measures: Sequence[str]) -> list[str]:
     """Figures give times, and leave out the rates that mirror them."""
-    return [name for name in measures if name in SHOWN]
+    return [name for name in measures if QUANTITIES[name].label]

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bids_mcdpc.core.codes import NOTE
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record, read_records
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.derivatives.tables import bias_warning, stale_warning
+from bids_mcdpc.derivatives.tables import stale_warning
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
 from bids_mcdpc.reports.corrections import corrections
@@ -24,7 +26,7 @@ class Chapter:
 
     record: Record
     facts: dict[str, str]
-    warnings: list[str]
+    warnings: list[Finding]
     figures: dict[str, list[Statistic]] = field(default_factory=dict)
     sections: dict[str, list[Block]] = field(default_factory=dict)
     methods: Methods | None = None
@@ -41,7 +43,7 @@ def write_subject_report(output_dir: Path, subject: str) -> list[str]:
 
 
 def _chapter(output_dir: Path, record: Record) -> Chapter:
-    chapter = Chapter(record, _facts(record), [*record.warnings, *record.caveats])
+    chapter = Chapter(record, _facts(record), [own for own in record.findings if own.level != NOTE])
     if not record.complete:
         return chapter
     scan = SavedFit(output_dir, record)
@@ -50,7 +52,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
         chapter.figures = headline(summarise(scan, sections.bundle_tables))
-        chapter.warnings += bias_warning(scan)
+        chapter.warnings += scan.bias
     makers: dict[str, Callable[[], Iterator[Block]]] = {
         "Protocol": sections.protocol,
         "Preprocessing": lambda: corrections(scan),

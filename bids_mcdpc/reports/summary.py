@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.core.quantities import BINS, QUANTITIES, fibre_model, of_kind
 from bids_mcdpc.derivatives import outputs, tables
 from bids_mcdpc.derivatives.maps import CONFOUNDS
 from bids_mcdpc.derivatives.result import SavedFit
@@ -20,7 +22,6 @@ from bids_mcdpc.tracts.tractometry import weighted_median
 
 QUALITY, TISSUE, FIBRES, BUNDLES = "Quality", "Tissue", "Fibres", "Bundles"
 REGIONS, ERRORS = "Regions", "Errors"  # the latter are in the table, but are not drawn
-_BINS = ("thin", "thick", "big")
 _FIRST = (
     "snr", "fd_mean", "fd_max", "dropout", "residual", "misfit", "values_left_out", "volumes",
     "voxels", "voxels_left_out",
@@ -44,7 +45,7 @@ class Statistic(NamedTuple):
     value: float
     text: str
     units: str | None = None
-    caveats: tuple[str, ...] = ()
+    caveats: tuple[Finding, ...] = ()
     quantity: str | None = None
 
     def shown(self) -> "Statistic":
@@ -58,7 +59,7 @@ def headline(figures: list[Statistic]) -> dict[str, list[Statistic]]:
     chosen = {
         "Is the scan good?": [*_FIRST],
         "Are the fibres plausible?": [*(f"count_{n}" for n in range(4)), "fibre_cone"],
-        "Typical values": [*outputs.MOMENTS, *(f"fibre_{name}" for name in _TYPICAL)],
+        "Typical values": [*of_kind("moment"), *(f"fibre_{name}" for name in _TYPICAL)],
     }
     return {title: [by_name[n] for n in own if n in by_name] for title, own in chosen.items()}
 
@@ -84,12 +85,8 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(values)) if values.size else np.nan
 
 
-def _quantity(name: str) -> outputs.Quantity:
-    return outputs.ROWS[outputs.fibre_key(name)].params[name]
-
-
 def _quality(scan: SavedFit) -> Iterator[Statistic]:
-    s0, rmse = (scan.volume("dtd", name)[scan.fitted] for name in ("s0", "rmse"))
+    s0, rmse = (scan.map("dtd", name)[scan.fitted] for name in ("s0", "rmse"))
     yield Statistic(QUALITY, "volumes", len(scan.acquisition), "Volumes")
     yield Statistic(QUALITY, "voxels", len(s0), "Fitted voxels")
     unfitted = int(np.count_nonzero(scan.mask & ~scan.fitted))
@@ -100,7 +97,7 @@ def _quality(scan: SavedFit) -> Iterator[Statistic]:
     of_both = tuple(dict.fromkeys(scan.caveats("dtd", "rmse") + of_s0))
     yield Statistic(QUALITY, "residual", _median(100 * rmse / s0), text, "%", of_both)
     if scan.tissue_measures:
-        share = 100 * float(np.mean(scan.volume("sm", "misfit")[scan.fitted] > outputs.MISFIT))
+        share = 100 * float(np.mean(scan.map("sm", "misfit")[scan.fitted] > outputs.MISFIT))
         text = "Voxels where the tissue model misfits"
         yield Statistic(QUALITY, "misfit", share, text, "%", scan.caveats("sm", "misfit"))
     if "sigma" in scan.qc:
@@ -114,38 +111,36 @@ def _quality(scan: SavedFit) -> Iterator[Statistic]:
 
 
 def _tissue(scan: SavedFit) -> Iterator[Statistic]:
-    fractions = np.array([scan.volume("dtd", f"f{kind}")[scan.fitted] for kind in _BINS])
-    for kind, own in zip(_BINS, fractions, strict=True):
+    fractions = np.array([scan.map("dtd", f"f{kind}")[scan.fitted] for kind in BINS])
+    for kind, own in zip(BINS, fractions, strict=True):
         name, text = f"f{kind}", f"Mean fraction of the {kind} bin"
         yield Statistic(TISSUE, name, float(own.mean()), text, caveats=scan.caveats("dtd", name))
-    tissue = fractions[_BINS.index("big")] < 0.5
+    tissue = fractions[BINS.index("big")] < 0.5
     for name in scan.moments:
-        text = f"Median {outputs.MOMENTS[name].text}, in voxels that are not mostly fluid"
-        value = _median(scan.volume("dtd", name)[scan.fitted][tissue])
+        text = f"Median {QUANTITIES[name].text}, in voxels that are not mostly fluid"
+        value = _median(scan.map("dtd", name)[scan.fitted][tissue])
         yield Statistic(TISSUE, name, value, text, caveats=scan.caveats("dtd", name))
-    for kind, own in zip(_BINS, fractions, strict=True):
+    for kind, own in zip(BINS, fractions, strict=True):
         for name in scan.measures:
-            value = _median(scan.volume("dtd", name + kind)[scan.fitted][own > 0.5])
-            text, units = _quantity(name)
+            value = _median(scan.map("dtd", name + kind)[scan.fitted][own > 0.5])
+            text, units = QUANTITIES[name].text, QUANTITIES[name].units
             text = f"Median {text} of the {kind} bin, in voxels where it holds over half of S0"
             caveats = scan.caveats("dtd", name + kind)
             yield Statistic(TISSUE, f"{kind}_{name}", value, text, units, caveats)
 
 
 def _fibres(scan: SavedFit) -> Iterator[Statistic]:
-    counts = np.minimum(scan.volume("mcdpc", "count")[scan.fitted], 3)
+    counts = np.minimum(scan.map("mcdpc", "count")[scan.fitted], 3)
     caveats = scan.caveats("mcdpc", "count")
     for count, words in enumerate(("no fibre", "one fibre", "two fibres", "three or more fibres")):
         share = 100 * float(np.mean(counts == count))
         yield Statistic(FIBRES, f"count_{count}", share, f"Voxels with {words}", "%", caveats)
-    weights = scan.volumes("mcdpc", "weight")[scan.present]
-    named = {name: _quantity(name) for name in scan.measures}
-    named["cone"] = outputs.Quantity("cone of uncertainty", "deg")
-    named |= {name: _quantity(name) for name in scan.tissue_measures}
-    for name, (text, units) in named.items():
+    weights = scan.map("mcdpc", "weight")[scan.present]
+    for name in (*scan.measures, "cone", *scan.tissue_measures):
+        text, units = QUANTITIES[name].text, QUANTITIES[name].units
         value = weighted_median(scan.fibres(name)[scan.present], weights)
         text = f"Fibres' {text}, median by weight"
-        caveats = scan.caveats(outputs.fibre_key(name).model, name)
+        caveats = scan.caveats(fibre_model(name), name)
         yield Statistic(FIBRES, f"fibre_{name}", value, text, units, caveats)
 
 

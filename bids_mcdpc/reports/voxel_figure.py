@@ -1,7 +1,7 @@
 """The panels of the single-voxel figure."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +9,14 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import NullLocator
 from scipy.spatial import ConvexHull
 
+from bids_mcdpc.core.quantities import QUANTITIES, MapKey
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.derivatives.outputs import MISFIT
+from bids_mcdpc.method.fibres import VoxelFibres
 from bids_mcdpc.method.odf import median_odf, odf_metrics
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.method.voxels import Maps, Solutions
 from bids_mcdpc.numerics.sphere import make_mesh
+from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import (
     AVERAGED,
     AXIS,
@@ -21,14 +25,12 @@ from bids_mcdpc.physics.components import (
     quantities,
     quantity_names,
 )
-from bids_mcdpc.reports.refit import Explained
 from bids_mcdpc.reports.slices import Scale, draw_key
 from bids_mcdpc.reports.style import (
     ACCENT,
     ALERT,
     INK,
     MUTED,
-    SHOWN,
     WIDTH,
     Plot,
     direction_colours,
@@ -41,6 +43,20 @@ _MOST_DOTS = 3000
 _FAINT = 0.2  # of the opacity
 _FULL_SIZE = 0.04  # of S0; a lower ODF is drawn smaller, so that noise does not look like a fibre
 _TICKS = np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10000, 30000])
+
+
+class Explained(NamedTuple):
+    """All that is known of one voxel. ``note`` says if it does not agree with the stored maps."""
+
+    signal: np.ndarray
+    fit: np.ndarray
+    acquisition: Acquisition
+    settings: Settings
+    solutions: Solutions
+    odf: Maps
+    fibres: VoxelFibres
+    title: str
+    note: str = ""
 
 
 def voxel_figure(voxel: Explained) -> Plot:
@@ -108,10 +124,10 @@ def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
     values = dict(zip(AVERAGED, quantities(used), strict=True))
     tint = np.minimum(2 * values["ddelta2"], 1)[:, None]
     colours = 0.85 * tint * direction_colours(used[:, AXIS]) + 0.5 * (1 - tint)
-    y = SHOWN[name].factor * values[name]
+    y = QUANTITIES[name].factor * values[name]
     places = np.log10(values["diso"]), y if name == "ddelta2" else np.log10(y)
     axes.scatter(*places, s=1 + 120 * shares, c=colours, alpha=0.3, linewidths=0)
-    axes.set(xlabel=SHOWN["diso"].label, ylabel=SHOWN[name].label)
+    axes.set(xlabel=QUANTITIES["diso"].axis_label, ylabel=QUANTITIES[name].axis_label)
     _log_axis(axes.xaxis, values["diso"])
     if name == "ddelta2":
         axes.set(ylim=(-0.05, 1.05), yticks=(0, 0.5, 1))
@@ -120,11 +136,11 @@ def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
 
 
 def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name: str) -> None:
-    nodes, shown = surface()[0], SHOWN[name]
+    nodes, shown = surface()[0], QUANTITIES[name]
     odf = median_odf(voxel.solutions, nodes, voxel.settings)[0]
     plain, coloured = (figure.panel(left, bottom, 2.25, 2.25) for left in (0.15, 2.45))
     set_stage(plain, view, "ODF and its peaks")
-    set_stage(coloured, view, f"ODF by {shown.name}")
+    set_stage(coloured, view, f"ODF by {shown.label}")
     if not odf.max() > 1e-6:
         for axes in (plain, coloured):
             axes.text(0, 0, "no thin components", ha="center", color=MUTED)
@@ -137,7 +153,7 @@ def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name:
         colour = 0.8 * direction_colours(peak)
         plain.plot((-x, x), (-y, y), color=colour, linewidth=1.2, zorder=0.5)
     values = shown.factor * odf_metrics(voxel.solutions, nodes[None], voxel.settings)[name][0]
-    scale = Scale(shown.label, span(values[odf > 0.2 * odf.max()]), shown.colours)
+    scale = Scale(shown.axis_label, span(values[odf > 0.2 * odf.max()]), shown.colours)
     draw_surface(coloured, view, radii, scale(values))
     draw_key(figure, scale, 4.7, bottom + 0.4, 1.45)
 
@@ -200,7 +216,7 @@ def _decision_graph(axes: Axes, voxel: Explained, colours: np.ndarray) -> None:
 
 def _values(axes: Axes, voxel: Explained, name: str, colours: np.ndarray) -> None:
     """Dots for solutions, the reported value with its 90% interval, and a square for the ODF's."""
-    means, estimates, shown = voxel.fibres.means, voxel.fibres.estimates, SHOWN[name]
+    means, estimates, shown = voxel.fibres.means, voxel.fibres.estimates, QUANTITIES[name]
     q = ("weight", *quantity_names(voxel.solutions.dimensions)).index(name)
     values = shown.factor * means.values[:, q]
     jitter = np.random.default_rng(0).uniform(-0.3, -0.05, values.shape[1])
@@ -213,7 +229,7 @@ def _values(axes: Axes, voxel: Explained, name: str, colours: np.ndarray) -> Non
         if name != "weight" and cosines[f].max(initial=0) > np.cos(np.radians(20)):
             at_peak = shown.factor * voxel.odf[MapKey("odf", name)][0, np.argmax(cosines[f])]
             axes.plot(f + 0.28, at_peak, "s", color=colour, markersize=4, mfc="none")
-    axes.set(xlim=(-0.55, len(colours) - 0.45), ylabel=shown.label)
+    axes.set(xlim=(-0.55, len(colours) - 0.45), ylabel=shown.axis_label)
     axes.set_xticks(range(len(colours)), [str(f + 1) for f in range(len(colours))])
     axes.locator_params(axis="y", nbins=4)
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.core.quantities import fibre_model
-from bids_mcdpc.method.voxels import MapKey, Maps
+from bids_mcdpc.core.quantities import MapKey, fibre_model
+from bids_mcdpc.method.voxels import Maps
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT
 from bids_mcdpc.simulate.protocols import spread_axes

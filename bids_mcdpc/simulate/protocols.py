@@ -123,11 +123,6 @@ def scan_order(acquisition: Acquisition) -> np.ndarray:
     return np.lexsort((place, np.where(np.isin(lap, (1, 2)), -times, times), lap))
 
 
-def time_sets(acquisition: Acquisition) -> np.ndarray:
-    """A label (n,) from 0 that volumes share when their TE, TR and TI are the same."""
-    return acquisition.time_sets
-
-
 def _build(blocks: Iterable[tuple[float, float, float, ShellCounts]]) -> Acquisition:
     rng = np.random.default_rng(0)
     rows = [

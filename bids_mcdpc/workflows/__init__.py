@@ -1,4 +1,4 @@
-"""Nipype graphs: wiring only. ``init_mcdpc_wf`` is public, and loads on first use."""
+"""The public Nipype workflow, ``init_mcdpc_wf``, which loads on first use."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -6,10 +6,11 @@ from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
+from bids_mcdpc.core.auxiliary import AUXILIARY
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.interfaces.public.collect import Collect
-from bids_mcdpc.interfaces.public.stages import (
+from bids_mcdpc.interfaces.stages import (
     ClusterFibres,
+    Collect,
     MonteCarloInversion,
     OdfPeaks,
     Preprocess,
@@ -48,12 +49,11 @@ def init_mcdpc_wf(
     def light(interface: Any, name: str) -> Node:
         return Node(interface, name, run_without_submitting=True)
 
-    calibration = ["noise_map", "b1_map", "grad_dev", "exclude"]
-    fields = ["dwi_files", "mask_file", *calibration] + ([] if preprocessed else ["fieldmap_files"])
+    fields = ["dwi_files", "mask_file", *AUXILIARY] + ([] if preprocessed else ["fieldmap_files"])
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
     inversion = stage(MonteCarloInversion, "inversion")
     odf, fibres = stage(OdfPeaks, "odf"), stage(ClusterFibres, "fibres")
-    maps, warnings = light(Merge(2), "merge_maps"), light(Merge(4), "merge_warnings")
+    maps, told = light(Merge(2), "merge_maps"), [inversion, odf, fibres]
     outputnode = light(Collect(), "outputnode")
     # Or else, once one of its outputs is connected, Nipype drops the others from its result.
     outputnode.config = {"execution": {"remove_unnecessary_outputs": False}}
@@ -62,10 +62,9 @@ def init_mcdpc_wf(
     source, scan = inputnode, [(field, field) for field in fields]
     if not preprocessed:  # the maps then go with the corrected series, in the file beside it
         source = stage(Preprocess, "preprocess", ignore=sorted(ignore))
-        scan = [("dwi_file", "dwi_files"), ("mask_file", "mask_file")]
+        scan, told = [("dwi_file", "dwi_files"), ("mask_file", "mask_file")], [source, *told]
         workflow.connect([
             (inputnode, source, [(field, field) for field in fields]),
-            (source, warnings, [("warnings", "in1")]),
             (source, outputnode, [("dwi_file", "dwi_file"), ("files", "preproc_files")]),
         ])  # fmt: skip
     solutions = ("solutions_file", "solutions_file")
@@ -74,12 +73,12 @@ def init_mcdpc_wf(
         *((inversion, node, [solutions]) for node in (odf, fibres)),
         (odf, maps, [("maps", "in1")]),
         (fibres, maps, [("maps", "in2")]),
-        (inversion, warnings, [("warnings", "in2")]),
-        (odf, warnings, [("warnings", "in3")]),
-        (fibres, warnings, [("warnings", "in4")]),
         (inversion, outputnode, [solutions, ("mask_file", "mask_file")]),
         (fibres, outputnode, [(name, name) for name in ("fixels_dir", "residuals_file")]),
         (maps, outputnode, [("out", "maps")]),
-        (warnings, outputnode, [("out", "warnings")]),
     ])  # fmt: skip
+    for field in ("warnings", "codes"):
+        merge = light(Merge(len(told)), f"merge_{field}")
+        workflow.connect([(node, merge, [(field, f"in{n}")]) for n, node in enumerate(told, 1)])
+        workflow.connect(merge, "out", outputnode, field)
     return workflow

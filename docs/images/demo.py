@@ -6,8 +6,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.reports.slices import DIRECTIONS, Glyphs, Scale, choose_views, draw_fibres, draw_key
-from bids_mcdpc.reports.style import SHOWN, direction_colours, plotting
+from bids_mcdpc.reports.style import direction_colours, plotting
 
 WIDTH, HEIGHT = 2.75, 3.25
 
@@ -25,7 +26,7 @@ def main(folder: Path) -> None:
     middle[:, :, s0.shape[2] // 2] = True
     view = choose_views(middle, s0.affine, axial=1)[0]
     under = np.clip(s0.get_fdata() / 1600, 0, 1)
-    scale = Scale("", (60, 130), SHOWN["t2"].colours)
+    scale = Scale("", (60, 130), QUANTITIES["t2"].colours)
     panels = (
         ("Fibres found", result, None),
         ("Their axonal T2, pooled (ms)", result, "pooled"),

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.derivatives.result import choose_scan
 from bids_mcdpc.reports.sections import fibre_glyphs
 from bids_mcdpc.reports.slices import (
@@ -20,7 +21,7 @@ from bids_mcdpc.reports.slices import (
     draw_key,
     draw_slice,
 )
-from bids_mcdpc.reports.style import SHOWN, direction_colours, plotting
+from bids_mcdpc.reports.style import direction_colours, plotting
 from scripts.tutorial import blocks, run
 
 HERE = Path(__file__).parent
@@ -30,12 +31,12 @@ def draw_maps(out: Path) -> None:
     scan = choose_scan(out, "01", None, None)
     middle = scan.mask & (np.arange(scan.mask.shape[2]) == scan.mask.shape[2] // 2)
     view, sticks = choose_views(middle, scan.header.affine, axial=1)[0], fibre_glyphs(scan)
-    grey, times = Scale("", (0, 1)), Scale("", (60, 130), SHOWN["t2"].colours)
+    grey, times = Scale("", (0, 1)), Scale("", (60, 130), QUANTITIES["t2"].colours)
     panels = (
-        ("FA", grey(scan.volume("dtd", "fa")), grey),
-        ("µFA", grey(scan.volume("dtd", "ufa")), grey),
+        ("FA", grey(scan.map("dtd", "fa")), grey),
+        ("µFA", grey(scan.map("dtd", "ufa")), grey),
         ("Fibres", 0.2 + 0.8 * direction_colours(scan.directions), DIRECTIONS),
-        ("Axonal T2, pooled (ms)", times(1000 * scan.volumes("pooled", "t2axon")), times),
+        ("Axonal T2, pooled (ms)", times(1000 * scan.map("pooled", "t2axon")), times),
     )
     with plotting(11.4, 2.9, 110, dark=True) as figure:
         for place, (title, colours, key) in enumerate(panels):

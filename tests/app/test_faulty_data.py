@@ -7,14 +7,14 @@ import subprocess
 import nibabel as nib
 import numpy as np
 import pytest
+from bids_mcdpc.interfaces.inspection import inspected
+from bids_mcdpc.interfaces.plan import make_plan
 
 from benchmarks.head import Head
 from bids_mcdpc import Settings
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.derivatives.maps import read_residuals
 from bids_mcdpc.interfaces import ClusterFibres, MonteCarloInversion
-from bids_mcdpc.interfaces.inspection import inspected
-from bids_mcdpc.interfaces.plan import make_plan
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import iter_joined
 from bids_mcdpc.io.importing import write_description, write_raw_series

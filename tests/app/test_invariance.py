@@ -3,14 +3,14 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from bids_mcdpc.io.work import costs
 from nibabel.orientations import axcodes2ornt
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import fit
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.derivatives.qc import read_fitted_voxels
-from bids_mcdpc.io.work import costs
-from bids_mcdpc.method.model import fit_voxels
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import AFFINE, SHAPE, Study, angles, signals, two_echoes

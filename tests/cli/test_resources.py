@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from bids_mcdpc.cli.resources import available_bytes, available_cpus
+from bids_mcdpc.cli.arguments import available_bytes, available_cpus
 
 GB = 2**30
 V1 = "4:memory:/job\n3:cpu,cpuacct:/job\n"

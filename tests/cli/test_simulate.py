@@ -9,8 +9,8 @@ from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.labels import read_labels
-from bids_mcdpc.io.protocols import read_protocol
 from bids_mcdpc.simulate.planning import median_error_bounds
+from bids_mcdpc.simulate.protocol_files import read_protocol
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import paper_crossing
 from tests.command import Study, angles

@@ -8,8 +8,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-
 from bids_mcdpc.io.work import keys
+
 from tests.command import AFFINE, SHAPE, signals
 
 ALL = int(np.prod(SHAPE))

@@ -4,7 +4,7 @@ import logging
 import re
 import signal
 
-from bids_mcdpc.execution.heartbeat import doing, heartbeat
+from bids_mcdpc.execution.progress import doing, heartbeat
 from tests.command import wait_for
 
 

@@ -5,13 +5,12 @@ import time
 from pathlib import Path
 
 import pytest
+from bids_mcdpc.workflows.fit import split_batches
 from nipype import Function, Merge, Node, Workflow
 
-from bids_mcdpc.execution.engine import run_workflow
 from bids_mcdpc.execution.options import Options
+from bids_mcdpc.execution.plugins import SlurmPlugin, run_workflow, slurm_resources
 from bids_mcdpc.execution.progress import Progress
-from bids_mcdpc.execution.slurm import SlurmPlugin, slurm_resources
-from bids_mcdpc.workflows.fit import split_batches
 from tests.command import finish, wait_for
 
 

@@ -17,11 +17,11 @@ from bids_mcdpc.io.bids.participants import Participants, read_participants
 from bids_mcdpc.io.images import read_volumes
 from bids_mcdpc.io.labels import read_labels
 from bids_mcdpc.io.mddmri import read_mfs
-from bids_mcdpc.io.protocols import read_protocol
 from bids_mcdpc.io.text import read_tsv
 from bids_mcdpc.io.tractograms import open_tractogram
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.simulate.protocol_files import read_protocol
 from tests.io.bids.test_qsiprep_sources import merge
 from tests.io.datasets import LAS, VECTORS, B, tensors, write_image, write_json, write_series
 from tests.io.matlab_files import bt, write_mat

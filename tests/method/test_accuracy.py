@@ -9,12 +9,13 @@ from benchmarks import plain_inversion
 from benchmarks.denoised import denoised_voxels
 from benchmarks.white_matter import tangle
 from bids_mcdpc import Settings
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.inversion.candidates import make_ranges
 from bids_mcdpc.method.inversion.published_search import PublishedSearch
-from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.voxels import MapKey, Measurement
+from bids_mcdpc.method.voxels import Measurement
 from bids_mcdpc.physics.kernel import make_design
 from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import CASES, pair, smooth
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol

@@ -8,10 +8,11 @@ import pytest
 from pymatreader import read_mat
 
 from bids_mcdpc import Settings, fit
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.io.mddmri import read_solutions, read_xps
 from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.odf import median_odf, odf_maps, odf_metrics
-from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.numerics.sphere import angle_between
 from bids_mcdpc.physics.relaxation import choose_dimensions
 

@@ -9,7 +9,7 @@ from benchmarks.real_data import read_voxel_table
 from benchmarks.real_scans import fitted, scanned, shells
 from bids_mcdpc import Acquisition, fit
 from bids_mcdpc.checks.protocol import b1_caveats, confound_caveats, prior_caveats
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Pulses, choose_dimensions, recovery

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from bids_mcdpc.reports.refit import typical_voxels
 
 import bids_mcdpc
 from bids_mcdpc.cli import importer
@@ -11,7 +12,6 @@ from bids_mcdpc.cli.voxel import main
 from bids_mcdpc.derivatives.maps import RESIDUALS, read_residuals
 from bids_mcdpc.derivatives.result import choose_scan
 from bids_mcdpc.io.importing import write_description, write_raw_scan
-from bids_mcdpc.reports.refit import typical_voxels
 from bids_mcdpc.reports.voxel import explain_stored
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol

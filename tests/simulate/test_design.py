@@ -4,15 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bids_mcdpc.io.metadata.caveats import describe_shells
 
 from bids_mcdpc import Acquisition
 from bids_mcdpc.checks.protocol import protocol_caveats
 from bids_mcdpc.cli.simulate import main
-from bids_mcdpc.io.metadata.caveats import describe_shells
-from bids_mcdpc.io.protocols import read_protocol, write_protocol_table
 from bids_mcdpc.physics.relaxation import choose_dimensions
-from bids_mcdpc.simulate.design import design_protocol
-from bids_mcdpc.simulate.planning import sm_error_bounds
+from bids_mcdpc.simulate.planning import design_protocol, sm_error_bounds
+from bids_mcdpc.simulate.protocol_files import read_protocol, write_protocol_table
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import white_matter
 

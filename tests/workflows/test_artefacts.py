@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.cli.run import main
-from bids_mcdpc.derivatives.simulated import S0, write_brain
 from bids_mcdpc.simulate.brain import Brain, Scanner
+from bids_mcdpc.simulate.datasets import S0, write_brain
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import SPIN_ECHO
 from tests.workflows.test_prepare import output, prepare

@@ -7,19 +7,19 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pytest
+from bids_mcdpc.io.work.prepared import read_prepared
+from bids_mcdpc.workflows.prepare import init_prepare_wf
 from scipy.spatial.transform import Rotation
 
 from benchmarks.head import Head
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.importing import write_description, write_raw_series
-from bids_mcdpc.io.work.prepared import read_prepared
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.resampling import grid_points
 from bids_mcdpc.simulate.brain import frontal_field
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol, spread_axes
-from bids_mcdpc.workflows.prepare import init_prepare_wf
 
 HEAD = Head((30, 38, 14), 5.5)
 SIX = Acquisition.from_gradients([0] + [700] * 6, [[0, 0, 0], *spread_axes(6)], te=0.08, tr=4)

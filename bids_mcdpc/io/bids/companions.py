@@ -5,9 +5,10 @@ or if the file says that it is someone else's. These are warnings: a file that w
 the scan may have kept its name.
 """
 
+import math
 import os
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +17,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
-from bids_mcdpc.checks.calibration import B1_RANGE, check_b1, check_grad_dev
+from bids_mcdpc.checks.calibration import PLAUSIBLE, Brightest
 from bids_mcdpc.checks.stored_values import can_do_without
-from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.core.auxiliary import Auxiliary
+from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.bids.sidecars import Name, Sidecar, Tree
 from bids_mcdpc.io.images import (
@@ -61,7 +63,7 @@ class Companion(NamedTuple):
 
     values: np.ndarray
     affine: np.ndarray
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def read_companion_image(
@@ -83,7 +85,7 @@ def companion_header(path: Path) -> Header:
 
 def check_owner(
     path: Path, owner: Owner, description: str = "", template: str | None = None
-) -> list[str]:
+) -> list[Finding]:
     """A warning if a file states another subject, session or space than the owner's.
 
     ``description`` is the free text of its header, and ``template`` the space that this states.
@@ -93,7 +95,7 @@ def check_owner(
         f"{path}: {'; '.join(claims)}. It is used as it lies, without registration. Give the file "
         "of this scan, or correct what it states if it does fit."
     )
-    return [text] if claims else []
+    return [Finding("foreign-file", text)] if claims else []
 
 
 def _label(key: str, text: str) -> str | None:
@@ -156,18 +158,25 @@ def find_mask(scan: Scan, datasets: Sequence[Path]) -> Path | None:
     return None
 
 
-def check_mask(path: Path, scan: Scan) -> list[str]:
+def check_mask(path: Path, scan: Scan) -> list[Finding]:
     """Refuse a mask that cannot be used. Returns the warnings on one that can."""
     count = int(read_mask(path, scan.shape, scan.affine).sum())
     values, _, warnings = read_companion_image(path, Owner.of(scan))
     odd = int(np.sum(~np.isfinite(values) | (values < 0)))
     partial = int(np.sum((values > 0) & (values < 0.5)))
     if odd:
-        warnings.append(f"{path}: {odd} voxels are negative, NaN or infinite, and are left out.")
+        warnings.append(
+            Finding(
+                "mask", f"{path}: {odd} voxels are negative, NaN or infinite, and are left out."
+            )
+        )
     if 0 < partial < count:
         warnings.append(
-            f"{path}: {partial} of its {count} voxels lie between 0 and 0.5, and count as inside. "
-            "Threshold the mask if they should not."
+            Finding(
+                "mask",
+                f"{path}: {partial} of its {count} voxels lie between 0 and 0.5, and count as "
+                "inside. Threshold the mask if they should not.",
+            )
         )
     return warnings
 
@@ -197,36 +206,29 @@ def _best(scan: Scan, names: list[Name]) -> Path:
 
 # --- Finding the files that tell how a scan was measured: its noise, B1, gradients and bad volumes.
 
-SUFFIXES = {"noise_map": "noise", "b1_map": "TB1map", "grad_dev": "graddev", "exclude": "exclude"}
-"""The end of the name of each of ``PlayedFiles``, in a session's dwi or fmap folder."""
-_TEXT = (".txt", ".tsv")
 _SCANNER_SPACES = (None, "orig", "native", "scanner")
 
 
-def option(kind: str) -> str:
-    return f"--{kind.replace('_', '-')}"
-
-
-def candidates(kind: str, dataset: Path, session: Path) -> list[Name]:
+def candidates(kind: Auxiliary, dataset: Path, session: Path) -> list[Name]:
     """The files of a kind in a session's folder, which is given below the dataset's."""
     tree = Tree(dataset)
     names = [name for folder in ("dwi", "fmap") for name in tree.names(dataset / session / folder)]
-    extensions = _TEXT if kind == "exclude" else EXTENSIONS
-    return [n for n in names if n.suffix == SUFFIXES[kind] and n.extension in extensions]
+    return [n for n in names if n.suffix == kind.suffix and n.extension in kind.extensions]
 
 
-def find_played_file(
-    kind: str, scan: Scan, datasets: Sequence[Path], problems: Problems
+def find_auxiliary(
+    kind: Auxiliary, scan: Scan, datasets: Sequence[Path], problems: Problems
 ) -> Path | None:
     """The scan's file in the first dataset that has one. One that may be another's is not used."""
     for dataset in datasets:
         names = candidates(kind, dataset, scan.folder.parent)
-        placed = [name for name in names if kind == "exclude" or _in_space_of(name, scan)]
+        placed = [name for name in names if not kind.array or _in_space_of(name, scan)]
         if names and not placed:
-            problems.warnings.append(
+            problems.warn(
+                "file-unused",
                 f"{names[0].path} is not used, as its name does not state the scan's space "
                 f"({scan.space or 'scanner'}). Register it to the scan, and give it with "
-                f"{option(kind)}."
+                f"{kind.flag}.",
             )
         if not placed:
             continue
@@ -235,9 +237,11 @@ def find_played_file(
         if len(best) == 1:
             return best[0]
         # Datasets have long held several maps of B1, and without one the fit says what it assumes.
-        (problems.warnings if kind == "b1_map" else problems.errors).append(
+        problems.warn(
+            "file-unused",
             f"{best[0]} and {best[1].name} could both belong to {scan.prefix}, so neither is "
-            f"used. Choose one with {option(kind)}."
+            f"used. Choose one with {kind.flag}.",
+            refuse=kind.array != "b1",
         )
         break
     return None
@@ -262,52 +266,59 @@ def _rank(name: Name, scan: Scan, tree: Tree) -> tuple[bool, bool, int]:
 
 # --- Maps of the noise, the transmit field and the gradients' deviation, on the grid of a scan.
 
-FIXES = {
-    "noise_map": "Give --noise-map the noise SD before denoising, in the units of the series.",
-    "b1_map": "Give --b1-map the transmit field in per cent of the nominal one, or with 1 as that.",
-    "grad_dev": "Give --grad-dev the deviation L as FSL's grad_dev holds it, with 0 for none.",
-}
 _PER_CENT_FROM = 10  # no field is ten times the nominal one, or a tenth of it
 _LEAST_SHARE = 1e-3  # of the weights of interpolation, that must fall on known values
 
 
-def read_played_map(kind: str, path: Path, scan: Scan) -> Companion:
-    """On its own grid, with NaN where it is unknown. B1 is nominally 1, and L in scanner space."""
-    image = read_companion_image(path, Owner.of(scan), volumes=9 if kind == "grad_dev" else 1)
-    values = np.where(np.isfinite(image.values), image.values, np.nan)
-    if kind != "grad_dev":
-        values[~(values > 0)] = np.nan
-    if np.isnan(values).all():
-        raise InputError(f"{path} holds no usable value. {FIXES[kind]}")
-    if kind == "b1_map":
-        _refuse_angles(path)
-        values /= 100 if np.nanmedian(values) > _PER_CENT_FROM else 1
-        known = (values > B1_RANGE[0]) & (values < B1_RANGE[1])
-        if known.sum() < 0.1 * np.isfinite(values).sum():
-            checked(kind, path, check_b1, values[np.isfinite(values)])
-        values[~known] = np.nan
-    elif kind == "grad_dev":
-        frame = bvec_to_scanner(scan.affine).astype(np.float32)
-        by_columns = values.reshape(*values.shape[:3], 3, 3)
-        values = frame @ by_columns.swapaxes(-1, -2) @ frame.T
-        if np.nanmedian(np.trace(values, axis1=-2, axis2=-1)) > 1.5:
-            checked(kind, path, check_grad_dev, values[np.isfinite(values).all(axis=(-2, -1))])
+def read_auxiliary(kind: Auxiliary, path: Path, scan: Scan) -> Companion:
+    """On its own grid and as ``Calibration`` holds it, with NaN where it is unknown."""
+    image = read_companion_image(path, Owner.of(scan), volumes=math.prod(kind.shape))
+    known = np.isfinite(image.values) & (image.values > min(kind.limits[0], 0))
+    if not known.any():
+        raise refusal(kind, path, "holds no usable value")
+    values = np.where(known, image.values, np.nan)
+    if convert := _CONVERSIONS.get(kind.array):
+        values = convert(kind, path, values, scan)
     return image._replace(values=values)
 
 
-def checked(kind: str, path: Path, check: Callable[..., None], *values: np.ndarray) -> None:
+def refusal(kind: Auxiliary, path: Path, fault: str) -> InputError:
+    return InputError(f"{path} {fault}. Give {kind.flag} {kind.fix}.")
+
+
+def require_plausible(
+    kind: Auxiliary, path: Path, values: np.ndarray, brightest: Brightest = lambda: np.ones(1)
+) -> None:
     try:
-        check(*values)
+        PLAUSIBLE[kind.array](values, brightest)
     except ValueError as error:
-        raise InputError(f"{path} {error}. {FIXES[kind]}") from None
+        raise refusal(kind, path, str(error)) from None
 
 
-def _refuse_angles(path: Path) -> None:
-    """An angle of 80° cannot be told from 80% by its value."""
+def _relative_b1(kind: Auxiliary, path: Path, values: np.ndarray, _: Scan) -> np.ndarray:
+    """With 1 as nominal. An angle of 80° cannot be told from 80% by its value."""
     sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
     units = str(read_json(sidecar).get("Units", "")).lower() if sidecar.is_file() else ""
     if units.startswith(("deg", "rad", "°")):
-        raise InputError(f"{path} holds flip angles, as {sidecar.name} says. {FIXES['b1_map']}")
+        raise refusal(kind, path, f"holds flip angles, as {sidecar.name} says")
+    values /= 100 if np.nanmedian(values) > _PER_CENT_FROM else 1
+    known = (values > kind.limits[0]) & (values < kind.limits[1])
+    if known.sum() < 0.1 * np.isfinite(values).sum():
+        require_plausible(kind, path, values[np.isfinite(values)])
+    return np.where(known, values, np.nan)
+
+
+def _deviation(kind: Auxiliary, path: Path, values: np.ndarray, scan: Scan) -> np.ndarray:
+    """L (x, y, z, 3, 3) in scanner space."""
+    frame = bvec_to_scanner(scan.affine).astype(np.float32)
+    by_columns = values.reshape(*values.shape[:3], 3, 3)
+    values = frame @ by_columns.swapaxes(-1, -2) @ frame.T
+    if np.nanmedian(np.trace(values, axis1=-2, axis2=-1)) > 1.5:
+        require_plausible(kind, path, values[np.isfinite(values).all(axis=(-2, -1))])
+    return values
+
+
+_CONVERSIONS = {"b1": _relative_b1, "grad_dev": _deviation}
 
 
 def on_grid(image: Companion, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:

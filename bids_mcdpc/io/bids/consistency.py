@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.core.findings import Problems
+from bids_mcdpc.core.findings import Finding, Problems
 from bids_mcdpc.io.bids.scan import Scan, Series
-from bids_mcdpc.io.bids.sidecars import Name, terms
+from bids_mcdpc.io.bids.sidecars import Name, is_bids_name, terms
 from bids_mcdpc.io.images import check_size, read_header, require_grid
 from bids_mcdpc.io.text import parse_number
 from bids_mcdpc.physics.acquisition import B_ZERO
@@ -75,18 +75,20 @@ def on_common_scale(scan: Scan, problems: Problems) -> Scan:
     factors = [factor for factor in told if factor]
     if len(factors) < len(series):
         if any(is_displayed(one.metadata) for one in series):
-            problems.warnings.append(
+            problems.warn(
+                "intensity-scale",
                 f"{series[told.index(None)].path} lacks {FLAG}, PhilipsRescaleSlope or "
-                "PhilipsScaleSlope, so Philips' display scaling cannot be undone, and the series "
-                "may differ in scale. Convert all again with dcm2niix -p y."
+                "PhilipsScaleSlope, so Philips' display scaling cannot be undone, and the "
+                "series may differ in scale. Convert all again with dcm2niix -p y.",
             )
         return scan
     if np.ptp(np.log(factors)) <= SAME:
         return scan
     if scan.preprocessed:
-        problems.warnings.append(
+        problems.warn(
+            "intensity-scale",
             f"{series[0].path} and the other series are in Philips' display scaling, and are "
-            f"brought to one scale. If that was done before, set {FLAG} to 1."
+            f"brought to one scale. If that was done before, set {FLAG} to 1.",
         )
     scaled = (replace(s, scale=factors[0] / f) for s, f in zip(series, factors, strict=True))
     return replace(scan, series=tuple(scaled))
@@ -106,22 +108,27 @@ def _check_normalisation(scan: Scan, problems: Problems) -> None:
     typed = [(s, terms(s.metadata, "ImageType", "ImageTypeText")) for s in scan.series]
     kinds = {"NORM" in words: one.path for one, words in typed if words}
     if len(kinds) > 1:
-        (problems.warnings if scan.preprocessed else problems.errors).append(
+        problems.warn(
+            "intensity-scale",
             f"{kinds[True]} is normalised for the coil's sensitivity (NORM in ImageType), but "
             f"{kinds[False].name} is not, so their intensities cannot be compared. Export all "
-            "series in one way, or choose one kind with --bids-filter-file."
+            "series in one way, or choose one kind with --bids-filter-file.",
+            refuse=not scan.preprocessed,
         )
 
 
-def _intensity_warnings(series: Sequence[Series]) -> Iterator[str]:
+def _intensity_warnings(series: Sequence[Series]) -> Iterator[Finding]:
     for key in _INTENSITY_FIELDS:
         stated = {_plain(s.metadata[key]): s for s in series if s.metadata.get(key) not in _UNSET}
         if len(stated) > 1:
             a, b, *_ = stated.values()
             yield (
-                f"{a.path} and {b.path.name} differ in {key} ({str(a.metadata[key])[:40]} and "
-                f"{str(b.metadata[key])[:40]}). That changes the signal in a way that the fit "
-                "takes for relaxation or diffusion: check that the series belong together."
+                Finding(
+                    "intensity-scale",
+                    f"{a.path} and {b.path.name} differ in {key} ({str(a.metadata[key])[:40]} and "
+                    f"{str(b.metadata[key])[:40]}). That changes the signal in a way that the fit "
+                    "takes for relaxation or diffusion: check that the series belong together.",
+                )
             )
 
 
@@ -145,20 +152,25 @@ def _check_repetitions(series: Sequence[Series], problems: Problems) -> None:
         inverted = any(one.acquisition.ti is not None for one in series)
         if odd and (inverted or np.ptp(left, axis=0).max() > _T1_WEIGHTED):
             given = odd[0].acquisition.tr is not None
-            (problems.warnings if given else problems.errors).append(
+            problems.warn(
+                "timing",
                 f"{odd[0].path}: {key} is {odd[0].metadata[key]}, but the time for recovery is "
                 f"taken from RepetitionTime, which {'differs' if given else 'is missing'}. Give "
-                "the time between two excitations of a slice as RepetitionTimePreparation."
+                "the time between two excitations of a slice as RepetitionTimePreparation.",
+                refuse=not given,
             )
 
 
-def _recovery_warnings(scan: Scan) -> Iterator[str]:
+def _recovery_warnings(scan: Scan) -> Iterator[Finding]:
     for one in scan.series if len(scan.series) > 1 else ():
         unstated = not {"InversionTime", "InversionTimes"} & one.metadata.keys()
         if unstated and "IR" in terms(one.metadata, "ScanningSequence"):
             yield (
-                f"{one.path}: ScanningSequence marks an inversion recovery, but InversionTime is "
-                "missing. Add it, or 0 if the pulse only suppresses fat."
+                Finding(
+                    "timing",
+                    f"{one.path}: ScanningSequence marks an inversion recovery, but InversionTime "
+                    "is missing. Add it, or 0 if the pulse only suppresses fat.",
+                )
             )
     if np.ptp(recovery(scan.acquisition, 1.0)) <= _T1_WEIGHTED:
         return
@@ -167,15 +179,21 @@ def _recovery_warnings(scan: Scan) -> Iterator[str]:
         angle = _number(one, "FlipAngle") or 90
         if 0 < angle < 135 and abs(np.cos(np.radians(angle))) > _SATURATING:
             yield (
-                f"{one.path}: FlipAngle is {angle:g}°, but recovery is modelled for an excitation "
-                "of 90°. At short repetition times that biases T1."
+                Finding(
+                    "flip-angle",
+                    f"{one.path}: FlipAngle is {angle:g}°, but recovery is modelled for an "
+                    "excitation of 90°. At short repetition times that biases T1.",
+                )
             )
             break
     gated = [one for one in scan.series if _GATED & terms(one.metadata, "ScanOptions")]
     if gated and "RepetitionTimePreparation" not in gated[0].metadata:
         yield (
-            f"{gated[0].path}: ScanOptions marks a gated scan, whose RepetitionTime is nominal. "
-            "Give the true time for recovery as RepetitionTimePreparation."
+            Finding(
+                "timing",
+                f"{gated[0].path}: ScanOptions marks a gated scan, whose RepetitionTime is "
+                "nominal. Give the true time for recovery as RepetitionTimePreparation.",
+            )
         )
 
 
@@ -188,7 +206,7 @@ def _encoding_marks(name: Name, fields: dict) -> dict[str, str]:
     return {where: mark for where, mark in marks.items() if mark}
 
 
-def _polarity_warnings(series: Sequence[Series]) -> Iterator[str]:
+def _polarity_warnings(series: Sequence[Series]) -> Iterator[Finding]:
     """Series that seem to differ in phase encoding, which their directions do not show."""
     marked = [(one, _encoding_marks(Name.of(one.path), one.metadata)) for one in series]
     for index, (a, marks) in enumerate(marked):
@@ -203,9 +221,12 @@ def _polarity_warnings(series: Sequence[Series]) -> Iterator[str]:
             else:
                 continue
             yield (
-                f"{b.path} and {a.path.name} differ in phase encoding by their {differing[0]}, but "
-                f"PhaseEncodingDirection {fault}. They are pooled as if equally distorted, which "
-                "mixes different tissue. Give each its true PhaseEncodingDirection."
+                Finding(
+                    "mixed-distortion",
+                    f"{b.path} and {a.path.name} differ in phase encoding by their {differing[0]}, "
+                    f"but PhaseEncodingDirection {fault}. They are pooled as if equally distorted, "
+                    "which mixes different tissue. Give each its true PhaseEncodingDirection.",
+                )
             )
             return
 
@@ -283,7 +304,7 @@ def _check_times(series: Sequence[Series], problems: Problems) -> None:
             )
         elif known or inverted:
             taken = "to be that of the other series" if known else "to allow full recovery"
-            problems.warnings.append(f"{missing}, and is taken {taken}. Add it to the sidecar.")
+            problems.warn("timing", f"{missing}, and is taken {taken}. Add it to the sidecar.")
 
 
 def _check_versions(series: Sequence[Series], problems: Problems) -> None:
@@ -291,8 +312,10 @@ def _check_versions(series: Sequence[Series], problems: Problems) -> None:
     seen: dict[frozenset, Series] = {}
     for one in series:
         twin = seen.setdefault(frozenset(Name.of(one.path).without(*_VERSIONS).items()), one)
-        if twin is not one and twin.n_volumes == one.n_volumes:
-            problems.warnings.append(
-                f"{twin.path} and {one.path.name} may be two versions of one measurement, and both "
-                "are fitted. If they are, choose one with --bids-filter-file."
+        named = is_bids_name(one.path) and is_bids_name(twin.path)  # no other name can tell
+        if named and twin is not one and twin.n_volumes == one.n_volumes:
+            problems.warn(
+                "duplicate-series",
+                f"{twin.path} and {one.path.name} may be two versions of one measurement, and "
+                "both are fitted. If they are, choose one with --bids-filter-file.",
             )

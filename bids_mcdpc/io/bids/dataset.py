@@ -2,13 +2,15 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
-from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.findings import Finding, InputError, Problems, distinct
 from bids_mcdpc.io.bids import layout, qsiprep
-from bids_mcdpc.io.bids.companions import SUFFIXES, candidates, check_mask, find_mask
+from bids_mcdpc.io.bids.companions import candidates, check_mask, find_mask
 from bids_mcdpc.io.bids.consistency import check_scan, is_weighted, on_common_scale
 from bids_mcdpc.io.bids.fieldmaps import FieldFinder
 from bids_mcdpc.io.bids.layout import (
@@ -21,7 +23,7 @@ from bids_mcdpc.io.bids.layout import (
 )
 from bids_mcdpc.io.bids.scan import Scan, Series
 from bids_mcdpc.io.bids.series import Image, group_labels, is_corrected, measurements, read_series
-from bids_mcdpc.io.bids.sidecars import Name, Sidecar, Tree
+from bids_mcdpc.io.bids.sidecars import Name, Sidecar, Tree, is_bids_name, stem_of
 from bids_mcdpc.io.images import EXTENSIONS, read_header, read_mask
 
 Groups = dict[str | None, list[Image]]
@@ -50,7 +52,7 @@ class SessionReader:
     ) -> None:  # fmt: skip
         self._request, self._subject, self._session = request, subject, session
         self._names, self._problems = names, problems
-        self._notes: list[str] = []
+        self._notes: list[Finding] = []
         self._reasons: dict[Path, str] = {}
 
     def scans(self) -> list[Scan]:
@@ -95,23 +97,18 @@ class SessionReader:
             return []
         spare = [image for label in labels for image in groups.pop(label)]
         reason = "no weighted series shares its MultipartID"
-        self._notes += [f"{image.path} is not fitted: {reason}." for image in spare]
+        self._notes += [
+            Finding("file-unused", f"{image.path} is not fitted: {reason}.") for image in spare
+        ]
         self._reasons |= {image.path: reason for image in spare}
         return spare
 
     def _images(self, names: Sequence[Name], problems: Problems) -> list[Image]:
         request, images = self._request, []
+        raw = partial(qsiprep.raw_datasets, request.tree.root, request.derivatives)
         for name in names:
             with problems.gather():
-                sidecar = Sidecar.inherited(name, request.tree)
-                image = Image(
-                    name, sidecar, from_qsiprep=qsiprep.is_derivative(name, request.generator)
-                )
-                if image.from_qsiprep:
-                    image.raw_datasets = qsiprep.raw_datasets(
-                        request.tree.root, request.derivatives
-                    )
-                images.append(image)
+                images.append(_image(name, request.tree, request.generator, raw))
         return images
 
     def _is_preprocessed(self, image: Image) -> bool:
@@ -132,8 +129,7 @@ class SessionReader:
         spare: list[Image],
     ) -> Scan:
         request, problems = self._request, Problems(warnings=list(self._notes))
-        images = list(members)
-        first = images[0]
+        first = next(iter(members))
         scan = Scan(
             subject=self._subject,
             session=self._session,
@@ -141,59 +137,83 @@ class SessionReader:
             series=tuple(members.values()),
             preprocessed=self._is_preprocessed(first),
         )
-        check_scan(scan, problems)
-        scan = on_common_scale(scan, problems)
         with problems.gather():
-            scan = replace(scan, mask=self._mask(scan, is_corrected(first), problems.warnings))
-        if first.from_qsiprep and not problems.errors:
-            qsiprep.check_relaxation_kept(scan)
-            problems.warnings += qsiprep.bias_warnings(scan)
-        if request.fieldmaps and not scan.preprocessed:
-            helpers = others + self._field_images(problems)
-            finder = FieldFinder([*members.items()], helpers, spare, request.tree, problems)
-            fields, extra = finder.find()
-            scan = replace(scan, fields=fields, fieldmaps=tuple(read for _, read in extra))
-            images += [image for image, _ in extra]
-        problems.raise_errors()
+            scan = replace(scan, mask=self._mask(scan, is_corrected(first), problems))
         if not is_corrected(first):
             paths = [image.path for image in members]
             problems.warnings += name_warnings(request.tree.root, paths, request.validate)
-        warnings = [warning for image in images for warning in image.warnings] + problems.warnings
-        sources = [path for image in images for path in image.sources] + [scan.mask]
-        scan = replace(
-            scan,
-            warnings=tuple(dict.fromkeys(warnings)),
-            sources=tuple(filter(None, dict.fromkeys(sources))),
-        )
+        helpers = None
+        if request.fieldmaps and not scan.preprocessed:
+            helpers = others + _field_images(self._field_names(), self._images, problems)
+        scan = _assemble(scan, members, helpers, spare, request.tree, problems)
         left = list_skipped(scan, request.tree, request.filters, request.fieldmaps, self._reasons)
         return replace(scan, skipped=left)
 
-    def _field_images(self, problems: Problems) -> list[Image]:
-        """A broken sidecar may belong to another modality's fieldmap, and so only warns."""
-        names = [
+    def _field_names(self) -> list[Name]:
+        return [
             name
             for name in self._names
             if not is_series(name)
             and name.entities.get("part", "mag") == "mag"
             and (name.suffix == "sbref" or self._request.filters.passes(name))
         ]
-        unread = Problems()
-        images = self._images(names, unread)
-        problems.warnings += [
-            f"{error} Until then its image is not used." for error in unread.errors
-        ]
-        return images
 
-    def _mask(self, scan: Scan, has_own: bool, warnings: list[str]) -> Path | None:
+    def _mask(self, scan: Scan, has_own: bool, problems: Problems) -> Path | None:
         request = self._request
         datasets = [*request.derivatives, *([request.tree.root] if has_own else [])]
         path = request.mask or find_mask(scan, datasets)
-        if path:
-            warnings += check_mask(path, scan)
-        elif datasets:
+        if datasets and not path:
             folder = datasets[0] / scan.folder
-            warnings.append(f"{folder} has no *_desc-brain_mask.nii.gz, so a mask is computed.")
+            problems.warn(
+                "mask", f"{folder} has no *_desc-brain_mask.nii.gz, so a mask is computed."
+            )
         return path
+
+
+def _assemble(
+    scan: Scan,
+    members: dict[Image, Series],
+    helpers: Sequence[Image] | None,
+    spare: Sequence[Image],
+    tree: Tree,
+    problems: Problems,
+) -> Scan:
+    """Check a scan, and add its scale, its fields and all that was noticed. Raises InputError.
+
+    ``helpers`` and ``spare`` are as for ``FieldFinder``. Without helpers, no field is sought.
+    """
+    images = list(members)
+    check_scan(scan, problems)
+    scan = on_common_scale(scan, problems)
+    with problems.gather():
+        problems.warnings += check_mask(scan.mask, scan) if scan.mask else []
+    if images[0].from_qsiprep and not problems.errors:
+        qsiprep.check_relaxation_kept(scan)
+        problems.warnings += qsiprep.bias_warnings(scan)
+    if helpers is not None:
+        fields, extra = FieldFinder([*members.items()], helpers, spare, tree, problems).find()
+        scan = replace(scan, fields=fields, fieldmaps=tuple(read for _, read in extra))
+        images += [image for image, _ in extra]
+    problems.raise_errors()
+    warnings = distinct(*(image.warnings for image in images), problems.warnings)
+    sources = dict.fromkeys([*(path for image in images for path in image.sources), scan.mask])
+    return replace(scan, warnings=tuple(warnings), sources=tuple(filter(None, sources)))
+
+
+def _image(name: Name, tree: Tree, generator: str, raw_datasets: Callable[[], list[Path]]) -> Image:
+    from_qsiprep = qsiprep.is_derivative(name, generator)
+    datasets = raw_datasets() if from_qsiprep else []
+    return Image(name, Sidecar.inherited(name, tree), None, from_qsiprep, raw_datasets=datasets)
+
+
+def _field_images(
+    names: Iterable[Name], read: Callable[[list[Name], Problems], list[Image]], problems: Problems
+) -> list[Image]:
+    """A broken sidecar may belong to another modality's fieldmap, and so only warns."""
+    images = read(list(names), unread := Problems())
+    for error in unread.errors:
+        problems.warn("fieldmap", f"{error} Until then its image is not used.")
+    return images
 
 
 # --- From a BIDS folder to all of its checked scans, and all that is wrong with the others.
@@ -205,7 +225,7 @@ class Found:
 
     scans: list[Scan] = field(default_factory=list)
     errors: dict[str, list[str]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
 
 def list_subjects(bids_dir: Path) -> list[str]:
@@ -268,12 +288,17 @@ def find_scans(
     )
     found = _read_subjects(request, subjects, sessions, named=bool(participants))
     if not found.scans and not found.errors:
-        raise InputError([*found.warnings, f"{root}: no subject has a dwi series to fit."])
+        raise InputError(
+            [*map(str, found.warnings), f"{root}: no subject has a dwi series to fit."]
+        )
     if validate:
         found.warnings += layout.description_warnings(root)
     if mask and len({(scan.subject, scan.session) for scan in found.scans}) > 1:
         found.warnings.append(
-            f"{mask} is used for several subjects or sessions. Give each its own with -d."
+            Finding(
+                "shared-file",
+                f"{mask} is used for several subjects or sessions. Give each its own with -d.",
+            )
         )
     return found
 
@@ -295,8 +320,8 @@ def _read_subjects(
             if not scans and not problems.errors:
                 # Sessions differ between subjects, so to lack the chosen one is no fault.
                 fails = named and not (sessions and present)
-                report = problems.errors if fails else problems.warnings
-                report.append(_nothing_to_fit(request, subject, names, sessions))
+                text = _nothing_to_fit(request, subject, names, sessions)
+                problems.warn("nothing-to-fit", text, refuse=fails)
         found.warnings += problems.warnings
         if problems.errors:
             found.errors[subject] = list(dict.fromkeys(problems.errors))
@@ -307,7 +332,7 @@ def _read_subjects(
     return found
 
 
-def _warn_where(found: Found, warning: str, sessions: set[Path], tree: Tree) -> None:
+def _warn_where(found: Found, warning: Finding, sessions: set[Path], tree: Tree) -> None:
     """Add a warning to the scans of some sessions' folders, or else to those of the dataset."""
     hit = [scan for scan in found.scans if (tree.root / scan.folder).parent in sessions]
     found.scans = [
@@ -339,7 +364,6 @@ def _absolute(path: Path) -> Path:
 
 # --- A scan from images that the user lists, under any names and in or outside a BIDS dataset.
 
-_BIDS_STEM = re.compile(r"sub-[0-9A-Za-z+]+(_[a-z]+-[0-9A-Za-z+]+)*_(dwi|epi|sbref)")
 _OWNER = re.compile(r"sub-([0-9A-Za-z+]+)(?:_ses-([0-9A-Za-z+]+))?")
 _CORRECTED = "_desc-preproc_dwi"
 
@@ -374,9 +398,13 @@ def read_scan(
     """
     tree, problems = _Anywhere(), Problems()
     listed = [*images, *(p for image in images for p in _phase_of(image) if p not in images)]
-    chosen = measurements(_images(listed, tree), problems.warnings, tree)
+    read = _images(map(_name, listed), problems)
+    problems.raise_errors()
+    chosen = measurements(read, problems.warnings, tree)
     if not chosen:
-        raise InputError([*problems.warnings, "There is no series to fit. Give a dwi image."])
+        raise InputError(
+            [*map(str, problems.warnings), "There is no series to fit. Give a dwi image."]
+        )
     corrected = preprocessed or is_corrected(chosen[0])
     members: dict[Image, Series] = {}
     for image in chosen:
@@ -391,36 +419,25 @@ def read_scan(
         mask=mask,
         preprocessed=corrected,
     )
-    _check(scan, problems)
-    scan = on_common_scale(scan, problems)
-    if chosen[0].from_qsiprep:
-        qsiprep.check_relaxation_kept(scan)
-        problems.warnings += qsiprep.bias_warnings(scan)
+    helpers, given = None, []
     if fieldmaps is not None and not corrected:
-        given = _images(fieldmaps, tree)
-        others = given or _dataset_fieldmaps(chosen[0].path, tree, problems)
-        fields, extra = FieldFinder([*members.items()], others, given, tree, problems).find()
-        scan = replace(scan, fields=fields, fieldmaps=tuple(read for _, read in extra))
-        chosen += [image for image, _ in extra]
-        problems.errors += [
-            f"{image.path} corrects no series. Give it and the series a PhaseEncodingDirection, "
-            "along one axis and opposite to each other."
-            for image in given
-            if image not in chosen
-        ]
+        given = _images(map(_name, fieldmaps), problems)
+        helpers = given or _field_images(_linked_names(chosen[0].path), _images, problems)
+    scan = _assemble(scan, members, helpers, given, tree, problems)
+    used = [image.path for image in (*scan.series, *scan.fieldmaps)]
+    problems.errors += [
+        f"{image.path} corrects no series. Give it and the series a PhaseEncodingDirection, "
+        "along one axis and opposite to each other."
+        for image in given
+        if image.path not in used
+    ]
     problems.raise_errors()
-    warnings = [warning for image in chosen for warning in image.warnings] + problems.warnings
-    sources = [path for image in chosen for path in image.sources] + [mask]
-    return replace(
-        scan,
-        warnings=tuple(dict.fromkeys(warnings)),
-        sources=tuple(filter(None, dict.fromkeys(sources))),
-    )
+    return scan
 
 
 def output_prefix(scan: Scan) -> str:
     """The subject and session in the first image's name, or else that name, made plain."""
-    stem = _stem(scan.series[0].path)
+    stem = stem_of(scan.series[0].path)
     if not scan.subject:
         return re.sub(r"\W+", "_", stem.removesuffix(_CORRECTED).removesuffix("_dwi")) or "scan"
     ours = re.fullmatch(rf"({re.escape(scan.prefix)}_acq-[^\W_]+)(_space-\w+)?{_CORRECTED}", stem)
@@ -430,7 +447,7 @@ def output_prefix(scan: Scan) -> str:
 def companions(image: Path) -> list[Path]:
     """The files that may be read along with an image, whether they are sound or not."""
     tree, found = _Anywhere(), set()
-    for name in map(_name, [image, *_phase_of(image), *_field_images(image)]):
+    for name in [*map(_name, [image, *_phase_of(image)]), *_linked_names(image)]:
         beside = [other.path for other in tree.names(name.path.parent)]
         found |= {path for path in beside if path.name.startswith(f"{name.stem}.")}
         if name.entities.get("desc") == "preproc":
@@ -440,71 +457,47 @@ def companions(image: Path) -> list[Path]:
     if root := dataset_of(image):
         found.add(root / "dataset_description.json")
         session = image.parent.parent.relative_to(root)
-        found |= {name.path for kind in SUFFIXES for name in candidates(kind, root, session)}
+        found |= {
+            name.path for kind in AUXILIARY.values() for name in candidates(kind, root, session)
+        }
     return sorted(found - {image})
 
 
-def _check(scan: Scan, problems: Problems) -> None:
-    checked = Problems()
-    check_scan(scan, checked)
-    # Only BIDS names can tell that two series are versions of one.
-    named = all(_BIDS_STEM.fullmatch(_stem(series.path)) for series in scan.series)
-    problems.warnings += [w for w in checked.warnings if named or "two versions" not in w]
-    with checked.gather():
-        problems.warnings += check_mask(scan.mask, scan) if scan.mask else []
-    checked.raise_errors()
-
-
-def _images(paths: Sequence[Path], tree: Tree) -> list[Image]:
+def _images(names: Iterable[Name], problems: Problems) -> list[Image]:
     images: list[Image] = []
-    for name in map(_name, paths):
-        if twin := next((i for i in images if i.path.resolve() == name.path.resolve()), None):
-            raise InputError(f"{twin.path} and {name.path} are the same file. Give it once.")
-        root = dataset_of(name.path)
-        generator = ""
+    for name in names:
+        root, generator = dataset_of(name.path), ""
         with Problems().gather():  # reading does not depend on a sound description
             generator = layout.generator(root) if root else ""
-        from_qsiprep = qsiprep.is_derivative(name, generator)
-        images.append(Image(name, Sidecar.inherited(name, tree), from_qsiprep=from_qsiprep))
-        if from_qsiprep and root:
-            images[-1].raw_datasets = qsiprep.raw_datasets(root, ())
+        with problems.gather():
+            if twin := next((i for i in images if i.path.resolve() == name.path.resolve()), None):
+                raise InputError(f"{twin.path} and {name.path} are the same file. Give it once.")
+            raw = partial(qsiprep.raw_datasets, root, ()) if root else list
+            images.append(_image(name, _Anywhere(), generator, raw))
     return images
 
 
-def _dataset_fieldmaps(series: Path, tree: Tree, problems: Problems) -> list[Image]:
-    """A broken sidecar may belong to another modality's fieldmap, and so only warns."""
-    images, unread = [], Problems()
-    for path in _field_images(series):
-        with unread.gather():
-            images += _images([path], tree)
-    problems.warnings += [f"{error} Until then its image is not used." for error in unread.errors]
-    return images
-
-
-def _field_images(series: Path) -> Iterator[Path]:
+def _linked_names(series: Path) -> Iterator[Name]:
+    """The images of a series' session that may give a field."""
     if root := dataset_of(series):
         for folder, suffix in (("dwi", "sbref"), ("fmap", "epi"), ("fmap", "dwi")):
             for name in Tree(root).names(series.parent.parent / folder):
                 magnitude = name.entities.get("part", "mag") == "mag"
                 if name.suffix == suffix and name.extension in EXTENSIONS and magnitude:
-                    yield name.path
+                    yield _name(name.path)
 
 
 def _phase_of(image: Path) -> list[Path]:
     if _name(image).entities.get("part") != "mag":
         return []
-    stem = _stem(image).replace("_part-mag_", "_part-phase_")
+    stem = stem_of(image).replace("_part-mag_", "_part-phase_")
     return [path for end in EXTENSIONS if os.path.lexists(path := image.with_name(stem + end))]
-
-
-def _stem(image: Path) -> str:
-    return image.name.removesuffix(".gz").removesuffix(".nii")
 
 
 def _name(image: Path) -> Name:
     """Nothing is read into a name that is not BIDS: the image is a series of its own."""
-    stem = _stem(image)
-    if _BIDS_STEM.fullmatch(stem):
+    stem = stem_of(image)
+    if is_bids_name(image):
         return Name.of(image)
     corrected = {"desc": "preproc"} if stem.endswith(_CORRECTED) else {}
     entities = {"file": str(image), **corrected}
@@ -513,7 +506,7 @@ def _name(image: Path) -> Name:
 
 def dataset_of(image: Path) -> Path | None:
     """The top of the dataset, for an image with a BIDS name in sub-X/[ses-Y/]<datatype>."""
-    if _BIDS_STEM.fullmatch(_stem(image)):
+    if is_bids_name(image):
         subject = image.name.partition("_")[0]
         return next((top.parent for top in image.parents[1:3] if top.name == subject), None)
     return None

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.core.axes import AXES
+from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.bids.sidecars import SHAPES, TIMES, Sidecar, meant_field
 from bids_mcdpc.io.images import bvec_to_scanner
 from bids_mcdpc.io.text import parse_number, read_table
@@ -16,40 +17,35 @@ SAME_TE = "SameEchoTime"
 """Our sidecar field that, set to true, stands in for an echo time that is unknown but constant."""
 
 PLAUSIBLE = {
-    "EchoTime": (0.001, 1.0),
-    "RepetitionTime": (0.001, 60.0),
-    "RepetitionTimePreparation": (0.001, 60.0),
-    "InversionTime": (0.001, 20.0),
-    "InversionTimes": (0.001, 20.0),
+    **{
+        key: (0.001, axis.longest)
+        for axis in AXES.values()
+        for key in (axis.field, axis.list_field)
+    },
     "TotalReadoutTime": (1e-5, 1.0),
     "EstimatedTotalReadoutTime": (1e-5, 1.0),
     "EffectiveEchoSpacing": (1e-7, 0.02),
 }
 """The range of each time, in s."""
 
-Times = tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]
 
-
-def read_times(sidecar: Sidecar, n: int) -> Times:
-    """TE, TR and TI (n,) in s, each None if absent. TI is NaN where there is no inversion."""
-    problems = Problems()
-    te = tr = ti = None
-    tr_key = _first_given(sidecar, "RepetitionTimePreparation", "RepetitionTime")
-    ti_key = _first_given(sidecar, "InversionTimes", "InversionTime")
+def read_times(sidecar: Sidecar, n: int) -> dict[str, np.ndarray]:
+    """Those of ``AXES`` that are given, (n,) in s. TI is NaN where there is no inversion."""
+    problems, times = Problems(), {}
+    keys = {name: _first_given(sidecar, axis.list_field, axis.field) for name, axis in AXES.items()}
     with problems.gather():
         sidecar.check_spelling(TIMES)
-    with problems.gather():
-        te = read_seconds(sidecar, "EchoTime", n)
-    with problems.gather():
-        tr = read_seconds(sidecar, tr_key, n)
-    with problems.gather():
-        ti = read_seconds(sidecar, ti_key, n)
+    for name, key in keys.items():
+        with problems.gather():
+            if (values := read_seconds(sidecar, key, n)) is not None:
+                times[name] = values
     problems.raise_errors()
-    if tr is not None and ti is not None and np.any(ti >= tr):
-        raise sidecar.error(ti_key, f"is not shorter than {tr_key}. Give both in seconds.")
-    if tr_key == "RepetitionTime" and tr is not None and te is not None and np.any(te >= tr):
+    te, tr, ti = (times.get(name, np.nan) for name in ("te", "tr", "ti"))
+    if np.any(ti >= tr):
+        raise sidecar.error(keys["ti"], f"is not shorter than {keys['tr']}. Give both in seconds.")
+    if keys["tr"] == "RepetitionTime" and np.any(te >= tr):
         raise sidecar.error("EchoTime", "is not shorter than RepetitionTime. Give both in seconds.")
-    return te, tr, ti
+    return times
 
 
 def require_echo_time(sidecar: Sidecar) -> None:
@@ -169,14 +165,9 @@ def is_axisymmetric(acquisition: Acquisition, tolerance: float) -> bool:
 def _time_fields(acquisition: Acquisition) -> dict[str, Any]:
     """BIDS allows no list as RepetitionTime or InversionTime, so lists go by other names."""
     fields: dict[str, Any] = {SAME_TE: True} if acquisition.te is None else {}
-    for times, one, many in (
-        (acquisition.te, "EchoTime", "EchoTime"),
-        (acquisition.tr, "RepetitionTime", "RepetitionTimePreparation"),
-        (acquisition.ti, "InversionTime", "InversionTimes"),
-    ):
-        if times is not None:
-            value = _compact(np.round(times, 7))
-            fields[many if isinstance(value, list) else one] = value
+    for name, times in acquisition.times.items():
+        value = _compact(np.round(times, 7))
+        fields[AXES[name].list_field if isinstance(value, list) else AXES[name].field] = value
     return fields
 
 
@@ -205,7 +196,7 @@ _LEAST_B = 0.2  # ms/µm²; below it, crushers and rounding change the shape
 _ALIKE = 0.1  # of b: how far the eigenvalues may differ
 
 
-def shape_warnings(sidecar: Sidecar, acquisition: Acquisition) -> list[str]:
+def shape_warnings(sidecar: Sidecar, acquisition: Acquisition) -> list[Finding]:
     """The header has one waveform, so in a merged file it need only match some volumes."""
     header, weighted = _header_tensor(sidecar), acquisition.b > _LEAST_B
     if header is None or not weighted.any():
@@ -217,9 +208,12 @@ def shape_warnings(sidecar: Sidecar, acquisition: Acquisition) -> list[str]:
     key = "BTensor" if sidecar.has("BTensor") else "BDelta"
     given, found = (round(float(np.median(a.bdelta)), 2) + 0 for a in (stated, header))
     return [
-        f"{sidecar.origins.get(key, sidecar.path)}: {key} gives the shape {given:g}, but the "
-        f"sequence's own header (FWF_alFree[54] to [59]) gives {found:g}. The stated shape is "
-        "used. Check it, as with a wrong one all maps are wrong."
+        Finding(
+            "gradient-table",
+            f"{sidecar.origins.get(key, sidecar.path)}: {key} gives the shape {given:g}, but the "
+            f"sequence's own header (FWF_alFree[54] to [59]) gives {found:g}. The stated shape is "
+            "used. Check it, as with a wrong one all maps are wrong.",
+        )
     ]
 
 
@@ -257,7 +251,12 @@ _SHAPE_FILES = (".bdelta", ".btens", ".bshape")
 
 
 def read_acquisition(
-    image: Path, n: int, bval: Path | None, bvec: Path | None, sidecar: Sidecar, warnings: list[str]
+    image: Path,
+    n: int,
+    bval: Path | None,
+    bvec: Path | None,
+    sidecar: Sidecar,
+    warnings: list[Finding],
 ) -> Acquisition:
     """The acquisition of an image's n volumes, in the frame of its .bvec."""
     problems = Problems()
@@ -269,7 +268,7 @@ def read_acquisition(
         else:
             tensors = _symmetric_tensors(image, n, bval, bvec, sidecar, warnings)
     problems.raise_errors()
-    acquisition = Acquisition(tensors, *times)
+    acquisition = Acquisition(tensors, **times)
     warnings += shape_warnings(sidecar, acquisition)
     return acquisition
 
@@ -305,7 +304,12 @@ def tensors_along(b: np.ndarray, vectors: np.ndarray, shapes: np.ndarray) -> np.
 
 
 def _full_tensors(
-    image: Path, n: int, bval: Path | None, bvec: Path | None, sidecar: Sidecar, warnings: list[str]
+    image: Path,
+    n: int,
+    bval: Path | None,
+    bvec: Path | None,
+    sidecar: Sidecar,
+    warnings: list[Finding],
 ) -> np.ndarray:
     sidecar.check_spelling(["BTensor"])
     tensors = read_btensor(sidecar, n)
@@ -314,14 +318,22 @@ def _full_tensors(
     traces = 1000 * np.trace(tensors, 0, 1, 2)
     if bval and not np.allclose(read_bvals(bval, n, image), traces, rtol=0.1, atol=60):
         warnings.append(
-            f"{bval} differs from the traces of BTensor in {sidecar.origins['BTensor']}, which is "
-            "used. Check that BTensor is xx xy xz yy yz zz in s/mm²."
+            Finding(
+                "gradient-table",
+                f"{bval} differs from the traces of BTensor in {sidecar.origins['BTensor']}, which "
+                "is used. Check that BTensor is xx xy xz yy yz zz in s/mm².",
+            )
         )
     return tensors
 
 
 def _symmetric_tensors(
-    image: Path, n: int, bval: Path | None, bvec: Path | None, sidecar: Sidecar, warnings: list[str]
+    image: Path,
+    n: int,
+    bval: Path | None,
+    bvec: Path | None,
+    sidecar: Sidecar,
+    warnings: list[Finding],
 ) -> np.ndarray:
     problems = Problems()
     b = None
@@ -349,8 +361,11 @@ def _symmetric_tensors(
         tensors[aimed], tensors_along(b, readings[1], shapes)[aimed], atol=0.02
     ):
         warnings.append(
-            f"{bvec}: its three vectors could be the rows or the columns. They are read as "
-            "columns, as BIDS has them; transpose the file if they are not."
+            Finding(
+                "gradient-table",
+                f"{bvec}: its three vectors could be the rows or the columns. They are read as "
+                "columns, as BIDS has them; transpose the file if they are not.",
+            )
         )
     return tensors
 
@@ -419,7 +434,11 @@ def _length_faults(vectors: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _check_lengths(
-    bvec: Path | None, vectors: np.ndarray, b: np.ndarray, faults: np.ndarray, warnings: list[str]
+    bvec: Path | None,
+    vectors: np.ndarray,
+    b: np.ndarray,
+    faults: np.ndarray,
+    warnings: list[Finding],
 ) -> None:
     worst = int(faults.argmax())
     length = np.linalg.norm(np.clip(vectors[worst], -1e9, 1e9))
@@ -436,6 +455,10 @@ def _check_lengths(
         )
     if faults[worst] > _ROUNDED:
         warnings.append(
-            f"{where} has the length {length:.3g}. Vectors are normalised and the b-values kept; "
-            "if the lengths scale the weighting, multiply each b-value by the squared length."
+            Finding(
+                "gradient-table",
+                f"{where} has the length {length:.3g}. Vectors are normalised and the b-values "
+                "kept; if the lengths scale the weighting, multiply each b-value by the squared "
+                "length.",
+            )
         )

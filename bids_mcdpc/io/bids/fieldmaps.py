@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.bids.scan import Field, Fieldmap, Series, brightness
 from bids_mcdpc.io.bids.series import Image, read_fieldmap
 from bids_mcdpc.io.bids.sidecars import Tree
@@ -68,10 +68,11 @@ class FieldFinder:
             if named:
                 return named
         if wanted:
-            self._problems.warnings.append(
-                f"{image.sidecar.origins['B0FieldSource']}: B0FieldSource is {wanted[0]!r}, but no "
-                "dwi or fmap/*_epi image has that B0FieldIdentifier. Other kinds of fieldmap are "
-                "not used; check the identifier."
+            self._problems.warn(
+                "fieldmap",
+                f"{image.sidecar.origins['B0FieldSource']}: B0FieldSource is {wanted[0]!r}, "
+                "but no dwi or fmap/*_epi image has that B0FieldIdentifier. Other kinds of "
+                "fieldmap are not used; check the identifier.",
             )
         return [other for other in self._others if image.name.stem in _intended(other)]
 
@@ -80,9 +81,10 @@ class FieldFinder:
         target = self._read[image.path]
         if target.pe_direction is None:
             if linked:
-                self._problems.warnings.append(
+                self._problems.warn(
+                    "fieldmap",
                     f"{image.sidecar.path}: PhaseEncodingDirection is missing, so the series' "
-                    "fieldmap cannot be applied. Add it."
+                    "fieldmap cannot be applied. Add it.",
                 )
             return ()
         for images in (linked, linked + peers if linked else [], self._members + self._spare):
@@ -92,9 +94,10 @@ class FieldFinder:
             if opposed:
                 return tuple(series.path for series in opposed)
         if any(other is not image for other in linked):
-            self._problems.warnings.append(
+            self._problems.warn(
+                "fieldmap",
                 f"{linked[-1].path} is linked to {image.path.name}, but gives no opposite "
-                f"PhaseEncodingDirection. {_NO_FIELD}"
+                f"PhaseEncodingDirection. {_NO_FIELD}",
             )
         return ()
 
@@ -108,25 +111,35 @@ class FieldFinder:
                 ]
         return self._read.get(image.path)
 
-    def _doubts(self, used: set[Path]) -> Iterator[str]:
+    def _doubts(self, used: set[Path]) -> Iterator[Finding]:
         """What was assumed of the images from which fields are estimated."""
         images = [image for image in (*self._members, *self._others) if image.path in used]
         named = [i for i in images if i.sidecar.origins["PhaseEncodingDirection"] == i.path]
         for image in named[:1]:
             yield (
-                f"{image.path} has only PhaseEncodingAxis, so the direction for correcting "
-                "distortion is taken from its name. Add PhaseEncodingDirection to the sidecars."
+                Finding(
+                    "fieldmap",
+                    f"{image.path} has only PhaseEncodingAxis, so the direction for correcting "
+                    "distortion is taken from its name. Add PhaseEncodingDirection to the "
+                    "sidecars.",
+                )
             )
         for image in (image for image in images if image.path.parent.name == "fmap"):
             if image.name.suffix == "dwi":
                 yield (
-                    f"{image.path} is used to correct distortion, but is not fitted. End its name "
-                    "in _epi, as BIDS has it, or move it to dwi/ to have it fitted too."
+                    Finding(
+                        "fieldmap",
+                        f"{image.path} is used to correct distortion, but is not fitted. End its "
+                        "name in _epi, as BIDS has it, or move it to dwi/ to have it fitted too.",
+                    )
                 )
             if not self._tree.nearest(image.name, ".bval") and self._is_dark(image):
                 yield (
-                    f"{image.path} has no .bval and is taken as b=0, but is far darker than the "
-                    "series' b=0. If it is diffusion-weighted, add its .bval and .bvec."
+                    Finding(
+                        "fieldmap",
+                        f"{image.path} has no .bval and is taken as b=0, but is far darker than "
+                        "the series' b=0. If it is diffusion-weighted, add its .bval and .bvec.",
+                    )
                 )
 
     def _is_dark(self, image: Image) -> bool:
@@ -140,17 +153,23 @@ class FieldFinder:
                 return max(map(brightness, iter_volumes(image.path))) < _AS_BRIGHT * expected
         return False
 
-    def _unlinked(self) -> Iterator[str]:
+    def _unlinked(self) -> Iterator[Finding]:
         for other in self._others:
             if other.path.parent.name != "fmap" or not _in_session(other, self._members[0]):
                 continue
             present = {name.stem for name in self._tree.names(self._members[0].path.parent)}
             if lost := [s for s in _intended(other) if s.endswith("_dwi") and s not in present]:
-                yield f"{other.path}: IntendedFor names {lost[0]}, which is not there. {_NO_FIELD}"
+                yield Finding(
+                    "fieldmap",
+                    f"{other.path}: IntendedFor names {lost[0]}, which is not there. {_NO_FIELD}",
+                )
             if not other.sidecar.has("IntendedFor") and not other.sidecar.has("B0FieldIdentifier"):
                 yield (
-                    f"{other.path} has neither B0FieldIdentifier nor IntendedFor. {_NO_FIELD} Add "
-                    "one of them to have it used."
+                    Finding(
+                        "fieldmap",
+                        f"{other.path} has neither B0FieldIdentifier nor IntendedFor. {_NO_FIELD} "
+                        "Add one of them to have it used.",
+                    )
                 )
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from bids_mcdpc.core.findings import InputError
-from bids_mcdpc.io.bids.companions import SUFFIXES
+from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids.scan import Scan, Skipped
 from bids_mcdpc.io.bids.sidecars import Name, Tree, normal_label
 from bids_mcdpc.io.images import EXTENSIONS
@@ -101,12 +101,14 @@ def session_of(name: Name) -> str | None:
     return folder.removeprefix("ses-") if folder.startswith("ses-") else None
 
 
-def description_warnings(root: Path) -> Iterator[str]:
+def description_warnings(root: Path) -> Iterator[Finding]:
     if not {"Name", "BIDSVersion"} <= read_description(root).keys():
-        yield f"{root / _DESCRIPTION} is missing, or lacks Name or BIDSVersion. Add both."
+        yield Finding(
+            "not-bids", f"{root / _DESCRIPTION} is missing, or lacks Name or BIDSVersion. Add both."
+        )
 
 
-def name_warnings(root: Path, images: Sequence[Path], validate: bool) -> Iterator[str]:
+def name_warnings(root: Path, images: Sequence[Path], validate: bool) -> Iterator[Finding]:
     """For raw images whose names BIDS does not allow."""
     from bids_validator import BIDSValidator
 
@@ -114,11 +116,18 @@ def name_warnings(root: Path, images: Sequence[Path], validate: bool) -> Iterato
         extra = [f"{key}-" for key in ("echo", "inv") if key in Name.of(path).entities]
         if extra:
             yield (
-                f"{path}: BIDS allows no {' or '.join(extra)} entity in a dwi name. The series is "
-                "read all the same, but other tools may drop it: rename it with acq- or run-."
+                Finding(
+                    "not-bids",
+                    f"{path}: BIDS allows no {' or '.join(extra)} entity in a dwi name. The series "
+                    "is read all the same, but other tools may drop it: rename it with acq- or "
+                    "run-.",
+                )
             )
         elif validate and not BIDSValidator().is_bids(f"/{path.relative_to(root).as_posix()}"):
-            yield f"{path} is not a valid BIDS name. The series is read all the same; rename it."
+            yield Finding(
+                "not-bids",
+                f"{path} is not a valid BIDS name. The series is read all the same; rename it.",
+            )
 
 
 def read_description(root: Path) -> dict[str, Any]:
@@ -181,7 +190,7 @@ class Filters:
                 labels += [(query.lower(), key, label) for key, label in named]
         return cls(rules, tuple(labels), path)
 
-    def unmatched(self, names: Sequence[Name]) -> Iterator[tuple[str, list[Name]]]:
+    def unmatched(self, names: Sequence[Name]) -> Iterator[tuple[Finding, list[Name]]]:
         """A warning on each label that no file bears, with the files that it may have meant.
 
         Raises InputError if a label is a file's but for its letter case.
@@ -198,7 +207,13 @@ class Filters:
                 raise InputError(f"{fault}. Letter case counts: write {other!r}.")
             if dropped:
                 listed = ", ".join(f"{key}-{one}" for one in present[:10])
-                yield f"{fault}, while {listed} is left out. Check its spelling.", dropped
+                yield (
+                    Finding(
+                        "filter-unmatched",
+                        f"{fault}, while {listed} is left out. Check its spelling.",
+                    ),
+                    dropped,
+                )
 
     def passes(self, name: Name) -> bool:
         datatype = name.path.parent.name
@@ -263,7 +278,8 @@ def _bare(key: str, label: str) -> str:
 # --- Every file of a session that a scan does not use, with the reason.
 
 _MAPS = ("ADC", "FA", "colFA", "expADC", "S0map", "trace", "TRACE", "dwimap", "cnr")
-_KNOWN = ("dwi", "sbref", "mask", "dwiref", "dseg", *_MAPS, *SUFFIXES.values())
+_AUXILIARY = [kind.suffix for kind in AUXILIARY.values()]
+_KNOWN = ("dwi", "sbref", "mask", "dwiref", "dseg", *_MAPS, *_AUXILIARY)
 _GRADIENT_ECHO = (
     "phasediff",
     "phase1",
@@ -303,7 +319,7 @@ def list_skipped(
 
 
 def _reason(name: Name, scan: Scan, filters: Filters, fieldmaps: bool) -> str:
-    if name.suffix in SUFFIXES.values():
+    if name.suffix in _AUXILIARY:
         return "this fit needs no such file, or has another"
     if name.extension not in EXTENSIONS:
         if name.extension in _COMPANIONS:
@@ -330,7 +346,7 @@ def _reason(name: Name, scan: Scan, filters: Filters, fieldmaps: bool) -> str:
     return "it is not linked to these series as one of two opposite phase encodings"
 
 
-def stray_warnings(tree: Tree, subject: str) -> Iterator[str]:
+def stray_warnings(tree: Tree, subject: str) -> Iterator[Finding]:
     """Files that suggest a series, or a part of one, which would be missed without a word."""
     for folder in data_folders(tree, subject):
         if folder.name == "dwi":
@@ -338,29 +354,40 @@ def stray_warnings(tree: Tree, subject: str) -> Iterator[str]:
             yield from _misplaced(tree, folder.parent)
 
 
-def _misnamed(names: list[Name]) -> Iterator[str]:
+def _misnamed(names: list[Name]) -> Iterator[Finding]:
     images = [name for name in names if name.extension in EXTENSIONS]
     stems = {image.stem for image in images}
     for name in names:
         ending, of_series = name.extension.lower(), name.suffix.lower() == "dwi"
         if name in images:
             if name.suffix not in _KNOWN and "desc" not in name.entities:
-                yield f"{name.path} is left out. End its name in _dwi to have it fitted."
+                yield Finding(
+                    "file-unused",
+                    f"{name.path} is left out. End its name in _dwi to have it fitted.",
+                )
         elif name.extension in _COMPANIONS:
             matters = name.extension == ".bval" or (of_series and name.extension == ".json")
             lone_bval = any(n.stem == name.stem and n.extension == ".bval" for n in names)
             told = name.extension == ".json" and lone_bval
             if matters and not told and not any(map(name.applies_to, images)):
-                yield f"{name.path} belongs to no image. Check that none is missing."
+                yield Finding(
+                    "file-unused", f"{name.path} belongs to no image. Check that none is missing."
+                )
         elif of_series and ending.startswith(_OTHER_FORMATS) and name.stem not in stems:
-            yield f"{name.path} is left out. Give it as .nii or .nii.gz to have it fitted."
+            yield Finding(
+                "file-unused",
+                f"{name.path} is left out. Give it as .nii or .nii.gz to have it fitted.",
+            )
         elif of_series and ending.startswith(_UNREAD):
             proper = ending[:5] if ending[:5] in _COMPANIONS else None
             if not any(n.stem == name.stem and n.extension == proper for n in names):
-                yield f"{name.path} is not read. Only .json, .bval and .bvec describe a series."
+                yield Finding(
+                    "file-unused",
+                    f"{name.path} is not read. Only .json, .bval and .bvec describe a series.",
+                )
 
 
-def _misplaced(tree: Tree, session: Path) -> Iterator[str]:
+def _misplaced(tree: Tree, session: Path) -> Iterator[Finding]:
     """Series in the session's folder, in a sibling of dwi/, or in a folder below dwi/."""
     entries = [*tree.names(session), *tree.names(session / "dwi")]
     folders = [
@@ -373,4 +400,7 @@ def _misplaced(tree: Tree, session: Path) -> Iterator[str]:
     ]
     for name in (name for folder in (session, *folders) for name in tree.names(folder)):
         if name.suffix == "dwi" and name.extension in EXTENSIONS:
-            yield f"{name.path} is left out. Move it to {session / 'dwi'} to have it fitted."
+            yield Finding(
+                "file-unused",
+                f"{name.path} is left out. Move it to {session / 'dwi'} to have it fitted.",
+            )

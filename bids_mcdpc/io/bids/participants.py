@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bids_mcdpc.core.findings import InputError
-from bids_mcdpc.derivatives.outputs import column
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids.sidecars import Tree
 from bids_mcdpc.io.text import (
     MAX_JSON_BYTES,
     MISSING,
     MOST_BYTES,
     SPREADSHEET_ERROR,
+    column,
     parse_rows,
     read_json,
     read_wording,
@@ -26,7 +26,7 @@ class Participants(NamedTuple):
 
     columns: dict[str, Any]
     rows: dict[str, dict[str, str]]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 def read_participants(bids_dir: Path) -> Participants:
@@ -35,7 +35,9 @@ def read_participants(bids_dir: Path) -> Participants:
     path, dictionary = _choose(named, ".tsv"), _choose(named, ".json")
     if path is None:
         fix = "is not read. Save it as participants.tsv, with tabs, in UTF-8."
-        return Participants({}, {}, tuple(f"{p} {fix}" for p in named if p != dictionary))
+        return Participants(
+            {}, {}, tuple(Finding("participants", f"{p} {fix}") for p in named if p != dictionary)
+        )
     text, warnings = read_wording(path, MOST_BYTES)
     rows: dict[str, dict[str, str]] = {}
     for row in parse_rows(path, *_from_header(path, text)):

@@ -14,7 +14,8 @@ from urllib.parse import unquote
 import numpy as np
 
 from bids_mcdpc.checks.gains import lacks_relaxation, unweighted_volumes
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.axes import AXES
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids import consistency
 from bids_mcdpc.io.bids.encoding import (
     is_axisymmetric,
@@ -130,7 +131,7 @@ RERUN = (
 GIVE_RAW = "Give the raw dataset with -d, and they are read from there."
 
 _FIELDS = (*TIMES[:-1], *SHAPES)
-_LISTS = {"RepetitionTimePreparation": "RepetitionTime", "InversionTimes": "InversionTime"}
+_LISTS = {axis.list_field: axis.field for axis in AXES.values() if axis.list_field != axis.field}
 
 
 @dataclass
@@ -350,7 +351,7 @@ def check_corrections(
         )
 
 
-def check_stripped(image: Path, acquisition: Acquisition, sources: Sources) -> Iterator[str]:
+def check_stripped(image: Path, acquisition: Acquisition, sources: Sources) -> Iterator[Finding]:
     """A field that only the stripped source had leaves no trace but in the image."""
     if sources.stripped is None:
         return
@@ -366,12 +367,16 @@ def check_stripped(image: Path, acquisition: Acquisition, sources: Sources) -> I
             evidence = f"its signal varies with direction {share:.2f} times as much as the others'"
             raise _unlike(image, sources.stripped, evidence, "BDelta")
     yield (
-        f"{image}: QSIPrep drops the fields that only its first source, {sources.stripped}, had. "
-        f"That series is taken to have had no BDelta or InversionTime of its own. {GIVE_RAW}"
+        Finding(
+            "qsiprep-fields",
+            f"{image}: QSIPrep drops the fields that only its first source, {sources.stripped}, "
+            "had. That series is taken to have had no BDelta or InversionTime of its own. "
+            f"{GIVE_RAW}",
+        )
     )
 
 
-def bias_warnings(scan: Scan) -> Iterator[str]:
+def bias_warnings(scan: Scan) -> Iterator[Finding]:
     """N4 finds another field in each contrast, and the fields' ratio passes for relaxation."""
     if not unweighted_volumes(scan.acquisition).any():
         return
@@ -380,9 +385,12 @@ def bias_warnings(scan: Scan) -> Iterator[str]:
     if applied is not False:
         when = "QSIPrep divided" if applied else "unless told not to, QSIPrep divides"
         yield (
-            f"{scan.series[0].path}: {when} each series by a bias field of its own. That field "
-            "differs with the echo time and T1 weighting, and can move T2 by a fifth. For maps of "
-            "relaxation, run QSIPrep with --b1-biascorrect-stage none."
+            Finding(
+                "qsiprep-bias-field",
+                f"{scan.series[0].path}: {when} each series by a bias field of its own. That field "
+                "differs with the echo time and T1 weighting, and can move T2 by a fifth. For maps "
+                "of relaxation, run QSIPrep with --b1-biascorrect-stage none.",
+            )
         )
 
 
@@ -485,7 +493,7 @@ def read_derivative(
     bvec: Path | None,
     sidecar: Sidecar,
     files: list[Path],
-    warnings: list[str],
+    warnings: list[Finding],
     raw_datasets: Sequence[Path] = (),
 ) -> Acquisition:
     """The acquisition in world space. Fills in the sidecar what only its sources tell."""
@@ -505,8 +513,12 @@ def read_derivative(
     warnings += check_stripped(name.path, stored, sources)
     if np.any(stored.bdelta[stored.b > 0.1] < 0.9):
         warnings.append(
-            f"{name.path}: QSIPrep's motion correction takes all encoding as linear, and may have "
-            "misaligned or replaced other volumes. bids-mcdpc can correct the raw dataset itself."
+            Finding(
+                "qsiprep-motion",
+                f"{name.path}: QSIPrep's motion correction takes all encoding as linear, and may "
+                "have misaligned or replaced other volumes. bids-mcdpc can correct the raw dataset "
+                "itself.",
+            )
         )
     if os.path.lexists(table := _mrtrix_table(name)):
         files.append(table)
@@ -550,7 +562,7 @@ def _mrtrix_table(name: Name) -> Path:
 
 
 def _read_confounds(
-    name: Name, n: int, files: list[Path], warnings: list[str]
+    name: Name, n: int, files: list[Path], warnings: list[Finding]
 ) -> dict[str, list[str]]:
     """The columns of the image's table of confounds, if it tells of each volume's source."""
     folder = name.path.parent
@@ -570,7 +582,10 @@ def _read_confounds(
             keys = (re.sub(r"\W+", "_", title.lower()).strip("_") for title in titles)
             return dict(zip(keys, map(list, zip(*rows, strict=False)), strict=False))
         warnings.append(
-            f"{other.path} has {len(rows)} rows for {n} volumes, and cannot tell how series were "
-            "merged or rescaled. Copy it again from QSIPrep."
+            Finding(
+                "qsiprep-fields",
+                f"{other.path} has {len(rows)} rows for {n} volumes, and cannot tell how series "
+                "were merged or rescaled. Copy it again from QSIPrep.",
+            )
         )
     return {}

@@ -1,21 +1,20 @@
 """What was understood of the input: one checked acquisition and the files that hold it."""
 
-import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.checks.stored_values import Repairs
+from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.io.images import iter_volumes, read_header, read_volumes, require_grid, to_grid
 from bids_mcdpc.physics.acquisition import Acquisition
 
-FORMAT_VERSION = 1
 SCANNER_Z = (0.0, 0.0, 1.0)
 
 
@@ -35,10 +34,8 @@ class Series:
     scale : the factor that makes the file's values comparable with the first series'.
     space : the label of a corrected image's ``space-``; None for the scanner's own.
     b0_direction : the main field's unit vector in the space of ``affine``, or None if unknown.
-    blank : the volumes that hold no measurement, and are left out.
-    excluded : those that the user asked to leave out.
-    wrapped : after an overflow, values below the first number are too low by the second.
-    clipped_from : values from this one up are saturated, and are left out.
+    excluded : the volumes that the user asked to leave out.
+    repairs : what is mended as it is read.
     """
 
     path: Path
@@ -53,10 +50,8 @@ class Series:
     scale: float = 1.0
     space: str | None = None
     b0_direction: tuple[float, ...] | None = SCANNER_Z
-    blank: tuple[int, ...] = ()
     excluded: tuple[int, ...] = ()
-    wrapped: tuple[float, float] | None = None
-    clipped_from: float | None = None
+    repairs: Repairs = field(default_factory=Repairs)
 
     @property
     def n_volumes(self) -> int:
@@ -95,20 +90,6 @@ class Skipped:
     reason: str
 
 
-@dataclass(frozen=True)
-class PlayedFiles:
-    """The files that tell how a scan was measured, each named as its option."""
-
-    noise_map: Path | None = None
-    b1_map: Path | None = None
-    grad_dev: Path | None = None
-    exclude: Path | None = None
-
-    @classmethod
-    def among(cls, named: Mapping[str, Any]) -> Self:
-        return cls(**{f.name: Path(named[f.name]) for f in fields(cls) if named.get(f.name)})
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
     """The series that are fitted together.
@@ -119,7 +100,7 @@ class Scan:
     series : in file-name order. The first one's grid is that of the outputs.
     fieldmaps, fields : what corrects susceptibility. A series is the target of at most one field.
     mask : the voxels to fit, if the user gave them.
-    played : the maps and the list of volumes that the plan chose.
+    auxiliary : the files of ``AUXILIARY`` that the plan chose, by their kind.
     preprocessed : whether the series are corrected already. Then all lie on one grid, up to the
         order and direction of its axes.
     warnings : for the log and the report.
@@ -134,9 +115,9 @@ class Scan:
     fieldmaps: tuple[Fieldmap, ...] = ()
     fields: tuple[Field, ...] = ()
     mask: Path | None = None
-    calibration: PlayedFiles = field(default_factory=PlayedFiles)
+    auxiliary: dict[str, Path] = field(default_factory=dict)
     preprocessed: bool = False
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     sources: tuple[Path, ...] = ()
     skipped: tuple[Skipped, ...] = ()
 
@@ -176,7 +157,7 @@ class Scan:
     @cached_property
     def acquisition(self) -> Acquisition:
         """That of all series, joined."""
-        return join_acquisitions([series.acquisition for series in self.series])
+        return Acquisition.joined([series.acquisition for series in self.series])
 
     @property
     def slices(self) -> list[slice]:
@@ -190,59 +171,10 @@ class Scan:
         pairs = zip(self.series, self.slices, strict=True)
         return [part.start + volume for series, part in pairs for volume in series.excluded]
 
-    def to_json(self) -> str:
-        return json.dumps({"version": FORMAT_VERSION, "scan": _encode(self)})
-
-    @classmethod
-    def from_json(cls, text: str) -> Self:
-        stored = json.loads(text)
-        if stored.get("version") != FORMAT_VERSION:
-            raise InputError("The work folder is from another version. Give a new --work-dir.")
-        return _decode(stored["scan"])
-
-
-def join_acquisitions(parts: Sequence[Acquisition]) -> Acquisition:
-    """One after the other. A TE or TR that some part lacks is unknown in the whole."""
-
-    def joined(name: str) -> np.ndarray | None:
-        times = [getattr(part, name) for part in parts]
-        return None if any(t is None for t in times) else np.concatenate(times)
-
-    ti = np.concatenate([np.full(len(p), np.nan) if p.ti is None else p.ti for p in parts])
-    return Acquisition(np.concatenate([p.btensors for p in parts]), joined("te"), joined("tr"), ti)
-
-
-_RECORDS: dict[str, Any] = {
-    c.__name__: c for c in (Acquisition, Series, Fieldmap, Field, Skipped, PlayedFiles, Scan)
-}
-_CONTAINERS: dict[str, Any] = {"path": Path, "array": np.array, "dict": dict}
-
-
-def _encode(value: Any) -> Any:
-    """Anything but a plain value becomes {its kind: its content}."""
-    if is_dataclass(value):
-        content = {item.name: _encode(getattr(value, item.name)) for item in fields(value)}
-        return {type(value).__name__: content}
-    if isinstance(value, tuple | list):
-        return [_encode(item) for item in value]
-    if isinstance(value, Path):
-        return {"path": str(value)}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, dict):
-        return {"dict": value}
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return tuple(map(_decode, value))
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind in _RECORDS:
-        return _RECORDS[kind](**{name: _decode(item) for name, item in content.items()})
-    return _CONTAINERS[kind](content)
+    @property
+    def names(self) -> tuple[tuple[str, int], ...]:
+        """The name of each series, with its number of volumes."""
+        return tuple((series.path.name, series.n_volumes) for series in self.series)
 
 
 # --- The values of a scan's images: its volumes in order, and a series' phase.
@@ -255,20 +187,10 @@ _TYPICAL_D = 1.0  # µm²/ms
 def iter_series(series: Series) -> Iterator[np.ndarray]:
     """Each volume of a series, on the scale of its scan, with NaN for what is left out."""
     for index, stored in enumerate(iter_volumes(series.path)):
-        volume = unwrapped(stored, series)
-        if index in series.blank or index in series.excluded:
+        volume = series.repairs.apply(stored, index)
+        if index in series.excluded:
             volume[:] = np.nan
-        elif series.clipped_from is not None:
-            volume[volume >= series.clipped_from] = np.nan
         yield volume if series.scale == 1 else volume * np.float32(series.scale)
-
-
-def unwrapped(volume: np.ndarray, series: Series) -> np.ndarray:
-    """A volume of the series, mended in place of any overflow."""
-    if series.wrapped:
-        below, period = series.wrapped
-        volume[volume < below] += period
-    return volume
 
 
 def iter_joined(scan: Scan) -> Iterator[np.ndarray]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bids_mcdpc.core.findings import InputError, Problems
+from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.bids.encoding import (
     read_acquisition,
     read_bvals,
@@ -74,7 +74,7 @@ class Image:
     phase: Path | None = None
     from_qsiprep: bool = False
     files: list[Path] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
     raw_datasets: Sequence[Path] = ()
 
     @property
@@ -139,7 +139,7 @@ def read_fieldmap(image: Image, tree: Tree) -> Fieldmap:
     vectors = read_bvecs(bvec, n, image.path)[0] if bvec else np.zeros((n, 3))
     try:
         acquisition = Acquisition(
-            tensors_along(b, vectors, np.ones(n)), *read_times(image.sidecar, n)
+            tensors_along(b, vectors, np.ones(n)), **read_times(image.sidecar, n)
         )
     except ValueError as error:
         raise InputError(f"{bval}: the b-values reach {b.max():g}. Give them in s/mm².") from error
@@ -151,8 +151,12 @@ def _unstated_b_values(image: Image, n: int) -> np.ndarray:
     b = estimate_b_values(image.path) if n > 1 else np.zeros(1)
     if b.any():
         image.warnings.append(
-            f"{image.path} has no .bval, but {np.count_nonzero(b)} of its {n} volumes are darker "
-            "than the others, and are taken as diffusion-weighted. Add its .bval and .bvec."
+            Finding(
+                "fieldmap",
+                f"{image.path} has no .bval, but {np.count_nonzero(b)} of its {n} volumes are "
+                "darker than the others, and are taken as diffusion-weighted. Add its .bval and "
+                ".bvec.",
+            )
         )
     return b
 
@@ -205,8 +209,11 @@ def _gradient_paths(image: Image, tree: Tree) -> tuple[Path | None, Path | None]
     for name in [*used, *map(Name.of, image.sidecar.files)]:
         if tree.is_borrowed(name, image.name):
             image.warnings.append(
-                f"{image.path} has no {name.extension} file of its own, so it inherits "
-                f"{name.path.name} from another series. Add its own if the two differ."
+                Finding(
+                    "shared-file",
+                    f"{image.path} has no {name.extension} file of its own, so it inherits "
+                    f"{name.path.name} from another series. Add its own if the two differ.",
+                )
             )
     return bval.path if bval else None, bvec.path if bvec else None
 
@@ -237,7 +244,7 @@ _MAP_ENDING = re.compile(r"_(ADC|FA|COLFA|EXP|TRACEW|TENSOR(_B0)?|CALC_BVAL(UE)?
 
 def measurements(
     images: Sequence[Image],
-    warnings: list[str],
+    warnings: list[Finding],
     tree: Tree | None = None,
     reasons: dict[Path, str] | None = None,
 ) -> list[Image]:
@@ -265,7 +272,9 @@ def measurements(
         if twin is not image:
             raise InputError(f"{twin.path} and {image.path.name} name the same series. Keep one.")
     chosen = [_data_part(siblings, left) for siblings in parts.values()]
-    warnings += [f"{path} is left out: {reason}." for path, reason in left.items()]
+    warnings += [
+        Finding("file-unused", f"{path} is left out: {reason}.") for path, reason in left.items()
+    ]
     if reasons is not None:
         reasons |= left
     return sorted(filter(None, chosen), key=lambda image: image.path.name)

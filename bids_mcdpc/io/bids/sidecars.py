@@ -11,10 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.images import EXTENSIONS
 from bids_mcdpc.io.text import parse_number, read_json
 
+_BIDS_STEM = re.compile(r"sub-[0-9A-Za-z+]+(_[a-z]+-[0-9A-Za-z+]+)*_(dwi|epi|sbref)")
 _INDICES = ("run", "echo", "inv", "flip", "chunk")
 
 
@@ -41,6 +43,14 @@ class Name:
 
     def applies_to(self, other: "Name") -> bool:
         return self.suffix == other.suffix and self.entities.items() <= other.entities.items()
+
+
+def stem_of(image: Path) -> str:
+    return image.name.removesuffix(".gz").removesuffix(".nii")
+
+
+def is_bids_name(image: Path) -> bool:
+    return bool(_BIDS_STEM.fullmatch(stem_of(image)))
 
 
 def normal_label(key: str, label: str) -> str:
@@ -111,8 +121,8 @@ SPACE = "SpaceLabel"
 SATURATION = "SaturationRecovery"
 FREQUENCY = "EncodingFrequency"
 TIMES = (
-    *("EchoTime", "RepetitionTime", "RepetitionTimePreparation"),
-    *("InversionTime", "InversionTimes", "SameEchoTime"),
+    *dict.fromkeys(key for axis in AXES.values() for key in (axis.field, axis.list_field)),
+    "SameEchoTime",
 )
 SHAPES = ("BDelta", "BTensor")
 DISTORTION = (
@@ -126,9 +136,7 @@ GENERAL = (
 )
 
 _SHORT = {
-    "te": "EchoTime",
-    "tr": "RepetitionTime",
-    "ti": "InversionTime",
+    **{name: axis.field for name, axis in AXES.items()},
     "inversiondelay": "InversionTime",
     "invtime": "InversionTime",
     "bshape": "BDelta",

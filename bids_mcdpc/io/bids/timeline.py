@@ -11,7 +11,7 @@ import numpy as np
 from bids_mcdpc.io.bids.sidecars import saturation_recovery
 from bids_mcdpc.io.text import parse_number
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
-from bids_mcdpc.preproc.drift import Schedule
+from bids_mcdpc.preproc.drift import Timing
 
 _DAY = 86400.0
 _TIME = re.compile(r"(?:^|T)(\d\d?):(\d\d?):(\d\d?(?:\.\d*)?)")
@@ -157,7 +157,7 @@ _PHILIPS_IN_ORDER = (5, 6)  # the first release that tells dcm2niix the order of
 
 def read_schedule(
     sidecars: Sequence[Fields], counts: Sequence[int], acquisition: Acquisition
-) -> Schedule | None:
+) -> Timing | None:
     """From each series' sidecar and number of volumes. None if their order is unknown."""
     files = _source_files(sidecars, counts)
     own = [sidecar for sidecar, _ in files]
@@ -170,7 +170,7 @@ def read_schedule(
     merged = np.concatenate(
         [_listed(s, SOURCE_SERIES, n) for s, n in zip(sidecars, counts, strict=True)]
     )
-    sets = replace(acquisition, btensors=0 * acquisition.btensors).shells
+    sets = acquisition.time_sets
     file, series = np.zeros((2, len(acquisition)), int)
     for index, (sidecar, volumes) in enumerate(files):
         parts = _merged_parts(sidecar, merged[volumes], sets[volumes], tr[volumes])
@@ -180,7 +180,7 @@ def read_schedule(
     by_shell = [_spread(t, series, unsure, b_values, acquisition.shells) for t in readings]
     gathered = [_spread(t, series, unsure, acquisition.b > B_ZERO) for t in readings]
     likely = _distinct(readings + by_shell)
-    schedule = Schedule(likely, series, unlikely=_distinct([*likely, *gathered])[len(likely) :])
+    schedule = Timing(likely, series, unlikely=_distinct([*likely, *gathered])[len(likely) :])
     is_merged = len(np.unique(series)) > len(files)
     if np.ptp(runs := _unbroken_runs(own, file, readings[0])):
         return replace(schedule, blocks=series if is_merged else runs)

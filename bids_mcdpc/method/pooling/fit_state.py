@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.pooling.hierarchy import PROBES, probed
 from bids_mcdpc.method.tissue.compartments import (
@@ -30,7 +31,7 @@ from bids_mcdpc.method.tissue.posterior import Posterior
 from bids_mcdpc.method.tissue.priors import make_prior
 from bids_mcdpc.method.tissue.selection import Mode
 from bids_mcdpc.method.tissue.voxel import Workspace
-from bids_mcdpc.method.voxels import MapKey, Maps, Solutions
+from bids_mcdpc.method.voxels import Maps, Solutions
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.protocol import Calibration, Protocol
 from bids_mcdpc.physics.relaxation import Dimensions
@@ -149,7 +150,7 @@ def rows_in(maps: Maps, rows: np.ndarray) -> tuple[LikelihoodRows, np.ndarray]:
 
 # --- The signal of grey matter, learnt from the voxels of a scan that hold nothing else.
 
-FEWEST, MOST = 200, 2000
+FEWEST_GREY_VOXELS, MOST = 200, 2000
 """The voxels of grey matter that it takes, and those that are used."""
 _FLUID = 0.25  # the most that they hold, as a share of the unweighted signal
 _ALIKE = 0.001  # of the unweighted signal: the fit need not follow their mean more closely

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.core.quantities import QUANTITIES, of_kind
+from bids_mcdpc.core.quantities import QUANTITIES, MapKey, of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.pooling import fit_state, neighbourhood
 from bids_mcdpc.method.pooling.evidence import (
@@ -70,14 +70,14 @@ from bids_mcdpc.method.tissue.compartments import (
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
 from bids_mcdpc.method.tissue.signal import shortest_echo
 from bids_mcdpc.method.tissue.voxel import Workspace
-from bids_mcdpc.method.voxels import MapKey, Maps, joined
+from bids_mcdpc.method.voxels import Maps, joined
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions
 
 Z90 = 1.6449
 """Half the width of a 90% interval, in SD."""
-PARTS = ("median", "voxelsd", "typicalsd", "noisesd", "data")
+POOLED_DESCS = ("median", "voxelsd", "typicalsd", "noisesd", "data")
 """A value; the SD of its voxel's own error, of its bundle's, and of the part of that which changes
 from scan to scan; and the share of a change in the truth that it shows."""
 ROUNDS = 4
@@ -124,7 +124,7 @@ def _first_look(maps: Maps) -> list[np.ndarray]:
 
 
 def _grey_matter(scan: StoredStates, is_grey: np.ndarray) -> fit_state.Response:
-    if len(rows := np.flatnonzero(is_grey)) < fit_state.FEWEST:
+    if len(rows := np.flatnonzero(is_grey)) < fit_state.FEWEST_GREY_VOXELS:
         return fit_state.Response(len(rows))
     used = np.isin(np.arange(len(is_grey)), rows[:: -(-len(rows) // fit_state.MOST)])
     sample = joined([
@@ -143,7 +143,7 @@ def pooled_names(dimensions: Dimensions) -> tuple[str, ...]:
 
 
 def pooled_keys(dimensions: Dimensions) -> list[MapKey]:
-    descs = *PARTS, "lower", "upper"
+    descs = *POOLED_DESCS, "lower", "upper"
     return [MapKey("pooled", name, desc) for name in pooled_names(dimensions) for desc in descs]
 
 

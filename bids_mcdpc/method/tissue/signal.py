@@ -145,7 +145,7 @@ _BY_B, _BY_B_SQUARED, _BESIDE = 0.5, 0.1, 0.3
 _ISOTROPIC = list(product((0.1, 0.4, 1.0, 3.0), (2.0, 12.0, 30.0), (0.3, 1.0, 2.0)))
 
 
-class Resolution:
+class ProtocolResolution:
     """The fit of typical fibres at right angles, linearised.
 
     With J the signal's Jacobian in units of the noise and P the prior's precision, a small

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.core.findings import InputError
-from bids_mcdpc.io.protocols import read_protocol
+from bids_mcdpc.simulate.protocol_files import read_protocol
 
 TABLE = "bval x y z te\n0 0 0 0 0.06\n700 0.6 0.8 0 0.06\n1400 0 1 0 0.11\n"
 

@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bids_mcdpc.io.metadata.caveats import describe_shells
 
 from bids_mcdpc.checks.protocol import protocol_caveats
-from bids_mcdpc.io.metadata.caveats import describe_shells
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.simulate.protocols import protocol
 

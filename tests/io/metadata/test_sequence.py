@@ -2,13 +2,13 @@ import json
 
 import numpy as np
 import pytest
+from bids_mcdpc.interfaces.plan import make_plan
 
 from bids_mcdpc.cli import importer
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.interfaces.plan import make_plan
 from bids_mcdpc.io.bids.sidecars import encoding_frequencies, saturation_recovery
 from bids_mcdpc.io.mddmri import read_struct, read_xps
-from bids_mcdpc.io.protocols import read_protocol
+from bids_mcdpc.simulate.protocol_files import read_protocol
 from bids_mcdpc.workflows import init_mcdpc_wf
 from tests.io.datasets import SHAPE, only_scan, refusal, tensors, write_image, write_series
 from tests.io.matlab_files import bt, write_mat

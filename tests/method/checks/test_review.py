@@ -10,11 +10,12 @@ import pytest
 from bids_mcdpc import Settings, fit
 from bids_mcdpc.checks.protocol import protocol_caveats
 from bids_mcdpc.checks.residuals import gather_evidence, noise_warnings, review
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import choose_dimensions
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxels, white_matter
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Settings
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.clustering import (
     OUTLIER,
     Points,
@@ -16,7 +17,7 @@ from bids_mcdpc.method.clustering import (
     published_clusters,
 )
 from bids_mcdpc.method.odf import median_odf, odf_maps
-from bids_mcdpc.method.voxels import MapKey, Solutions
+from bids_mcdpc.method.voxels import Solutions
 from bids_mcdpc.numerics.sphere import angle_between, make_mesh, sh_basis
 from bids_mcdpc.physics.components import AXIS, WEIGHT
 from bids_mcdpc.physics.relaxation import Dimensions

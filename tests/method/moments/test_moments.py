@@ -6,8 +6,9 @@ import pytest
 from benchmarks.moments import TISSUES, USUAL, by_qti, errors, ours, truth
 from bids_mcdpc import Acquisition, fit
 from bids_mcdpc.checks.protocol import protocol_caveats
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.moments import NAMES, Mixture, measures
-from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.components import WEIGHT, ddelta, diso
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.physics.relaxation import Dimensions

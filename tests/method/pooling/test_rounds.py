@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.crossing_bundles import GREY, SETTINGS, A, B, Crossing, Scan, scaled
+from benchmarks.crossing_bundles import GREY, SETTINGS, A, B, Crossing, Scan, pool, scaled
 from benchmarks.departures import NEURITES, grey_matter
 from bids_mcdpc import Settings, fit
-from bids_mcdpc.method.model import pool
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Tissue, add_noise, component, free_water
 

@@ -3,9 +3,10 @@ import pytest
 from scipy import stats
 
 from bids_mcdpc import Settings
-from bids_mcdpc.method.model import fit_voxels
-from bids_mcdpc.method.voxels import MapKey, Voxels
+from bids_mcdpc.core.quantities import MapKey
+from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.noise_floor import combined_mean, combined_moments
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise, white_matter

@@ -11,24 +11,18 @@ import pytest
 
 from benchmarks.white_matter import equal_but_for_shape
 from bids_mcdpc import Acquisition, Settings, fit
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.model import fit_voxels
 from bids_mcdpc.method.odf import odf_maps
-from bids_mcdpc.method.tissue.signal import Resolution
-from bids_mcdpc.method.voxels import MapKey
+from bids_mcdpc.method.tissue.signal import ProtocolResolution
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import choose_dimensions
+from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import one_shell, protocol
-from bids_mcdpc.simulate.tissue import (
-    Tissue,
-    component,
-    free_water,
-    noisy_voxels,
-    white_matter,
-)
+from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxels, white_matter
 
 QUICK = Settings(n_bootstraps=12, founders=4)  # the model needs little of the solutions
 
@@ -147,7 +141,9 @@ def test_the_published_method_has_no_sm_maps():
 
 def test_one_shell_leaves_to_the_prior_what_the_papers_protocol_measures():
     rich, poor = (
-        Resolution(Protocol(acquisition, choose_dimensions(acquisition)[0])).shares_recovered()
+        ProtocolResolution(
+            Protocol(acquisition, choose_dimensions(acquisition)[0])
+        ).shares_recovered()
         for acquisition in (protocol(), one_shell(30, 1000))
     )
     assert min(rich.values()) > 0.9 and max(poor["daxon"], poor["faxon"]) < 0.5

@@ -5,7 +5,7 @@ from scipy.special import expit
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.preproc.motion import Motion
 from bids_mcdpc.preproc.resampling import Group, Resampler, Stack
-from bids_mcdpc.preproc.susceptibility import Link, place_groups
+from bids_mcdpc.preproc.susceptibility import FieldLink, place_groups
 from bids_mcdpc.simulate.tissue import add_noise
 
 SHAPE, AFFINE = (20, 24, 16), np.diag([2.0, 2, 2, 1])
@@ -33,7 +33,7 @@ def test_each_run_is_mended_by_its_own_fieldmap_which_has_a_noise_floor(bump, of
     rng, runs = np.random.default_rng(0), [(0.06, 1.5, 0), (0.12, bump, offset)]
     groups = [group(egg(*run) + rng.normal(0, 0.003, SHAPE), run[0], 0.05) for run in runs]
     groups += [group(3 * add_noise(egg(te, -a, -b), 0.015, rng), te, -0.05) for te, a, b in runs]
-    links = [Link((0, 2), (0,)), Link((1, 3), (1,))]
+    links = [FieldLink((0, 2), (0,)), FieldLink((1, 3), (1,))]
     placed = place_groups(groups, [*map(Motion.none, groups)], links, align=True)
     for index, (te, size, _) in enumerate(runs):
         resampler = Resampler(groups[index].stacks[0], SHAPE, AFFINE, placed.fields[index])

@@ -1,1 +1,0 @@
-"""The steps from raw series to a prepared scan, and their order."""

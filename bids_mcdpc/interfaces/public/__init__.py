@@ -1,1 +1,0 @@
-"""The interfaces for other people's graphs: ordinary files in, the command's files out."""

@@ -1,1 +1,0 @@
-"""What an image's name, sidecars and gradient files say about its volumes."""

@@ -1,1 +1,0 @@
-"""The work folder's stores and keys. They serve one release only."""

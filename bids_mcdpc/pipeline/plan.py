@@ -1,0 +1,252 @@
+"""What will be done to a scan. Making a plan is quick, and finds what would stop the work."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from bids_mcdpc.checks.noise import DENOISED
+from bids_mcdpc.checks.protocol import check_frequencies, check_protocol, check_unknown_b1
+from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.findings import Finding, InputError, Problems
+from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.derivatives.qc import earlier_calibration, was_done
+from bids_mcdpc.derivatives.record import Record
+from bids_mcdpc.derivatives.solutions import SavedSolutions, find_saved, open_saved
+from bids_mcdpc.io import mddmri
+from bids_mcdpc.io.bids.companions import find_auxiliary, read_auxiliary, with_exclusions
+from bids_mcdpc.io.bids.qsiprep import was_denoised
+from bids_mcdpc.io.bids.scan import Scan
+from bids_mcdpc.io.bids.sidecars import encoding_frequencies, joined_fields, saturation_recovery
+from bids_mcdpc.physics.acquisition import Acquisition, describe_shells
+from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import Dimensions, can_be_spin_echo, choose_dimensions
+from bids_mcdpc.pipeline.job import Job
+
+Inversion = SavedSolutions | mddmri.MdDmriSolutions
+
+_UNKNOWN_FIELD = Finding(
+    "main-field",
+    "The direction of the main field in this image's space is unknown, so b0angle holds the angle "
+    "to the world's z, which is not that to B0. State MainFieldDirection in the sidecar or, for "
+    "QSIPrep's output, give the raw dataset with -d.",
+)
+
+
+def plan_scan(
+    scan: Scan,
+    settings: Settings,
+    *,
+    solutions: Path | None = None,
+    ignore: Collection[str] = (),
+    auxiliary: Mapping[str, Path] | None = None,
+    datasets: Sequence[Path] = (),
+    bids_dir: Path | None = None,
+    command: Collection[str] = (),
+) -> Job:
+    """Raises InputError if the scan cannot be fitted as asked.
+
+    Files that ``auxiliary`` lacks are sought in ``datasets``.
+    """
+    findings: list[Finding] = []
+    try:
+        dimensions, reason = choose_dimensions(scan.acquisition, settings.dimensions)
+    except ValueError as error:
+        raise InputError(f"{scan.series[0].path}: {error} (--dimensions).") from None
+    saturated = any(saturation_recovery(s.metadata, s.n_volumes).any() for s in scan.series)
+    settings = with_possible_pulses(scan.acquisition, settings, saturated)
+    recorded = asdict(settings)
+    source = _open_source(solutions, scan, dimensions) if solutions else None
+    if source:
+        dimensions = source.dimensions
+        reason = f"Using {dimensions.label}, as in the solutions of {solutions}."
+        settings, recorded = _adopt(source, settings, findings)
+    real = settings.pulses == "real"
+    idle = "it gives no T1" if not dimensions.r1 else "its pulses are taken as ideal" * (not real)
+    scan = _with_auxiliary(scan, auxiliary or {}, datasets, ignore, idle)
+    files = {kind: str(path) for kind, path in scan.auxiliary.items()}
+    if isinstance(source, SavedSolutions):
+        scan = _with_exclusions_of(source, scan)
+        files = source.auxiliary | files
+    elif source and files.keys() - {"exclude"}:
+        raise InputError(
+            f"{solutions} was fitted without {', '.join(files.values())}, which cannot be applied "
+            "afterwards. Invert again, without --solutions, or leave that out."
+        )
+    if "noise_map" in scan.auxiliary and not scan.preprocessed:
+        ignore = {*ignore, "denoise", "rician"}
+    findings += [DENOISED] * ("noise_map" not in files and was_denoised(scan))
+    findings += [_UNKNOWN_FIELD] * (scan.b0_direction is None)
+    findings += _check_flip_angles(scan) if real and dimensions.r1 else []
+
+    def named(path: Path) -> str:
+        return os.path.relpath(path, bids_dir) if bids_dir else str(path)
+
+    record = Record(
+        subject=scan.subject,
+        session=scan.session,
+        group=scan.group,
+        prefix=scan.prefix,
+        folder=scan.folder.as_posix(),
+        command=list(command),
+        bids_dir=str(bids_dir or ""),
+        sources=[named(series.path) for series in scan.series],
+        skipped={named(left.path): left.reason for left in scan.skipped},
+        space=scan.space,
+        main_field=None if scan.b0_direction is None else scan.b0_direction.tolist(),
+        preprocessed=scan.preprocessed,
+        ignore=sorted(ignore),
+        mask=str(scan.mask) if scan.mask else None,
+        played=files,
+        excluded={s.path.name: list(s.excluded) for s in scan.series if s.excluded},
+        protocol=describe_shells(scan.acquisition),
+        sequence=joined_fields([(series.metadata, series.n_volumes) for series in scan.series]),
+        dimensions=dimensions.label,
+        reason=reason,
+        settings=recorded,
+        solutions=str(solutions) if source else None,
+    )
+    job = Job(scan, settings, dimensions, record, source)
+    return job.noting([*scan.warnings, *findings, *check_plan(job, files, real)])
+
+
+def check_plan(job: Job, auxiliary: Collection[str], real: bool) -> list[Finding]:
+    """What the protocol and the settings tell, given these kinds of auxiliary file."""
+    acquisition, findings = job.given.acquisition, []
+    if "noise_map" in auxiliary and job.settings.method == "published":
+        text = "--method published ignores the noise map, as it does the noise floor."
+        findings.append(Finding("option-unused", text))
+    findings += check_protocol(acquisition, job.dimensions)
+    hertz = encoding_frequencies(job.record.sequence, len(acquisition))
+    findings += check_frequencies(acquisition, hertz)
+    if "b1_map" not in auxiliary:
+        option = "a map with --b1-map, or as fmap/*_TB1map" if job.has_files else "b1"
+        findings += check_unknown_b1(Protocol.nominal(acquisition, job.dimensions, real), option)
+    return findings
+
+
+def with_possible_pulses(
+    acquisition: Acquisition, settings: Settings, saturated: bool = False
+) -> Settings:
+    """The paper's equation holds for its method, and where TR is a time of recovery already."""
+    real = settings.real_pulses and can_be_spin_echo(acquisition) and not saturated
+    return settings if real else replace(settings, pulses="ideal")
+
+
+def _with_auxiliary(
+    scan: Scan,
+    given: Mapping[str, Path],
+    datasets: Sequence[Path],
+    ignore: Collection[str],
+    b1_is_idle: str,
+) -> Scan:
+    """The scan with the files that were given, or else that the datasets hold for it.
+
+    ``b1_is_idle`` is the reason, if there is one, why the fit would not use a map of B1.
+    """
+    problems, files = Problems(), {}
+    idle = {"b1_map": b1_is_idle, "noise_map": "bids-mcdpc denoised it" * was_done(scan, "denoise")}
+    # Beside raw series, a noise map is more likely that of another pipeline's copy of them.
+    unsought = () if scan.preprocessed or "denoise" in ignore else ("noise_map",)
+    earlier_file, earlier = earlier_calibration(scan)
+    for name, kind in AUXILIARY.items():
+        path = given.get(name)
+        if idle.get(name):
+            if path:
+                text = f"{kind.flag} has no effect on this scan, as {idle[name]}."
+                problems.warn("option-unused", text)
+            continue
+        if not path and name not in unsought:
+            path = find_auxiliary(kind, scan, datasets, problems)
+        with problems.gather():
+            if path and kind.array:
+                problems.warnings += read_auxiliary(kind, path, scan).warnings
+            elif path:
+                scan = with_exclusions(scan, path, datasets)
+        if path := path or (earlier_file if kind.array in earlier.arrays else None):
+            files[name] = path
+    problems.raise_errors()
+    return replace(
+        scan,
+        auxiliary=files,
+        warnings=(*scan.warnings, *problems.warnings),
+        skipped=tuple(left for left in scan.skipped if left.path not in files.values()),
+    )
+
+
+def _check_flip_angles(scan: Scan) -> list[Finding]:
+    """After an inversion, too little is left of the last excitation to matter."""
+    return [
+        Finding(
+            "flip-angle",
+            f"{series.path.name} states a FlipAngle of {angle:g}°, but T1 is fitted for 90° and "
+            "180°. Each 10° less can raise T1 by a twentieth, which its intervals do not include.",
+        )
+        for series in scan.series
+        if isinstance(angle := series.metadata.get("FlipAngle"), int | float)
+        and abs(angle - 90) > 3
+        and series.acquisition.ti is None
+    ][:1]
+
+
+def _with_exclusions_of(source: SavedSolutions, scan: Scan) -> Scan:
+    """Our own corrected image has another name than they state, and lacks those volumes already."""
+    theirs = [tuple(source.excluded.get(series.path.name, ())) for series in scan.series]
+    if scan.excluded and theirs != [series.excluded for series in scan.series]:
+        raise InputError(
+            f"{source.path} was fitted to other volumes than {scan.auxiliary['exclude']} leaves. "
+            "Invert again, without --solutions."
+        )
+    pairs = zip(scan.series, theirs, strict=True)
+    return replace(scan, series=tuple(replace(series, excluded=own) for series, own in pairs))
+
+
+def _open_source(path: Path, scan: Scan, dimensions: Dimensions) -> Inversion:
+    if mddmri.is_mddmri_folder(path):
+        return mddmri.open_solutions(path, scan, dimensions)
+    return open_saved(find_saved(path, scan), scan)
+
+
+def _adopt(source: Inversion, settings: Settings, warnings: list[Finding]) -> tuple[Settings, dict]:
+    """The settings with those of the inversion that made the solutions, and those to record.
+
+    ``method`` stays the user's, as it also chooses the clustering.
+    """
+    inversion = settings.up_to("inversion").keys() - {"method"}
+    stored = source.settings if isinstance(source, SavedSolutions) else {}
+    known = {name: value for name, value in stored.items() if name in inversion}
+    known |= {"n_bootstraps": source.n_solutions, "pulses": known.get("pulses", "ideal")}
+    try:
+        adopted = replace(settings, **known)
+    except ValueError as error:
+        raise InputError(
+            f"{source.files[0]}: these solutions cannot be used, as {error}."
+        ) from None
+    default = Settings()
+    if source.dimensions.r1 and settings.real_pulses and adopted.pulses == "ideal":
+        warnings.append(
+            Finding(
+                "solutions",
+                "The solutions were fitted with ideal pulses, and so all maps of T1 are. For a "
+                "scanner's real pulses, invert again, without --solutions.",
+            )
+        )
+    for name in known:
+        if getattr(settings, name) not in (getattr(default, name), getattr(adopted, name)):
+            warnings.append(
+                Finding(
+                    "solutions",
+                    f"--{name.replace('_', '-')} has no effect with --solutions: "
+                    f"they were made with {getattr(adopted, name)}.",
+                )
+            )
+    if stored.get("method", settings.method) != settings.method:
+        warnings.append(
+            Finding(
+                "solutions",
+                f"The solutions were made with --method {stored['method']}, "
+                f"and are clustered with --method {settings.method}.",
+            )
+        )
+    unknown = inversion - known.keys()
+    return adopted, {name: value for name, value in asdict(adopted).items() if name not in unknown}

@@ -1,0 +1,229 @@
+"""Writes a phantom as a BIDS dataset, with its truth as a derivative."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.streamlines import TckFile, Tractogram
+
+from bids_mcdpc._version import __version__
+from bids_mcdpc.core.findings import InputError
+from bids_mcdpc.core.quantities import QUANTITIES
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.io.atomic import replacing, write_json, write_text
+from bids_mcdpc.io.bids.encoding import SAME_TE
+from bids_mcdpc.io.images import write_nifti
+from bids_mcdpc.io.importing import write_description, write_raw_scan, write_raw_series
+from bids_mcdpc.method.tissue.compartments import sm_names
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import quantity_names
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
+from bids_mcdpc.simulate.brain import (
+    AFFECTED,
+    CHANGE,
+    TRACTS,
+    Brain,
+    Scanner,
+    Subject,
+    true_streamlines,
+)
+from bids_mcdpc.simulate.phantoms import Phantom
+from bids_mcdpc.simulate.tissue import SPIN_ECHO, PulseSequence
+
+S0 = 1000.0
+AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])  # the phantom's axes are the scanner's
+_MOTION = 1.5  # of a head, in mm and degrees
+_TRUTH = Path("derivatives", "truth")
+
+
+def write_phantom(
+    bids_dir: Path,
+    subject: str,
+    phantom: Phantom,
+    acquisition: Acquisition,
+    snr: float,
+    seed: int,
+    sequence: PulseSequence = SPIN_ECHO,
+) -> Path:
+    """Add a subject to a dataset, new or not. Returns the folder of its truth."""
+    _claim(bids_dir, subject)
+    data = S0 * phantom.image(acquisition, snr, seed, sequence)
+    _write_b1(bids_dir, subject, sequence, phantom.shape, AFFINE)
+    return _write(bids_dir, subject, phantom, data, AFFINE, acquisition, _metadata(snr, seed))
+
+
+def write_head(
+    bids_dir: Path,
+    subject: str,
+    brain: Brain,
+    acquisition: Acquisition,
+    snr: float,
+    seed: int,
+    sequence: PulseSequence = SPIN_ECHO,
+) -> Path:
+    """The same for a head that moves. Its truth also has each tract's streamlines, and labels."""
+    _claim(bids_dir, subject)
+    scanner = Scanner(snr=snr, motion=_MOTION, truncated=True, sequence=sequence)
+    data = S0 * scanner.scan(brain, acquisition, seed)
+    _write_b1(bids_dir, subject, sequence, brain.shape, brain.affine)
+    metadata = _metadata(snr, seed) | {"PhaseEncodingDirection": "j"}
+    folder = _write(bids_dir, subject, brain, data, brain.affine, acquisition, metadata)
+    for tract in TRACTS[:-2]:
+        lines = Tractogram(true_streamlines(brain, tract), affine_to_rasmm=np.eye(4))
+        with replacing(folder / f"sub-{subject}_{tract}.tck") as partial:
+            TckFile(lines).save(str(partial))
+    shares = brain.regions.tracts
+    labels = (1 + shares.argmax(axis=3)) * (shares.max(axis=3) > 0.9)
+    with replacing(folder / f"sub-{subject}_dseg.nii.gz") as partial:
+        write_nifti(partial, labels[None].astype(np.float32), brain.shape, brain.affine)
+    rows = "".join(f"{index}\t{name}\n" for index, name in enumerate(TRACTS, 1))
+    write_text(folder / f"sub-{subject}_dseg.tsv", f"index\tname\n{rows}")
+    return folder
+
+
+def write_groups(
+    bids_dir: Path,
+    size: int,
+    shape: tuple[int, int, int],
+    acquisition: Acquisition,
+    snr: float,
+    seed: int,
+    sequence: PulseSequence = SPIN_ECHO,
+    advance: Callable[[int], None] = lambda subjects: None,
+) -> Path:
+    """A new study of so many controls, and as many patients. Returns the folder of its truth."""
+    if taken := [*bids_dir.glob("sub-*"), *bids_dir.glob("participants.*")]:
+        raise InputError(f"{taken[0]} exists already. Give --groups a new folder.")
+    rows = ["participant_id\tgroup"]
+    for number in range(1, 2 * size + 1):
+        label = f"{number:02d}"
+        head = Subject(shape, seed=seed, number=number, patient=number > size)
+        write_head(bids_dir, label, head, acquisition, snr, seed + number, sequence)
+        rows.append(f"sub-{label}\t{'patient' if head.patient else 'control'}")
+        advance(1)
+    write_text(bids_dir / "participants.tsv", "\n".join(rows) + "\n")
+    text = f"In patients, the axonal T2 of the {AFFECTED} is {CHANGE:.0%} longer"
+    write_json(bids_dir / "participants.json", {"group": {"Description": text}})
+    return bids_dir / _TRUTH
+
+
+def _write_b1(
+    bids_dir: Path,
+    subject: str,
+    sequence: PulseSequence,
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+) -> None:
+    """A transmit field that is not nominal comes with its map, in per cent."""
+    if sequence.b1 != 1:
+        stem = bids_dir / f"sub-{subject}" / "fmap" / f"sub-{subject}_TB1map"
+        write_json(stem.with_suffix(".json"), {"Units": "percent"})
+        with replacing(stem.with_suffix(".nii.gz")) as partial:
+            write_nifti(partial, [np.full(shape, 100 * sequence.b1)], shape, affine)
+
+
+def _metadata(snr: float, seed: int) -> dict[str, Any]:
+    return {"Simulation": {"S0": S0, "NoiseSD": S0 / snr, "Seed": seed}}
+
+
+def _claim(bids_dir: Path, subject: str) -> None:
+    prefix, truth_dir = f"sub-{subject}", bids_dir / _TRUTH
+    for folder in (bids_dir / prefix, truth_dir / prefix):
+        if folder.exists():
+            raise InputError(f"{folder} exists already. Choose another --participant-label.")
+    write_description(bids_dir, "Simulated fibre phantom")
+    if not any(bids_dir.glob("README*")):
+        write_text(
+            bids_dir / "README",
+            "Simulated by bids-mcdpc-simulate: sums of axially symmetric diffusion tensors with\n"
+            "relaxation and Rician noise. The true fibres are in derivatives/truth.\n",
+        )
+
+
+def _write(
+    bids_dir: Path,
+    subject: str,
+    phantom: Phantom | Brain,
+    data: np.ndarray,
+    affine: np.ndarray,
+    acquisition: Acquisition,
+    metadata: dict[str, Any],
+) -> Path:
+    prefix, same_echo = f"sub-{subject}", {SAME_TE: True} if acquisition.te is None else {}
+    write_raw_scan(bids_dir, prefix, data, affine, acquisition, metadata | same_echo)
+    _write_truth(bids_dir / _TRUTH, prefix, phantom, affine, choose_dimensions(acquisition)[0])
+    return bids_dir / _TRUTH / prefix / "dwi"
+
+
+def _write_truth(
+    truth_dir: Path,
+    prefix: str,
+    phantom: Phantom | Brain,
+    affine: np.ndarray,
+    dimensions: Dimensions,
+) -> None:
+    description = {"Name": "True fibres", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+    made_by = [{"Name": "bids-mcdpc-simulate", "Version": __version__}]
+    write_json(truth_dir / "dataset_description.json", description | {"GeneratedBy": made_by})
+    write_text(truth_dir / ".bidsignore", "*_dwimap.*\n*.tck\n*_dseg.*\n")
+    in_signal = ("count", "direction", "weight", *quantity_names(dimensions), *sm_names(dimensions))
+    for key, values in phantom.truth().items():
+        if key.param not in in_signal:
+            continue
+        stem = truth_dir / prefix / "dwi" / outputs.map_stem(prefix, key)
+        volumes = values.reshape(len(values), -1).T.reshape(-1, *phantom.shape)
+        with replacing(stem.with_suffix(".nii.gz")) as partial:
+            write_nifti(partial, volumes, phantom.shape + values.shape[1:], affine)
+        row = outputs.ROWS[key]
+        quantity = QUANTITIES[key.param]
+        text = f"{row.text.format(quantity.text)}, as simulated."
+        units = {"Units": quantity.units} if quantity.units else {}
+        write_json(stem.with_suffix(".json"), {"Description": text, **units})
+
+
+# --- Writes the scan of a simulated head as a raw BIDS dataset, as a scanner's export would be.
+
+_START = datetime(2000, 1, 1, 9)
+_PAUSE = 15.0  # s between series
+
+
+def write_brain(
+    bids_dir: Path,
+    subject: str,
+    brain: Brain,
+    scanner: Scanner,
+    acquisition: Acquisition,
+    seed: int = 0,
+) -> None:
+    """A series for each run of equal times, and a reversed b=0 if the images are distorted.
+
+    The acquisition must have repetition times.
+    """
+    if acquisition.tr is None:
+        raise ValueError("The protocol needs repetition times, which tell when each series starts")
+    write_description(bids_dir, "Simulated head")
+    data = S0 * scanner.scan(brain, acquisition, seed)
+    shared: dict[str, Any] = {
+        "PhaseEncodingDirection": "j",
+        "PartialFourier": scanner.partial_fourier,
+    }
+    if scanner.readout:
+        shared |= {"TotalReadoutTime": scanner.readout, "B0FieldIdentifier": "pepolar"}
+        first = acquisition.select(slice(1))
+        first = replace(first, btensors=0 * first.btensors)
+        opposite = S0 * replace(scanner, readout=-scanner.readout).scan(brain, first, seed + 1)
+        times = {"EchoTime": first.te, "RepetitionTime": first.tr}
+        own = {key: float(time[0]) for key, time in times.items() if time is not None}
+        sidecar = shared | own | {"PhaseEncodingDirection": "j-"}
+        stem = f"sub-{subject}_dir-AP_epi"
+        write_raw_series(bids_dir, stem, opposite[..., 0], brain.affine, None, sidecar)
+        shared["B0FieldSource"] = "pepolar"
+    ends = np.flatnonzero(np.diff(acquisition.time_sets)) + 1
+    for run, volumes in enumerate(np.split(np.arange(len(acquisition)), ends)):
+        start = _START + timedelta(seconds=float(acquisition.tr[: volumes[0]].sum()) + run * _PAUSE)
+        sidecar = shared | {"AcquisitionTime": start.strftime("%H:%M:%S.%f")}
+        stem, part = f"sub-{subject}_run-{run + 1:02d}_dwi", acquisition.select(volumes)
+        write_raw_series(bids_dir, stem, data[..., volumes], brain.affine, part, sidecar)

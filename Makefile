@@ -14,7 +14,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 .NOTPARALLEL:
 .PHONY: help demo test lint types lint-shipping install-test image container-test slurm-test \
-	dist boutiques lock docs tutorial
+	dist boutiques lock docs reference tutorial
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{printf "%-16s%s\n", $$1, $$2}'
@@ -56,6 +56,9 @@ docs: $(VENV)/docs.done ## Build the site in build/site; a broken link fails
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs \
 		--doctree-dir build/doctrees . build/site
 	@echo "Site: $(CURDIR)/build/site/index.html"
+
+reference: $(VENV)/runtime.done ## Write the manual's reference page, and its tables of maps and codes
+	$(BIN)/python -m scripts.reference
 
 tutorial: $(VENV)/runtime.done ## Run the tutorial in build/tutorial, and draw its figures again
 	rm -rf build/tutorial

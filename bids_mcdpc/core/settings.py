@@ -34,7 +34,23 @@ def _setting(default: Any, stage: str, text: str, **limits: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The constants of the method. Diffusivities are in µm²/ms, rates in 1/s, angles in degrees."""
+    """The constants of the method that can be changed. The tissue model's priors cannot.
+
+    It is frozen, and takes keywords only. Its fields are the command's flags with underscores.
+    Diffusivities are in µm²/ms, rates in 1/s and angles in degrees. A range is a pair of numbers.
+    "default:" or "published:" marks a field that only that method reads.
+
+    Raises
+    ------
+    ValueError
+        For a value that is not allowed.
+
+    Examples
+    --------
+    >>> from bids_mcdpc import Settings
+    >>> Settings(r2_range=(1, 200), n_bootstraps=48).r2_range
+    (1.0, 200.0)
+    """
 
     method: str = _setting(
         "default", "inversion", "'published' is the paper's search and clustering",

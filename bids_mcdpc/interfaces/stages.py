@@ -266,7 +266,39 @@ class _PreprocessOutputs(ScanOutputs):
 
 
 class Preprocess(_ScanInterface):
-    """Correct the raw series of a scan for noise, motion and distortion, and find the brain."""
+    """Correct the raw series of a scan for noise, motion and distortion, and find the brain.
+
+    Parameters
+    ----------
+    dwi_files : list of paths
+        The NIfTI series of one scan, each with its .bval, .bvec and .json beside it.
+    mask_file : path, optional
+        The voxels to fit, on the grid of the first series by name.
+    noise_map, b1_map, grad_dev, exclude : path, optional
+        As the command's options of these names.
+    fieldmap_files : list of paths, optional
+        Images of opposite phase encoding. By default those that a BIDS dataset links to the series.
+    ignore : list of str, optional
+        Corrections to leave out.
+    num_threads : int
+        Cores. The result is the same with any.
+
+    Returns
+    -------
+    dwi_file : path
+        The corrected series, joined (x, y, z, volumes).
+    files : list of paths
+        It, and all that lies beside it.
+    mask_file : path
+        The voxels to fit, as given or computed. Every interface gives this and the next two.
+    warnings, codes : list of str
+        The sentences of each finding but the notes, and its code.
+
+    Examples
+    --------
+    >>> from bids_mcdpc.interfaces import Preprocess
+    >>> corrected = Preprocess(dwi_files=["ap.nii.gz", "pa.nii.gz"]).run().outputs  # doctest: +SKIP
+    """
 
     input_spec = _PreprocessInputs
     output_spec = _PreprocessOutputs
@@ -287,7 +319,25 @@ class _InversionOutputs(ScanOutputs):
 
 
 class MonteCarloInversion(_ScanInterface):
-    """Invert each voxel of corrected series into bootstrap solutions of its distribution."""
+    """Invert each voxel of corrected series into bootstrap solutions of its distribution.
+
+    Parameters
+    ----------
+    dwi_files, mask_file, noise_map, b1_map, grad_dev, exclude, num_threads
+        As for ``Preprocess``.
+    **settings
+        The fields of ``Settings`` that ``--help`` lists under "Inversion".
+
+    Returns
+    -------
+    solutions_file : path
+        In the format of ``--save-solutions``.
+
+    Examples
+    --------
+    >>> from bids_mcdpc.interfaces import MonteCarloInversion
+    >>> MonteCarloInversion(dwi_files="dwi.nii.gz", n_bootstraps=48).run()  # doctest: +SKIP
+    """
 
     input_spec = _InversionInputs
     output_spec = _InversionOutputs
@@ -310,7 +360,27 @@ class _OdfPeaksOutputs(ScanOutputs):
 
 
 class OdfPeaks(_ScanInterface):
-    """From solutions to each voxel's descriptors, its ODF, and the peaks of that."""
+    """From solutions to each voxel's descriptors, its ODF, and the peaks of that.
+
+    Parameters
+    ----------
+    dwi_files, mask_file, noise_map, b1_map, grad_dev, exclude, num_threads
+        As for ``Preprocess``.
+    solutions_file : path
+        Of these series, from ``MonteCarloInversion`` or ``--save-solutions``.
+    **settings
+        ``method``, and the fields that ``--help`` lists under "Voxel maps and ODF".
+
+    Returns
+    -------
+    maps, sidecars : list of paths
+        The ``dtd`` and ``odf`` maps. Each is also an output by a name such as ``dtd_ufa_median``.
+
+    Examples
+    --------
+    >>> from bids_mcdpc.interfaces import OdfPeaks
+    >>> OdfPeaks(dwi_files="dwi.nii.gz", solutions_file="saved.npz").run()  # doctest: +SKIP
+    """
 
     input_spec = _OdfPeaksInputs
     output_spec = _OdfPeaksOutputs
@@ -331,6 +401,28 @@ class ClusterFibres(_ScanInterface):
     """MC-DPC: from solutions to each voxel's fibres, with their values and intervals.
 
     It finds the ODF's peaks again, which takes little time, and so needs no OdfPeaks before it.
+
+    Parameters
+    ----------
+    dwi_files, mask_file, noise_map, b1_map, grad_dev, exclude, num_threads, solutions_file
+        As for ``OdfPeaks``.
+    **settings
+        Those of ``OdfPeaks``, and the fields that ``--help`` lists under "Fibres" and "Pooling".
+
+    Returns
+    -------
+    maps, sidecars : list of paths
+        The ``mcdpc``, ``sm`` and ``pooled`` maps. Each is also an output by a name such as
+        ``pooled_t2axon_median``.
+    fixels_dir : path
+        The maps of fibres as MRtrix's fixel folder.
+    residuals_file : path
+        Each volume's residual, averaged over voxels.
+
+    Examples
+    --------
+    >>> from bids_mcdpc.interfaces import ClusterFibres
+    >>> ClusterFibres(dwi_files="dwi.nii.gz", solutions_file="saved.npz").run()  # doctest: +SKIP
     """
 
     input_spec = _ClusterFibresInputs

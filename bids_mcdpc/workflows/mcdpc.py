@@ -27,16 +27,41 @@ def init_mcdpc_wf(
     name: str = "mcdpc_wf",
     **changes: Any,
 ) -> Workflow:
-    """Correct a scan, unless it is ``preprocessed``, and find its fibres. See docs/nipype.md.
+    """A workflow that corrects one scan and finds its fibres.
 
-    ``ignore`` names corrections to leave out. Further keywords change fields of ``settings``.
-    ``num_threads`` and ``mem_gb`` are what each stage asks of the plugin.
+    Its ``inputnode`` takes ``dwi_files``, ``mask_file``, ``noise_map``, ``b1_map``, ``grad_dev``,
+    ``exclude`` and, for raw input, ``fieldmap_files``. Its ``outputnode`` gives ``maps``,
+    ``sidecars``, each map by a name such as ``mcdpc_t2_median``, ``fixels_dir``,
+    ``residuals_file``, ``solutions_file``, ``mask_file``, ``warnings`` and their ``codes``; and for
+    raw input ``dwi_file`` and ``preproc_files``.
 
-    ``inputnode`` takes ``dwi_files``, ``mask_file``, ``noise_map``, ``b1_map``, ``grad_dev``,
-    ``exclude`` and, for raw input, ``fieldmap_files``.
-    ``outputnode`` gives ``maps``, ``sidecars``, each map by a name such as ``mcdpc_t2_median``,
-    ``fixels_dir``, ``residuals_file``, ``solutions_file``, ``mask_file`` and ``warnings``; and
-    for raw input ``dwi_file`` and ``preproc_files``.
+    Parameters
+    ----------
+    preprocessed : bool
+        Whether the series are corrected already, and are to be left as they are.
+    ignore : collection of str
+        Corrections to leave out, as for the command's ``--ignore``.
+    settings : Settings, optional
+        The constants of the method.
+    num_threads : int
+        The cores of each stage.
+    mem_gb : float
+        The memory that each stage asks of the plugin, in GB.
+    name : str
+        Of the workflow.
+    **changes
+        Fields of ``settings`` to change.
+
+    Returns
+    -------
+    nipype.Workflow
+
+    Examples
+    --------
+    >>> from bids_mcdpc.workflows import init_mcdpc_wf
+    >>> workflow = init_mcdpc_wf(preprocessed=True, n_bootstraps=48)
+    >>> workflow.inputs.inputnode.dwi_files = ["te60.nii.gz", "te120.nii.gz"]
+    >>> workflow.run()  # doctest: +SKIP
     """
     if preprocessed and ignore:
         raise ValueError("ignore is for raw input; with preprocessed=True nothing is corrected")

@@ -19,6 +19,7 @@ from bids_mcdpc.derivatives.tables import (
     PLOT,
     Rows,
     fibre_field,
+    fingerprints,
     plain_name,
     read_bundles,
     read_regions,
@@ -64,6 +65,7 @@ class Ledger(Problems):
         self._scan, self._stored = scan, stored
         self.sources: dict[str, dict[str, Any]] = {}
         self._empty: set[str] = set()
+        self._files: dict[str, list[Any]] = {}
 
     def enter(
         self, name: str, named: bool, path: Path, doubts: list[Finding], **options: Any
@@ -82,7 +84,11 @@ class Ledger(Problems):
                     f"as NAME=FILE to keep both, or as {name}=FILE to replace those."
                 )
             self.warn("replaced-item", f"{name} is now {path}, in the place of {earlier}.")
-        self.sources[name] = {"file": str(path), **options, "warnings": [], "codes": []}
+        read = [path, *(Path(options[key]) for key in ("names",) if options.get(key))]
+        self._files |= fingerprints(own for own in read if str(own) not in self._files)
+        files = {os.path.abspath(own): self._files[str(own)] for own in read if own.is_file()}
+        self.sources[name] = {"file": str(path), **options, "files": files}
+        self.sources[name] |= {"warnings": [], "codes": []}
         for doubt in doubts:
             self._keep(name, doubt)
 

@@ -59,6 +59,7 @@ def survey_dataset(options: Options) -> Survey:
         derivatives=options.derivatives,
         preprocessed=options.preprocessed,
         fieldmaps="fieldmaps" not in options.ignore,
+        masks="mask" not in options.ignore,
         validate=options.validate,
     )
     path = options.solutions

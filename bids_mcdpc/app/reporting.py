@@ -4,10 +4,12 @@ Matplotlib is slow to load, so the reports are imported only when one is drawn.
 """
 
 import logging
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from bids_mcdpc.core.findings import Finding, InputError
+from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.derivatives.outputs import BIDSIGNORE, RECORD, report_name
 from bids_mcdpc.derivatives.record import (
     Record,
@@ -20,9 +22,12 @@ from bids_mcdpc.execution.failure import explain
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.progress import doing, tell
 from bids_mcdpc.io.atomic import remove
+from bids_mcdpc.io.bids.companions import series_in
 from bids_mcdpc.io.bids.dataset import Found, find_scans
 from bids_mcdpc.io.bids.layout import choose_labels, labels_in
 from bids_mcdpc.io.bids.participants import Participants, read_participants
+from bids_mcdpc.io.bids.qsiprep import raw_datasets
+from bids_mcdpc.io.bids.sidecars import Sidecar, scanner_fields
 
 LOG = logging.getLogger("bids_mcdpc")
 
@@ -128,7 +133,11 @@ def run_group(records: list[Record], options: Options) -> list[str]:
     """Write the table and the page. Returns the scans whose latest run left no values."""
     from bids_mcdpc.reports.group import write_group
 
-    participants = read_participants(options.bids_dir)
+    datasets = [options.bids_dir, *options.derivatives]
+    if any(record.preprocessed for record in records):
+        datasets += filter(os.path.isdir, raw_datasets(options.bids_dir, ()))
+    participants = read_participants(*datasets, subjects={record.subject for record in records})
+    records = [_with_scanner(record, datasets) for record in records]
     notes = [*participants.warnings, *_left_out(records, participants, options)]
     describe_dataset(options.output_dir, options.bids_dir, BIDSIGNORE)
     members, warnings = write_group(options.output_dir, records, participants, notes)
@@ -139,6 +148,16 @@ def run_group(records: list[Record], options: Options) -> list[str]:
             LOG.error("%s: %s", member.record.prefix, problem)
     LOG.info("Wrote group.tsv and group.html of %d scans in %s", len(members), options.output_dir)
     return [member.record.prefix for member in members if member.problems]
+
+
+def _with_scanner(record: Record, datasets: Sequence[Path]) -> Record:
+    """Records of 0.3.0 and before name no scanner, and some pipelines drop it from the sidecars."""
+    for dataset in datasets if record.complete and not record.scanner else ():
+        with Problems().gather():
+            for name in series_in(dataset, Path(record.folder).parent)[:1]:
+                stated = scanner_fields([Sidecar.of_file(name.path).values])
+                record = replace(record, scanner=record.scanner or stated)
+    return record
 
 
 def _left_out(
@@ -155,6 +174,14 @@ def _left_out(
             "participants",
             f"Only participants.tsv knows sub-{', sub-'.join(absent)}: no data, and so no rows.",
         )
+    tabled = {subject for subject, _ in participants.sessions}
+    if rowless := [
+        record.prefix
+        for record in records
+        if record.session and record.subject in tabled
+        if (record.subject, record.session) not in participants.sessions
+    ]:
+        yield Finding("participants", f"sessions.tsv has no row for {', '.join(rowless)}.")
     for subject in sorted(subjects):
         for path in sorted((options.output_dir / f"sub-{subject}").rglob(f"sub-*_{RECORD}")):
             if read_record(path) is None:

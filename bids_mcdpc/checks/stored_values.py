@@ -89,6 +89,7 @@ class StoredValues:
     lowest : the smallest value of all.
     negatives : how many values lie in each step of 1024 below zero, from zero down.
     holes : how many voxels are NaN or infinite in some volumes, and not in all.
+    zeros : whether any value is 0.
     """
 
     sample: np.ndarray
@@ -97,16 +98,18 @@ class StoredValues:
     lowest: float
     negatives: np.ndarray
     holes: int
+    zeros: bool
 
     @classmethod
     def of(cls, volumes: Iterable[np.ndarray], voxels: int) -> Self:
         """With a sample of at most so many ``voxels``."""
         chosen, columns, tops = np.zeros(0, int), [], []
         lowest, negatives = 0.0, np.zeros(_LIMIT // _STEP, int)
-        some, every = np.array(False), np.array(True)
+        some, every, zeros = np.array(False), np.array(True), False
         for volume in volumes:
             if not (odd := ~np.isfinite(volume)).all():
                 some, every = some | odd, every & odd
+            zeros = zeros or not volume.all()
             flat = np.nan_to_num(volume.ravel("F"), posinf=0, neginf=0)
             if not len(chosen) and len(found := np.flatnonzero(flat)):
                 chosen = found[np.linspace(0, len(found) - 1, min(len(found), voxels)).astype(int)]
@@ -118,7 +121,8 @@ class StoredValues:
         size = max(len(chosen), 1)
         sample = np.column_stack([np.pad(column, (0, size - len(column))) for column in columns])
         highest, at_highest = np.transpose(tops)
-        return cls(sample, highest, at_highest, lowest, negatives, int(np.sum(some & ~every)))
+        holes = int(np.sum(some & ~every))
+        return cls(sample, highest, at_highest, lowest, negatives, holes, zeros)
 
     @property
     def whole(self) -> bool:
@@ -212,7 +216,7 @@ class StoredSeries(NamedTuple):
     unit: float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Repairs:
     """What is mended in one series.
 
@@ -221,17 +225,21 @@ class Repairs:
     blank : the volumes that hold no measurement, and are left out.
     wrapped : after an overflow, values below the first number are too low by the second.
     clipped_from : values from this one up are saturated, and are left out.
+    gaps : (x, y, z), the voxels whose zeros mean "not measured", and are left out.
     """
 
     blank: tuple[int, ...] = ()
     wrapped: tuple[float, float] | None = None
     clipped_from: float | None = None
+    gaps: np.ndarray | None = None
 
     def __bool__(self) -> bool:
-        return self != Repairs()
+        return bool(self.blank or self.wrapped or self.clipped_from or self.gaps is not None)
 
     def apply(self, volume: np.ndarray, index: int) -> np.ndarray:
         """The volume of that index, mended in place, with NaN for what is left out."""
+        if self.gaps is not None:
+            volume[self.gaps & (volume == 0)] = np.nan
         if self.wrapped:
             volume[volume < self.wrapped[0]] += self.wrapped[1]
         if index in self.blank:
@@ -250,6 +258,13 @@ class Repairs:
                 f"{subject} blank (zero, constant or not finite) in {numbered(self.blank)}, "
                 f"counted from 0. {done}",
             )
+        if self.gaps is not None:
+            yield Finding(
+                "zeros",
+                f"{subject} 0 in some volumes of {self.gaps.sum()} voxels that have a signal in "
+                "the others, as where a voxel was out of view. "
+                + (instead or "These zeros are no measurements, and the fit leaves them out."),
+            )
         if self.wrapped:
             yield Finding(
                 "wrapped-values",
@@ -266,8 +281,8 @@ class Repairs:
 
 def find_repairs(
     series: Sequence[StoredSeries], whole: Acquisition, findings: list[Finding]
-) -> tuple[list[Repairs], list[int]]:
-    """Those of each series of a scan, and its voxels with holes. ``findings`` gains the rest."""
+) -> tuple[list[Repairs], list[StoredValues]]:
+    """Those of each series of a scan, and what was seen of it. ``findings`` gains the rest."""
     surveys = [_survey(one, _SAMPLE // len(whole)) for one in series]
     rows = max(len(values.sample) for values, _ in surveys)
     samples = [np.pad(v.sample, ((0, rows - len(v.sample)), (0, 0))) for v, _ in surveys]
@@ -285,7 +300,7 @@ def find_repairs(
         clipped = None if top is None else top * one.unit * (1 - 5e-7)
         lost = tuple(np.flatnonzero(blank).tolist())
         repairs.append(replace(own, blank=lost, clipped_from=clipped))
-    return repairs, [values.holes for values, _ in surveys]
+    return repairs, [values for values, _ in surveys]
 
 
 def _survey(series: StoredSeries, voxels: int) -> tuple[StoredValues, Repairs]:

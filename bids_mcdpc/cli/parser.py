@@ -9,7 +9,7 @@ from typing import Any
 
 from bids_mcdpc._commit import commit, release_name
 from bids_mcdpc._version import __version__
-from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.auxiliary import AUXILIARY, FOUND_FILES
 from bids_mcdpc.core.settings import CORRECTIONS, STAGES, Settings
 
 _STAGE_TITLES = ("Inversion", "Voxel maps and ODF", "Fibres", "Pooling")
@@ -76,8 +76,9 @@ def _add_input(add: Any) -> None:
 def _add_steps(add: Any) -> None:
     add("--preprocessed", action="store_true",
         help="The input is corrected already: change nothing in it")
-    add("--ignore", choices=tuple(CORRECTIONS), nargs="+", action="extend", default=[],
-        metavar="STEP", help=f"Steps of preprocessing to leave out: {', '.join(CORRECTIONS)}")
+    add("--ignore", choices=(*CORRECTIONS, *FOUND_FILES), nargs="+", action="extend", default=[],
+        metavar="STEP", help=f"Steps of preprocessing to leave out: {', '.join(CORRECTIONS)}; or "
+        f"files not to look for: {', '.join(FOUND_FILES)}")
     add("--solutions", type=existing_path, metavar="PATH",
         help="Skip the inversion and use saved solutions: our file, an output folder that holds "
         "such files, or md-dmri's folder of N/mfs.mat")

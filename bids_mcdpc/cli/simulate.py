@@ -75,7 +75,9 @@ def _parser() -> argparse.ArgumentParser:
         "or a table with the columns bval, x, y, z, bdelta, te, tr, ti")
     add("--snr", type=float, default=90.0,
         help="S0 over the noise SD, with S0 at TE = 0 if T2 is fitted (default: 90; inf: no noise)")
-    add("--random-seed", type=int, default=0, metavar="N", help="Seed of the noise (default: 0)")
+    add("--random-seed", type=int, default=0, metavar="N",
+        help="Seed of the noise, and of all that is random in the tissue: another seed is another "
+        "subject, not a rescan (default: 0)")
     add("--phantom", choices=("bundles", "crossings", "smooth", "white-matter", "head"),
         default="bundles",
         help="Two bundles that cross (default); the paper's three fibres, turned at random in "

@@ -39,8 +39,12 @@ class Auxiliary(NamedTuple):
     array_fix: str = ""
 
     @property
+    def option(self) -> str:
+        return self.name.replace("_", "-")
+
+    @property
     def flag(self) -> str:
-        return f"--{self.name.replace('_', '-')}"
+        return f"--{self.option}"
 
     @property
     def suffix(self) -> str:
@@ -81,13 +85,13 @@ _ROWS = (
     Auxiliary(
         "grad_dev",
         "Gradient deviation",
-        "The gradients' nonlinearity, as FSL's grad_dev of nine volumes",
+        "The gradients' nonlinearity, in nine volumes, as FSL, TORTOISE or DESIGNER write it",
         ("dwi", "graddev"),
         array="grad_dev",
         shape=(3, 3),
         assumed="the gradients are taken as linear, which may bias diffusivities",
         affects=("Diso", "daxon"),
-        fix="the deviation L as FSL's grad_dev holds it, with 0 for none",
+        fix="the deviation as FSL, TORTOISE or DESIGNER write it",
         array_fix="a finite L, with 0 for linear gradients",
     ),
     Auxiliary(
@@ -101,6 +105,8 @@ _ROWS = (
 AUXILIARY = {row.name: row for row in _ROWS}
 IMAGES = {row.array: row for row in _ROWS if row.array}
 """Those that are maps, by the name of their array."""
+FOUND_FILES = (*(row.option for row in _ROWS), "mask")
+"""The kinds of file that are found unasked, by the name that ``--ignore`` takes."""
 
 
 def files_among(named: Mapping[str, Any]) -> dict[str, Path]:

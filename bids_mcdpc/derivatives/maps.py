@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_mcdpc._commit import generated_by
+from bids_mcdpc.checks.missing import filled
 from bids_mcdpc.checks.residuals import Misfit, Residuals
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import MapKey
@@ -17,7 +18,7 @@ from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.io.atomic import remove, write_json, write_text
 from bids_mcdpc.io.bids.encoding import gradient_files
 from bids_mcdpc.io.bids.scan import SCANNER_Z
-from bids_mcdpc.io.bids.sidecars import MAIN_FIELD, SPACE
+from bids_mcdpc.io.bids.sidecars import IMPUTED, MAIN_FIELD, SPACE
 from bids_mcdpc.io.images import VolumeFile, read_header, read_volumes, write_nifti
 from bids_mcdpc.io.text import column, number, read_tsv
 from bids_mcdpc.method.dwi import Dwi, SeriesNames
@@ -131,9 +132,10 @@ def write_mask(folder: Path, dwi: Dwi, record: Record) -> None:
 
 
 def write_preprocessed(folder: Path, dwi: Dwi, record: Record) -> None:
-    """The data as fitted, with 0 for a measurement that was left out."""
+    """The data as fitted, with a prediction for each measurement that was left out."""
     stem = f"{record.prefix}_{outputs.PREPROCESSED}"
-    volumes = (np.where(np.isfinite(volume), volume, 0) for volume in dwi.data)
+    volumes = filled(dwi.data, dwi.acquisition)
+    imputed = [not np.isfinite(volume).any() for volume in dwi.data]
     write_nifti(folder / f"{stem}.nii.gz", volumes, dwi.data.shape, dwi.world)
     bval, bvec, encoding = gradient_files(dwi.acquisition, dwi.world)
     write_text(folder / f"{stem}.bval", bval)
@@ -143,6 +145,8 @@ def write_preprocessed(folder: Path, dwi: Dwi, record: Record) -> None:
         "SkullStripped": False,
         "PreprocessingSteps": list(dwi.steps),
         **({"IgnoredSteps": record.ignore} if record.ignore else {}),
+        **({IMPUTED: imputed} if any(imputed) else {}),
+        **record.scanner,
         MAIN_FIELD: record.main_field,
         **({SPACE: record.space} if record.space else {}),
     }

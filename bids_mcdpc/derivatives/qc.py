@@ -90,7 +90,6 @@ def read_fitted_voxels(
 # --- Our own corrected image as input: what NIfTI cannot hold is read from the qc.npz beside it.
 
 _DAMAGE = (OSError, EOFError, KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error)
-_ROUNDING = 1e-4  # of b-tensors in ms/µm² and times in s; far above that of gradient files
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +104,13 @@ class Restored:
 
     def volumes(self, series: Series) -> Iterator[np.ndarray]:
         """The image's, with NaN again for each measurement that was left out."""
-        for volume, bits in zip(iter_series(series), self.missing, strict=True):
-            missing = np.unpackbits(bits, count=volume.size).reshape(volume.shape, order="F")
-            yield np.where(missing, np.float32(np.nan), volume)
+        return _with_holes(iter_series(series), self.missing)
+
+
+def _with_holes(volumes: Iterable[np.ndarray], missing: np.ndarray) -> Iterator[np.ndarray]:
+    for volume, bits in zip(volumes, missing, strict=True):
+        holes = np.unpackbits(bits, count=volume.size).reshape(volume.shape, order="F")
+        yield np.where(holes, np.float32(np.nan), volume)
 
 
 def beside(image: Path, ending: str) -> Path | None:
@@ -157,7 +160,8 @@ def restore(scan: Scan, warnings: list[Finding]) -> Restored | None:
         Finding(
             "qc-missing",
             f"{series.path} was corrected by bids-mcdpc, but {cause}. So measurements that were "
-            f"left out count as 0, and after denoising the intervals are too narrow. {fix}",
+            "left out can count as measured, and after denoising the intervals are too narrow. "
+            f"{fix}",
         )
         for series in scan.series
         if _listed(series, "PreprocessingSteps")
@@ -180,15 +184,10 @@ def _read(path: Path, series: Series) -> Restored | None:
         return None
     if reference.shape != series.shape or len(exact) != series.n_volumes:
         return None
-    found = reference_image(lambda: iter_volumes(series.path), exact)
+    if stored[0].shape != (len(exact), -(-reference.size // 8)):
+        return None
+    found = reference_image(lambda: _with_holes(iter_volumes(series.path), stored[0]), exact)
     if not np.allclose(found, reference, rtol=1e-4, atol=1e-6 * np.abs(reference).max()):
         return None
-    edited = not _agree(exact, series.acquisition)  # then the user's files hold
+    edited = not exact.agrees_with(series.acquisition)  # then the user's files hold
     return Restored(series.acquisition if edited else exact, *stored)
-
-
-def _agree(a: Acquisition, b: Acquisition) -> bool:
-    return a.arrays.keys() == b.arrays.keys() and all(
-        np.allclose(rows, b.arrays[name], 0, _ROUNDING, equal_nan=True)
-        for name, rows in a.arrays.items()
-    )

@@ -41,6 +41,7 @@ class Record:
     excluded : the volumes that the user left out, by the name of their series.
     protocol : the shells, in words. The b-tensors and times are among the QC arrays.
     sequence : sidecar fields for what else the sequence played, as ``joined_fields`` gives them.
+    scanner : the sidecars' fields of ``SCANNER``. Empty in records of 0.3.0 and before.
     dimensions, reason : the rates that were fitted, such as ``P(D,R2)``, and why.
     settings : the fields of ``Settings``, less those unknown for solutions made elsewhere.
     solutions : the path given by ``--solutions``.
@@ -79,6 +80,7 @@ class Record:
     excluded: dict[str, list[int]] = field(default_factory=dict)
     protocol: list[str] = field(default_factory=list)
     sequence: dict[str, Any] = field(default_factory=dict)
+    scanner: dict[str, Any] = field(default_factory=dict)
     dimensions: str = ""
     reason: str = ""
     settings: dict[str, Any] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """A scan's folders of bundle and region values, which know the maps that they were taken from."""
 
 import json
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,11 +12,11 @@ import numpy as np
 
 from bids_mcdpc.core.codes import UNCODED, WARNING
 from bids_mcdpc.core.findings import Finding, InputError
-from bids_mcdpc.core.quantities import QUANTITIES, fibre_model
+from bids_mcdpc.core.quantities import QUANTITIES, MapKey, fibre_model
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.maps import caveat_fields
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.io.atomic import content_key, partial_name, remove, write_json
+from bids_mcdpc.io.atomic import content_key, key_of, partial_name, remove, write_json
 from bids_mcdpc.io.bids.scan import SCANNER_Z
 from bids_mcdpc.io.text import MISSING, column, read_tsv, write_described
 from bids_mcdpc.method.pooling.rounds import Z90
@@ -134,6 +135,24 @@ def fibre_field(scan: SavedFit) -> FibreField:
 
 
 def maps_key(scan: SavedFit) -> str:
+    """Of all that ``fibre_field`` reads."""
+    keys = [MapKey("dtd", name, "median") for name in ("s0", *scan.measures, *scan.moments)]
+    for name in ("weight", *scan.measures, *scan.tissue_measures):
+        keys += [outputs.fibre_key(name, end) for end in _ENDS]
+    paths = [scan.map_path(*key) for key in (outputs.fibre_key("direction", None), *keys)]
+    paths += [scan.path(outputs.POOLED)] * scan.has(outputs.POOLED)
+    return key_of(content_key(paths), scan.record.main_field)
+
+
+def _is_current(scan: SavedFit, stored: Mapping[str, Any]) -> bool:
+    """Releases up to 0.3.0 stored a key of the fibres alone, which any fit without fibres has."""
+    if "inputs" in stored:
+        return bool(stored["inputs"] == maps_key(scan))
+    telling = not scan.record.coded or bool(scan.present.any())
+    return telling and stored["maps"] == _fibres_key(scan)
+
+
+def _fibres_key(scan: SavedFit) -> str:
     names = ("peaks", *scan.measures, *scan.tissue_measures)
     paths = [scan.map_path(*outputs.fibre_key(name, None)) for name in names]
     if scan.has(outputs.POOLED):
@@ -150,23 +169,47 @@ def read_sources(scan: SavedFit, folder: Path, kind: str) -> tuple[dict[str, Any
         stored = json.loads(path.read_bytes())
         if stored["version"] != FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer release. Update bids-mcdpc.")
-        key, sources = stored["maps"], dict(stored[kind])
+        sources, _ = dict(stored[kind]), stored["maps"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged. Delete it, and measure the {kind} again.") from None
-    return (sources, []) if key == maps_key(scan) else ({}, list(sources))
+    return (sources, []) if _is_current(scan, stored) else ({}, list(sources))
 
 
 def write_sources(scan: SavedFit, folder: Path, kind: str, sources: Mapping[str, Any]) -> None:
-    write_json(
-        folder / _SOURCES, {"version": FORMAT_VERSION, "maps": maps_key(scan), kind: sources}
-    )
+    keys = {"maps": _fibres_key(scan), "inputs": maps_key(scan)}
+    write_json(folder / _SOURCES, {"version": FORMAT_VERSION, **keys, kind: sources})
+
+
+def fingerprints(paths: Iterable[Path]) -> dict[str, list[Any]]:
+    """Each file's size, time and content, by which a later change of it is noticed."""
+    return {
+        str(p): [p.stat().st_size, p.stat().st_mtime_ns, content_key([p])]
+        for p in paths
+        if p.is_file()
+    }
+
+
+def _has_changed(path: Path, size: int, time: int, content: str) -> bool:
+    """A file that is gone has not, as folders move. One that was only touched is read to tell."""
+    if not os.path.isfile(path) or (path.stat().st_size, path.stat().st_mtime_ns) == (size, time):
+        return False
+    return path.stat().st_size != size or content_key([path]) != content
 
 
 def source_findings(source: Mapping[str, Any]) -> list[Finding]:
     """Those that stay with a bundle or an atlas. Releases up to 0.3.0 stored no codes."""
     texts = source.get("warnings", [])
     codes = source.get("codes", [UNCODED] * len(texts))
-    return [Finding(code, text, (), (), WARNING) for code, text in zip(codes, texts, strict=True)]
+    found = [Finding(code, text, (), (), WARNING) for code, text in zip(codes, texts, strict=True)]
+    return found + [
+        Finding(
+            "stale-table",
+            f"{path} has changed since it was measured, so the values are those of its earlier "
+            "content. Run bids-mcdpc-bundles again.",
+        )
+        for path, state in source.get("files", {}).items()
+        if _has_changed(Path(path), *state)
+    ]
 
 
 def read_bundles(scan: SavedFit) -> Bundles:

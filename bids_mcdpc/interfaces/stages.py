@@ -23,7 +23,7 @@ from nipype.interfaces.base import (
 )
 
 from bids_mcdpc._version import __version__
-from bids_mcdpc.core.auxiliary import AUXILIARY, files_among
+from bids_mcdpc.core.auxiliary import AUXILIARY, FOUND_FILES, files_among
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import CORRECTIONS, STAGES, Settings
@@ -86,6 +86,7 @@ class ScanInputs(BaseInterfaceInputSpec):
     )
     mask_file = InputFile(desc="the voxels to fit, on the grid of the first series by name")
     vars().update({name: InputFile(desc=kind.help) for name, kind in AUXILIARY.items()})
+    ignore = traits.List(traits.Enum(*FOUND_FILES), desc="the kinds of file not to look for")
     num_threads = traits.Range(
         low=1, value=1, usedefault=True, nohash=True, desc="cores; the result is the same with any"
     )
@@ -226,7 +227,7 @@ class _ScanInterface(SimpleInterface):
         mask, solutions = (
             Path(given[name]) if name in given else None for name in ("mask_file", "solutions_file")
         )
-        if not mask and not solutions and len(images) == 1:
+        if not mask and not solutions and len(images) == 1 and "mask" not in ignore:
             mask = beside(images[0], MASK)
         fieldmaps = list(map(Path, given.get("fieldmap_files", [])))
         scan = read_scan(
@@ -255,7 +256,10 @@ class _PreprocessInputs(ScanInputs):
     fieldmap_files = InputMultiObject(
         InputFile(), desc="images of opposite phase encoding; by default those of a BIDS dataset"
     )
-    ignore = traits.List(traits.Enum(*CORRECTIONS), desc="the corrections to leave out")
+    ignore = traits.List(
+        traits.Enum(*CORRECTIONS, *FOUND_FILES),
+        desc="corrections to leave out, and kinds of file not to look for",
+    )
 
 
 class _PreprocessOutputs(ScanOutputs):

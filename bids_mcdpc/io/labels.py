@@ -25,6 +25,7 @@ _COLOUR_TABLES = (
     r'(\d+)(?:\s+[\d.]+){6}\s+"(.*)"',  # ITK-SNAP
     r"(\d+)\s+(.+?)(?:\s+\d{1,3}){4}",  # FreeSurfer
 )
+_MRTRIX_TABLE = r"(\d+)\s+\S+\s+(\S+)(?:\s+\d{1,3}){4}"  # with a short name, such as L.TH, first
 _PLAIN_LISTS = (r"(\d+) *\t([^\t]+).*", r'(\d+)\s*[;,]\s*("[^"]*"|[^;,]+).*', r"(\d+) +(.+)")
 _BACKGROUND = re.compile(
     r"back|unknown|unlabel|unassigned|unclassified|undefined|clear label|outside|medial.?wall|"
@@ -53,7 +54,9 @@ def read_names(path: Path, labels: set[int]) -> LabelNames:
             "Save it as UTF-8."
         )
     lines = text.split("\n")
-    coloured = _untitled(lines, _COLOUR_TABLES)
+    abbreviated = re.search(r"^\s*\d+\s+\S*[.?]\S+\s", text, re.MULTILINE)
+    of_mrtrix = _untitled(lines, (_MRTRIX_TABLE,)) if abbreviated else []
+    coloured = of_mrtrix or _untitled(lines, _COLOUR_TABLES)
     pairs = coloured or _titled(path, lines, labels) or _untitled(lines, _PLAIN_LISTS)
     if not pairs:
         raise InputError(
@@ -65,7 +68,8 @@ def read_names(path: Path, labels: set[int]) -> LabelNames:
         name = " ".join(normalize("NFC", written).split())
         if (index := _whole(cell)) is None:
             raise InputError(f"{path}: {cell!r} is no whole number. Give the label of {name!r}.")
-        if names.setdefault(index, name) != name:
+        # MRtrix merges parcels into one node by giving them one index.
+        if names.setdefault(index, name) != name and not of_mrtrix:
             raise InputError(f"{path} has two names for the index {index}. Keep one.")
     shift = _first_label(path, names, labels, warnings)
     names = {n + shift: name for n, name in names.items() if name not in ("", MISSING)}

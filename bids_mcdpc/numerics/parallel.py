@@ -35,6 +35,11 @@ def usable_cores() -> int:
     return cores or 1
 
 
+def thread_count(asked: int | None) -> int:
+    """All cores for None. As in scikit-learn, -1 is all of them too, and -2 all but one."""
+    return asked if asked and asked > 0 else max(usable_cores() + 1 + (asked or -1), 1)
+
+
 def in_order(
     function: Callable[[Item], Output], items: Iterable[Item], threads: int
 ) -> Iterator[Output]:

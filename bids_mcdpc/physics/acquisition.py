@@ -180,6 +180,14 @@ class Acquisition:
         shared = (name for name in each[0] if all(name in own for own in each))
         return cls(**{name: np.concatenate([own[name] for own in each]) for name in shared})
 
+    def agrees_with(self, other: "Acquisition") -> bool:
+        """Whether two are the same, but for the rounding of gradient files and sidecars."""
+        return self.arrays.keys() == other.arrays.keys() and all(
+            rows.shape == other.arrays[name].shape
+            and np.allclose(rows, other.arrays[name], 0, 1e-4, equal_nan=True)
+            for name, rows in self.arrays.items()
+        )
+
     def select(self, volumes: np.ndarray | slice) -> Self:
         """The acquisition of some of the volumes.
 

@@ -16,7 +16,7 @@ from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.derivatives.result import Fit
 from bids_mcdpc.method.dwi import Dwi, VolumeArray
 from bids_mcdpc.method.voxels import Maps, Voxels, joined
-from bids_mcdpc.numerics.parallel import at_work, usable_cores
+from bids_mcdpc.numerics.parallel import at_work, thread_count
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.pipeline.driver import run, stages_for
@@ -57,7 +57,8 @@ def fit(
     settings : Settings, optional
         The constants of the method.
     n_threads : int, optional
-        The cores to use; all by default. The maps do not depend on it.
+        The cores to use: all by default or with -1, and all but one with -2. The maps do not
+        depend on it.
     voxel_size : number or (3,) array
         In mm, for pooling.
     affine : (4, 4) array, optional
@@ -101,7 +102,7 @@ def fit(
     """
     changes |= {"noise_map": noise_map, "b1": b1, "grad_dev": grad_dev}
     job, asked = plan_arrays(data, acquisition, mask, settings, changes, voxel_size, affine)
-    job, told = replace(job, threads=n_threads or usable_cores()), 0
+    job, told = replace(job, threads=thread_count(n_threads)), 0
     for target in ("select", "gather"):  # a filter can then stop a long fit before it starts
         job = run(job, [target])
         told = warn_of(job.record.findings, told)
@@ -190,7 +191,7 @@ def fit_voxels(
     voxels: Voxels, acquisition: Acquisition, settings: Settings, n_threads: int | None = None
 ) -> Maps:
     """For simulations: each voxel's own maps and its state for pooling, without any check."""
-    cores = n_threads or usable_cores()
+    cores = thread_count(n_threads)
     dwi = Dwi.listing(voxels, acquisition, chunk_in_memory(len(voxels), cores))
     store = run(listed_job(dwi, settings, threads=cores), ["fibres"]).store
     return joined([store.get("odf", chunk) | store.get("fibres", chunk) for chunk in dwi.chunks])

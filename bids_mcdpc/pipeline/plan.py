@@ -8,16 +8,23 @@ from pathlib import Path
 from bids_mcdpc.checks.noise import DENOISED
 from bids_mcdpc.checks.protocol import check_frequencies, check_protocol, check_unknown_b1
 from bids_mcdpc.core.auxiliary import AUXILIARY
-from bids_mcdpc.core.findings import Finding, InputError, Problems
-from bids_mcdpc.core.settings import Settings
+from bids_mcdpc.core.findings import Finding, InputError, Problems, distinct
+from bids_mcdpc.core.settings import CORRECTIONS, Settings
 from bids_mcdpc.derivatives.qc import earlier_calibration, was_done
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.derivatives.solutions import SavedSolutions, find_saved, open_saved
 from bids_mcdpc.io import mddmri
-from bids_mcdpc.io.bids.companions import find_auxiliary, read_auxiliary, with_exclusions
+from bids_mcdpc.io.bids.auxiliary import candidates, find_map, own_files, read_auxiliary
+from bids_mcdpc.io.bids.consistency import excitation_angle
+from bids_mcdpc.io.bids.exclusions import with_exclusions
 from bids_mcdpc.io.bids.qsiprep import was_denoised
-from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.bids.sidecars import encoding_frequencies, joined_fields, saturation_recovery
+from bids_mcdpc.io.bids.scan import Scan, Skipped
+from bids_mcdpc.io.bids.sidecars import (
+    encoding_frequencies,
+    joined_fields,
+    saturation_recovery,
+    scanner_fields,
+)
 from bids_mcdpc.physics.acquisition import Acquisition, describe_shells
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions, can_be_spin_echo, choose_dimensions
@@ -65,6 +72,9 @@ def plan_scan(
     idle = "it gives no T1" if not dimensions.r1 else "its pulses are taken as ideal" * (not real)
     scan = _with_auxiliary(scan, auxiliary or {}, datasets, ignore, idle)
     files = {kind: str(path) for kind, path in scan.auxiliary.items()}
+    if scan.exclusion_lists:
+        files["exclude"] = ", ".join(map(str, scan.exclusion_lists))
+    ignore = CORRECTIONS.keys() & set(ignore)
     if isinstance(source, SavedSolutions):
         scan = _with_exclusions_of(source, scan)
         files = source.auxiliary | files
@@ -101,6 +111,7 @@ def plan_scan(
         excluded={s.path.name: list(s.excluded) for s in scan.series if s.excluded},
         protocol=describe_shells(scan.acquisition),
         sequence=joined_fields([(series.metadata, series.n_volumes) for series in scan.series]),
+        scanner=scanner_fields([series.metadata for series in scan.series]),
         dimensions=dimensions.label,
         reason=reason,
         settings=recorded,
@@ -144,48 +155,71 @@ def _with_auxiliary(
 
     ``b1_is_idle`` is the reason, if there is one, why the fit would not use a map of B1.
     """
-    problems, files = Problems(), {}
+    problems, files = Problems(), dict[str, Path]()
     idle = {"b1_map": b1_is_idle, "noise_map": "bids-mcdpc denoised it" * was_done(scan, "denoise")}
     # Beside raw series, a noise map is more likely that of another pipeline's copy of them.
-    unsought = () if scan.preprocessed or "denoise" in ignore else ("noise_map",)
+    unsought = {"noise_map": "the series are raw, and --ignore denoise was not given"}
+    unsought = {} if scan.preprocessed or "denoise" in ignore else unsought
     earlier_file, earlier = earlier_calibration(scan)
+    reasons: dict[Path, str] = {}
     for name, kind in AUXILIARY.items():
-        path = given.get(name)
-        if idle.get(name):
-            if path:
-                text = f"{kind.flag} has no effect on this scan, as {idle[name]}."
-                problems.warn("option-unused", text)
-            continue
-        if not path and name not in unsought:
-            path = find_auxiliary(kind, scan, datasets, problems)
+        path, ignored = given.get(name), kind.option in ignore
+        if path and idle.get(name):
+            problems.warn(
+                "option-unused", f"{kind.flag} has no effect on this scan, as {idle[name]}."
+            )
+        reason = idle.get(name) or f"{kind.flag} was given" * bool(path)
+        reason = reason or f"--ignore {kind.option} was given" * ignored or unsought.get(name, "")
+        found = [n.path for own in datasets for n in candidates(kind, own, scan.folder.parent)]
+        reasons |= dict.fromkeys(found, reason or "it is another scan's, or this one has another")
         with problems.gather():
-            if path and kind.array:
-                problems.warnings += read_auxiliary(kind, path, scan).warnings
-            elif path:
-                scan = with_exclusions(scan, path, datasets)
-        if path := path or (earlier_file if kind.array in earlier.arrays else None):
-            files[name] = path
+            if not kind.array:
+                scan = _with_lists(scan, path, [] if ignored else datasets, datasets, problems)
+            elif not idle.get(name):
+                if path := path or (None if reason else find_map(kind, scan, datasets, problems)):
+                    problems.warnings += read_auxiliary(kind, path, scan).warnings
+                elif kind.array in earlier.arrays and not ignored:
+                    path = earlier_file
+                files |= {name: path} if path else {}
     problems.raise_errors()
-    return replace(
-        scan,
-        auxiliary=files,
-        warnings=(*scan.warnings, *problems.warnings),
-        skipped=tuple(left for left in scan.skipped if left.path not in files.values()),
+    reasons = {left.path: left.reason for left in scan.skipped} | reasons
+    used = {Path(os.path.abspath(path)) for path in (*files.values(), *scan.exclusion_lists)}
+    skipped = (
+        Skipped(*left) for left in reasons.items() if Path(os.path.abspath(left[0])) not in used
     )
+    warnings = distinct(scan.warnings, problems.warnings)
+    return replace(scan, auxiliary=files, warnings=tuple(warnings), skipped=tuple(skipped))
+
+
+def _with_lists(
+    scan: Scan,
+    given: Path | None,
+    searched: Sequence[Path],
+    datasets: Sequence[Path],
+    problems: Problems,
+) -> Scan:
+    """Without the volumes of the list that was given, or else of all that belong to the scan."""
+    found = [
+        n.path for own in own_files(AUXILIARY["exclude"], scan, searched, problems) for n in own
+    ]
+    for path in found if given else ():
+        if given and not os.path.samefile(path, given):
+            problems.warn("file-unused", f"{path} is not used, as --exclude gives {given}.")
+    lists = [given] if given else found
+    return with_exclusions(scan, lists, datasets, problems, bool(given)) if lists else scan
 
 
 def _check_flip_angles(scan: Scan) -> list[Finding]:
     """After an inversion, too little is left of the last excitation to matter."""
+    angles = ((series, excitation_angle(series)) for series in scan.series)
     return [
         Finding(
             "flip-angle",
             f"{series.path.name} states a FlipAngle of {angle:g}°, but T1 is fitted for 90° and "
             "180°. Each 10° less can raise T1 by a twentieth, which its intervals do not include.",
         )
-        for series in scan.series
-        if isinstance(angle := series.metadata.get("FlipAngle"), int | float)
-        and abs(angle - 90) > 3
-        and series.acquisition.ti is None
+        for series, angle in angles
+        if abs(angle - 90) > 3 and series.acquisition.ti is None
     ][:1]
 
 
@@ -194,7 +228,7 @@ def _with_exclusions_of(source: SavedSolutions, scan: Scan) -> Scan:
     theirs = [tuple(source.excluded.get(series.path.name, ())) for series in scan.series]
     if scan.excluded and theirs != [series.excluded for series in scan.series]:
         raise InputError(
-            f"{source.path} was fitted to other volumes than {scan.auxiliary['exclude']} leaves. "
+            f"{source.path} was fitted to other volumes than {scan.exclusion_lists[0]} leaves. "
             "Invert again, without --solutions."
         )
     pairs = zip(scan.series, theirs, strict=True)

@@ -12,6 +12,7 @@ from nibabel.affines import voxel_sizes
 
 from bids_mcdpc.checks.calibration import with_floor
 from bids_mcdpc.checks.data import CHECKS, check_remaining, survey, volumes_by_series
+from bids_mcdpc.checks.missing import find_gaps
 from bids_mcdpc.checks.noise import MOST_VOLUMES
 from bids_mcdpc.checks.protocol import check_protocol
 from bids_mcdpc.checks.stored_values import (
@@ -35,14 +36,15 @@ from bids_mcdpc.derivatives.qc import (
 )
 from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.io.atomic import content_key
-from bids_mcdpc.io.bids.companions import on_grid, read_auxiliary, require_plausible
-from bids_mcdpc.io.bids.scan import Scan, iter_joined
+from bids_mcdpc.io.bids.auxiliary import on_grid, read_auxiliary, require_plausible
+from bids_mcdpc.io.bids.scan import Scan, Series, iter_joined, iter_series
 from bids_mcdpc.io.images import (
     VolumeFile,
     iter_volumes,
     read_header,
     read_mask,
     same_grid,
+    to_grid,
     voxel_ids,
 )
 from bids_mcdpc.method.dwi import Dwi, VolumeArray
@@ -78,7 +80,9 @@ def input_key(job: Job) -> Any:
     scan = job.scan
     images = [path for one in (*scan.series, *scan.fieldmaps) for path in (one.path, one.phase)]
     images += [beside(series.path, QC) for series in scan.series]
-    bare = replace(scan, mask=None, auxiliary={}, warnings=(), sources=(), skipped=())
+    bare = replace(
+        scan, mask=None, auxiliary={}, exclusion_lists=(), warnings=(), sources=(), skipped=()
+    )
     return content_key(filter(None, images)), asdict(bare)
 
 
@@ -98,16 +102,37 @@ def inspect(job: Job, _: Path, findings: list[Finding]) -> list[Repairs]:
         )
         for one in scan.series
     ]
-    repairs, holes = find_repairs(stored, scan.acquisition, findings)
+    repairs, seen = find_repairs(stored, scan.acquisition, findings)
     findings += [  # later they mix with those of motion
-        Finding("missing-values", f"{one.name}: {_holes(count)}")
-        for one, count in zip(stored, holes, strict=True)
-        if count and not scan.preprocessed
+        Finding("missing-values", f"{one.name}: {_holes(values.holes)}")
+        for one, values in zip(stored, seen, strict=True)
+        if values.holes and not scan.preprocessed
     ]
+    series = [replace(one, repairs=own) for one, own in zip(scan.series, repairs, strict=True)]
+    for index, one in enumerate(series):
+        if seen[index].zeros and one.repairs.gaps is None:
+            series = _with_gaps(scan, series, one)
     return [
-        replace(own, blank=tuple(v for v in own.blank if v not in one.excluded))
-        for own, one in zip(repairs, scan.series, strict=True)
+        replace(
+            one.repairs,
+            blank=tuple(v for v in one.repairs.blank if v not in one.excluded),
+            gaps=one.repairs.gaps if np.any(one.repairs.gaps) else None,
+        )
+        for one in series
     ]
+
+
+def _with_gaps(scan: Scan, series: list[Series], first: Series) -> list[Series]:
+    """The series on the grid of one are judged together, as a voxel may lack one of them whole."""
+    alike = [s for s in series if same_grid(s.shape, s.affine, first.shape, first.affine)]
+    group = replace(scan, series=tuple(alike))
+    gaps, found = find_gaps(partial(iter_joined, group), group.acquisition), {}
+    for one in alike:
+        own = to_grid(gaps, group.affine, one.affine)
+        if own.any():
+            own = own & reduce(np.logical_or, (volume == 0 for volume in iter_series(one)))
+        found[one.path] = replace(one, repairs=replace(one.repairs, gaps=own))
+    return [found.get(one.path, one) for one in series]
 
 
 def _holes(count: int) -> str:
@@ -120,17 +145,23 @@ def _inspect_arrays(dwi: Dwi, findings: list[Finding]) -> Repairs:
     """Raises ValueError if blank volumes leave too little. Those that are NaN are told later."""
     indices = np.flatnonzero(dwi.mask.ravel("F"))
     if len(indices) < FEWEST_VOXELS:
-        indices = np.unique(np.linspace(0, dwi.mask.size - 1, _INSPECTED).astype(int))
+        indices = np.union1d(indices, np.linspace(0, dwi.mask.size - 1, _INSPECTED).astype(int))
     values = dwi.data.read_voxels(indices).T
     stored = StoredSeries("", dwi.acquisition, lambda: (row.astype(np.float32) for row in values))
-    (repairs,), _ = find_repairs([stored], dwi.acquisition, findings)
+    (repairs,), (seen,) = find_repairs([stored], dwi.acquisition, findings)
     blank = tuple(v for v in repairs.blank if np.isfinite(values[v]).any())
     if not can_do_without(np.isin(range(len(values)), blank), dwi.acquisition):
         raise ValueError(
             f"The data are blank (zero or constant) in {numbered(blank)}, and the rest cannot "
             "stand in; remove those volumes"
         )
-    return replace(repairs, blank=blank)
+    gaps = np.zeros(dwi.shape, bool)
+    if seen.zeros:
+        gaps[np.unravel_index(indices, dwi.shape, order="F")] = find_gaps(
+            lambda: (repairs.apply(row, index) for index, row in enumerate(stored.read())),
+            dwi.acquisition,
+        )
+    return replace(repairs, blank=blank, gaps=gaps if gaps.any() else None)
 
 
 def mended(job: Job) -> Job:
@@ -276,7 +307,8 @@ def _missing(job: Job, dwi: Dwi) -> Iterator[Finding]:
     if (untold := sorted(set(dwi.absent) - told)) and not ours:
         text = f"The data are blank (not finite) in {volumes_by_series(dwi, untold)}"
         yield Finding("blank-volumes", f"{text}, counted from 0. The fit leaves that out.")
-    if count := dwi.counts["with_missing_values"]:
+    gaps = any(repairs.gaps is not None for repairs in job.made("inspect"))
+    if (count := dwi.counts["with_missing_values"]) and not gaps:
         yield Finding("missing-values", _holes(count))
 
 

@@ -14,10 +14,17 @@ from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.tables import Rows, plain_name
 from bids_mcdpc.io.bids.sidecars import encoding_frequencies, saturation_recovery
+from bids_mcdpc.io.text import parse_number
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 
 _MOST_LISTED = 10
-_ANGLE, _COMMIT = "--max-angle of ", "the commit"  # scans that lack these are not judged by them
+_ANGLE, _COMMIT, _FIELD = "--max-angle of ", "the commit", "the field strength"
+_SCANNER = {
+    "Manufacturer": "the scanner's maker",
+    "ManufacturersModelName": "the scanner's model",
+    "DeviceSerialNumber": "the scanner's serial number",
+}
+_IF_KNOWN = (_ANGLE, _COMMIT, _FIELD, *_SCANNER.values())  # scans without are not judged by them
 _SHAPE, _B = (0.05, 0.0), (0.02, 0.02)
 """How far, absolutely or relatively, a scanner's reports of one setting may differ; b in ms/µm²."""
 _HERTZ = (1.0, 0.05)
@@ -54,10 +61,19 @@ class ProtocolKind:
         return np.flatnonzero(near.all(axis=1))
 
 
+def field_strength(scanner: Mapping[str, Any]) -> float | None:
+    """In tesla. Old scanners state it in gauss, and some converters add the unit."""
+    stated = parse_number(str(scanner.get("MagneticFieldStrength")).rstrip("Tt "))
+    if not stated or not 0 < stated < 1e6:
+        return None
+    return stated / 1e4 if stated > 100 else stated
+
+
 def traits_of(scan: SavedFit, bundles: Mapping[str, Any]) -> dict[str, Any]:
     """All in which scans should be equal, under the words that name it. ``bundles`` are sources."""
     record = scan.record
-    settings = dict(record.settings)
+    settings, scanner = dict(record.settings), record.scanner
+    tesla = field_strength(scanner)
     if "R1" not in record.dimensions:
         settings.pop("pulses", None)
     settings.pop("random_seed", None)
@@ -65,6 +81,12 @@ def traits_of(scan: SavedFit, bundles: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "the release": record.software_version,
         **({_COMMIT: record.software_commit} if record.software_commit else {}),
+        **{
+            text: str(scanner[key]).strip().lower()
+            for key, text in _SCANNER.items()
+            if key in scanner
+        },
+        **({_FIELD: round(2 * tesla)} if tesla else {}),  # a 3 T magnet may state 2.89
         "the fitted distribution": record.dimensions,
         "the protocol": ProtocolKind(scan.acquisition, record.sequence),
         "the voxel size": sorted(f"{size:.3g}" for size in sizes),
@@ -87,7 +109,7 @@ def unlike(traits: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     for name in dict.fromkeys(name for own in traits for name in own):
         kinds: list[list[int]] = []
         for scan, own in enumerate(traits):
-            if name in own or not name.startswith((_ANGLE, _COMMIT)):
+            if name in own or not name.startswith(_IF_KNOWN):
                 alike = (kind for kind in kinds if traits[kind[0]].get(name) == own.get(name))
                 if (kind := next(alike, None)) is None:
                     kinds.append(kind := [])

@@ -25,8 +25,16 @@ from bids_mcdpc.derivatives.tables import (
     stale_warning,
 )
 from bids_mcdpc.io.bids.participants import Participants
+from bids_mcdpc.io.bids.sidecars import SCANNER
 from bids_mcdpc.io.text import MISSING, column, write_described
-from bids_mcdpc.reports.comparability import by_scans, keep_names_apart, listing, traits_of, unlike
+from bids_mcdpc.reports.comparability import (
+    by_scans,
+    field_strength,
+    keep_names_apart,
+    listing,
+    traits_of,
+    unlike,
+)
 from bids_mcdpc.reports.page import write_page
 from bids_mcdpc.reports.summary import (
     BUNDLES,
@@ -64,6 +72,8 @@ _LEADING = {
     "warnings": column("Number of warnings in the subject's report"),
     "outlying": column("The columns in which the scan lies far from the others"),
 }
+_SCANNER = {name: column(f"{key} in the sidecars") for key, name in SCANNER.items()}
+_SCANNER["field_strength"] |= {"Units": "T"}
 
 
 @dataclass
@@ -122,13 +132,15 @@ def write_group(
         figure.name: with_group_caveats(column(figure.text, figure.units), figure.name, scans)
         for figure in ordered
     }
+    ours |= {name: entry for name, entry in _SCANNER.items() if name not in participants.columns}
     joined = {name: _free_name(name, ours, participants) for name in participants.columns}
     theirs = {joined[name]: entry for name, entry in participants.columns.items()}
     identity = {name: ours[name] for name in ("participant_id", "session_id", "acq")}
     rows = []
     for member in members:
-        given = participants.rows.get(member.record.subject, {})
-        rows.append(_row(member) | {joined[name]: cell for name, cell in given.items()})
+        given = participants.cells(member.record.subject, member.record.session)
+        row = {name: cell for name, cell in _row(member).items() if name in ours}
+        rows.append(row | {joined[name]: cell for name, cell in given.items()})
     write_described(output_dir / "group.tsv", identity | theirs | ours, rows)
 
     write_page(
@@ -229,6 +241,8 @@ def _row(member: Member) -> dict[str, Any]:
         "method": record.settings.get("method"),
         "distribution": record.dimensions,
         "warnings": len([*record.warnings, *record.caveats, *member.warnings]) + member.biased,
+        **{name: record.scanner.get(key) for key, name in SCANNER.items()},
+        "field_strength": field_strength(record.scanner),
         "outlying": ",".join(member.outlying),
         **{name: figure.value for name, figure in member.figures.items()},
     }

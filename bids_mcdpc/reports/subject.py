@@ -10,7 +10,7 @@ from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record, read_records
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.derivatives.tables import stale_warning
+from bids_mcdpc.derivatives.tables import read_regions, source_findings, stale_warning
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
 from bids_mcdpc.reports.corrections import corrections
@@ -51,6 +51,10 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
     with guarded("The summary", chapter.errors):
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
+        regions = read_regions(scan)
+        chapter.warnings += stale_warning(regions.stale, "regions")
+        for source in (*sections.bundle_tables.sources.values(), *regions.sources.values()):
+            chapter.warnings += [f for f in source_findings(source) if f.code == "stale-table"]
         chapter.figures = headline(summarise(scan, sections.bundle_tables))
         chapter.warnings += scan.bias
     makers: dict[str, Callable[[], Iterator[Block]]] = {

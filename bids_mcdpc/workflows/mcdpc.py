@@ -6,7 +6,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
-from bids_mcdpc.core.auxiliary import AUXILIARY
+from bids_mcdpc.core.auxiliary import AUXILIARY, FOUND_FILES
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.interfaces.stages import (
     ClusterFibres,
@@ -40,7 +40,7 @@ def init_mcdpc_wf(
     preprocessed : bool
         Whether the series are corrected already, and are to be left as they are.
     ignore : collection of str
-        Corrections to leave out, as for the command's ``--ignore``.
+        Corrections to leave out, and kinds of file not to look for, as for ``--ignore``.
     settings : Settings, optional
         The constants of the method.
     num_threads : int
@@ -63,7 +63,7 @@ def init_mcdpc_wf(
     >>> workflow.inputs.inputnode.dwi_files = ["te60.nii.gz", "te120.nii.gz"]
     >>> workflow.run()  # doctest: +SKIP
     """
-    if preprocessed and ignore:
+    if preprocessed and set(ignore) - set(FOUND_FILES):
         raise ValueError("ignore is for raw input; with preprocessed=True nothing is corrected")
     chosen = asdict(replace(settings or Settings(), **changes))
 
@@ -76,8 +76,9 @@ def init_mcdpc_wf(
 
     fields = ["dwi_files", "mask_file", *AUXILIARY] + ([] if preprocessed else ["fieldmap_files"])
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
-    inversion = stage(MonteCarloInversion, "inversion")
-    odf, fibres = stage(OdfPeaks, "odf"), stage(ClusterFibres, "fibres")
+    unsought = {"ignore": sorted(ignore)} if preprocessed and ignore else {}
+    inversion = stage(MonteCarloInversion, "inversion", **unsought)
+    odf, fibres = stage(OdfPeaks, "odf", **unsought), stage(ClusterFibres, "fibres", **unsought)
     maps, told = light(Merge(2), "merge_maps"), [inversion, odf, fibres]
     outputnode = light(Collect(), "outputnode")
     # Or else, once one of its outputs is connected, Nipype drops the others from its result.

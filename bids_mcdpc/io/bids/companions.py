@@ -5,21 +5,15 @@ or if the file says that it is someone else's. These are warnings: a file that w
 the scan may have kept its name.
 """
 
-import math
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import ndimage
 
-from bids_mcdpc.checks.calibration import PLAUSIBLE, Brightest
-from bids_mcdpc.checks.stored_values import can_do_without
-from bids_mcdpc.core.auxiliary import Auxiliary
 from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.bids.sidecars import Name, Sidecar, Tree
@@ -27,13 +21,11 @@ from bids_mcdpc.io.images import (
     EXTENSIONS,
     MGH_EXTENSIONS,
     Header,
-    bvec_to_scanner,
     read_header,
     read_mask,
     read_volumes,
     same_grid,
 )
-from bids_mcdpc.io.text import MAX_TABLE_BYTES, read_json, read_text
 
 _OF_THE_SCANNER = ("orig", "native", "scanner")
 _OF_THE_SERIES = ("dwi", "dwiref", "diff", "diffusion", "b0")
@@ -139,10 +131,101 @@ def _says_mni(name: str) -> bool:
     return bool(_PLAIN_MNI.search(name)) and not any(map(_MOVED.match, words))
 
 
+# --- Which of a session's files belong to a scan.
+
+_NOT_OF_THE_MEASUREMENT = ("sub", "ses", "space", "desc", "res", "den", "part")
+
+
+def measurement(name: Name) -> dict[str, str]:
+    """The entities that tell a session's measurements apart, and that corrected copies keep."""
+    return name.without(*_NOT_OF_THE_MEASUREMENT)
+
+
+def series_in(dataset: Path, session: Path) -> list[Name]:
+    """Those of a session, whose folder is given below the dataset's."""
+    names = Tree(dataset).names(dataset / session / "dwi")
+    return [name for name in names if name.suffix == "dwi" and name.extension in EXTENSIONS]
+
+
+class Claim(NamedTuple):
+    """How strongly a file is tied to a series. Claims compare as their fields do, in order."""
+
+    intended: bool
+    shared: int
+    agrees: bool
+
+    @classmethod
+    def of(cls, file: Name, series: Name, group: str | None = None) -> "Claim":
+        """By ``IntendedFor``, and by the entities that the two share, or that differ."""
+        own, theirs = measurement(file), measurement(series)
+        if group and (own.get("acq") == group or "acq" not in theirs):
+            theirs["acq"] = group
+        intended: list[str] = []
+        with Problems().gather():
+            intended = Sidecar.of_file(file.path).words("IntendedFor")
+        targets = (Name.of(Path(re.split(r"[/\\:]", target)[-1])) for target in intended)
+        return cls(
+            any(t.suffix == "dwi" and measurement(t) == measurement(series) for t in targets),
+            sum(theirs.get(key) == label for key, label in own.items()),
+            all(theirs.get(key, label) == label for key, label in own.items()),
+        )
+
+
+def claims(file: Name, scan: Scan) -> list[Claim]:
+    """That of each of the scan's series."""
+    return [
+        max(Claim.of(file, Name.of(path), scan.group) for path in (series.path, *series.twins))
+        for series in scan.series
+    ]
+
+
+def belonging(
+    files: Sequence[Name], scan: Scan, dataset: Path, problems: Problems, strict: bool = True
+) -> list[Name]:
+    """Those of a dataset's files to which no other series of the session has a stronger claim.
+
+    If ``strict``, one whose labels contradict every series of the scan is not taken either. A file
+    that no series of the input can use is named in a warning.
+    """
+    ours = [measurement(Name.of(path)) for one in scan.series for path in (one.path, *one.twins)]
+    beside = Tree(dataset).names(scan.series[0].path.parent)
+    inputs = [name for name in beside if name.suffix == "dwi" and name.extension in EXTENSIONS]
+    others = [
+        n for n in inputs + series_in(dataset, scan.folder.parent) if measurement(n) not in ours
+    ]
+    kept = []
+    for file in files:
+        claim = max(claims(file, scan))
+        rivals = [other for other in others if Claim.of(file, other)[:2] > claim[:2]]
+        foreign = strict and file.path.parent.name == "dwi" and not (claim.agrees or claim.intended)
+        if not rivals and not foreign:
+            kept.append(file)
+        elif not any(rival in inputs for rival in rivals):
+            owner = rivals[0].path.name if rivals else "another series"
+            problems.warn(
+                "file-unused",
+                f"{file.path} is not used for {scan.prefix}, as it is named for {owner}. If it "
+                "does hold for this scan, rename it, or give it by its option.",
+            )
+    return kept
+
+
+def strongest(files: Sequence[Name], scan: Scan) -> list[Path]:
+    """The files that are tied most strongly to the scan, and then to its first series."""
+
+    def rank(file: Name) -> tuple[bool, bool, Claim, int]:
+        own = claims(file, scan)
+        of_group = scan.group is not None and file.entities.get("acq") == scan.group
+        return max(own).intended, of_group, own[0], -len(measurement(file))
+
+    ranks = list(map(rank, files))
+    return [file.path for file, own in zip(files, ranks, strict=True) if own == max(ranks)]
+
+
 # --- Choosing and checking the mask that the user or an earlier pipeline gave.
 
 
-def find_mask(scan: Scan, datasets: Sequence[Path]) -> Path | None:
+def find_mask(scan: Scan, datasets: Sequence[Path], problems: Problems) -> Path | None:
     """The scan's brain mask in the first of some derivative datasets that has one."""
     for dataset in datasets:
         names = [
@@ -153,9 +236,29 @@ def find_mask(scan: Scan, datasets: Sequence[Path]) -> Path | None:
             and name.entities.get("desc", "brain") == "brain"
             and "label" not in name.entities
         ]
-        if names:
-            return _best(scan, names)
+        if names := belonging(names, scan, dataset, problems, strict=False):
+            return _best_mask(scan, names)
     return None
+
+
+def _best_mask(scan: Scan, names: list[Name]) -> Path:
+    headers = [read_header(name.path) for name in names]
+    fitting = [
+        name
+        for name, header in zip(names, headers, strict=True)
+        if same_grid(header.shape, header.affine, scan.shape, scan.affine)
+    ]
+    best = list(map(Name.of, strongest(fitting or names, scan)))
+    first = Name.of(scan.series[0].path).entities
+    for key in ("space", "res"):
+        best = [name for name in best if name.entities.get(key) == first.get(key)] or best
+    best = [name for name in best if "desc" in name.entities] or best
+    if len(best) > 1 and fitting:
+        raise InputError(
+            f"{best[0].path} and {best[1].path.name} could both be the mask of {scan.prefix}. "
+            "Choose one with --mask."
+        )
+    return best[0].path
 
 
 def check_mask(path: Path, scan: Scan) -> list[Finding]:
@@ -179,248 +282,3 @@ def check_mask(path: Path, scan: Scan) -> list[Finding]:
             )
         )
     return warnings
-
-
-def _best(scan: Scan, names: list[Name]) -> Path:
-    first = Name.of(scan.series[0].path).entities
-
-    def rank(name: Name) -> tuple[bool, bool, int, bool]:
-        header = read_header(name.path)
-        entities = name.without("desc").items()
-        return (
-            same_grid(header.shape, header.affine, scan.shape, scan.affine),
-            scan.group is not None and name.entities.get("acq") == scan.group,
-            sum(1 if first.get(key) == label else -1 for key, label in entities),
-            "desc" in name.entities,
-        )
-
-    ranks = [rank(name) for name in names]
-    best = [name.path for name, own in zip(names, ranks, strict=True) if own == max(ranks)]
-    if len(best) > 1 and max(ranks)[0]:
-        raise InputError(
-            f"{best[0]} and {best[1].name} could both be the mask of {scan.prefix}. Choose one "
-            "with --mask."
-        )
-    return best[0]
-
-
-# --- Finding the files that tell how a scan was measured: its noise, B1, gradients and bad volumes.
-
-_SCANNER_SPACES = (None, "orig", "native", "scanner")
-
-
-def candidates(kind: Auxiliary, dataset: Path, session: Path) -> list[Name]:
-    """The files of a kind in a session's folder, which is given below the dataset's."""
-    tree = Tree(dataset)
-    names = [name for folder in ("dwi", "fmap") for name in tree.names(dataset / session / folder)]
-    return [n for n in names if n.suffix == kind.suffix and n.extension in kind.extensions]
-
-
-def find_auxiliary(
-    kind: Auxiliary, scan: Scan, datasets: Sequence[Path], problems: Problems
-) -> Path | None:
-    """The scan's file in the first dataset that has one. One that may be another's is not used."""
-    for dataset in datasets:
-        names = candidates(kind, dataset, scan.folder.parent)
-        placed = [name for name in names if not kind.array or _in_space_of(name, scan)]
-        if names and not placed:
-            problems.warn(
-                "file-unused",
-                f"{names[0].path} is not used, as its name does not state the scan's space "
-                f"({scan.space or 'scanner'}). Register it to the scan, and give it with "
-                f"{kind.flag}.",
-            )
-        if not placed:
-            continue
-        ranks = [_rank(name, scan, Tree(dataset)) for name in placed]
-        best = [name.path for name, rank in zip(placed, ranks, strict=True) if rank == max(ranks)]
-        if len(best) == 1:
-            return best[0]
-        # Datasets have long held several maps of B1, and without one the fit says what it assumes.
-        problems.warn(
-            "file-unused",
-            f"{best[0]} and {best[1].name} could both belong to {scan.prefix}, so neither is "
-            f"used. Choose one with {kind.flag}.",
-            refuse=kind.array != "b1",
-        )
-        break
-    return None
-
-
-def _in_space_of(name: Name, scan: Scan) -> bool:
-    space = name.entities.get("space")
-    return space == scan.space or (space in _SCANNER_SPACES and scan.space in _SCANNER_SPACES)
-
-
-def _rank(name: Name, scan: Scan, tree: Tree) -> tuple[bool, bool, int]:
-    """By IntendedFor, by the group's label, and by the entities shared with the first series."""
-    first, intended = Name.of(scan.series[0].path), ""
-    with Problems().gather():
-        intended = str(Sidecar.inherited(name, tree).values.get("IntendedFor", ""))
-    return (
-        any(Name.of(series.path).stem in intended for series in scan.series),
-        scan.group is not None and name.entities.get("acq") == scan.group,
-        sum(1 if first.entities.get(key) == label else -1 for key, label in name.entities.items()),
-    )
-
-
-# --- Maps of the noise, the transmit field and the gradients' deviation, on the grid of a scan.
-
-_PER_CENT_FROM = 10  # no field is ten times the nominal one, or a tenth of it
-_LEAST_SHARE = 1e-3  # of the weights of interpolation, that must fall on known values
-
-
-def read_auxiliary(kind: Auxiliary, path: Path, scan: Scan) -> Companion:
-    """On its own grid and as ``Calibration`` holds it, with NaN where it is unknown."""
-    image = read_companion_image(path, Owner.of(scan), volumes=math.prod(kind.shape))
-    known = np.isfinite(image.values) & (image.values > min(kind.limits[0], 0))
-    if not known.any():
-        raise refusal(kind, path, "holds no usable value")
-    values = np.where(known, image.values, np.nan)
-    if convert := _CONVERSIONS.get(kind.array):
-        values = convert(kind, path, values, scan)
-    return image._replace(values=values)
-
-
-def refusal(kind: Auxiliary, path: Path, fault: str) -> InputError:
-    return InputError(f"{path} {fault}. Give {kind.flag} {kind.fix}.")
-
-
-def require_plausible(
-    kind: Auxiliary, path: Path, values: np.ndarray, brightest: Brightest = lambda: np.ones(1)
-) -> None:
-    try:
-        PLAUSIBLE[kind.array](values, brightest)
-    except ValueError as error:
-        raise refusal(kind, path, str(error)) from None
-
-
-def _relative_b1(kind: Auxiliary, path: Path, values: np.ndarray, _: Scan) -> np.ndarray:
-    """With 1 as nominal. An angle of 80° cannot be told from 80% by its value."""
-    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
-    units = str(read_json(sidecar).get("Units", "")).lower() if sidecar.is_file() else ""
-    if units.startswith(("deg", "rad", "°")):
-        raise refusal(kind, path, f"holds flip angles, as {sidecar.name} says")
-    values /= 100 if np.nanmedian(values) > _PER_CENT_FROM else 1
-    known = (values > kind.limits[0]) & (values < kind.limits[1])
-    if known.sum() < 0.1 * np.isfinite(values).sum():
-        require_plausible(kind, path, values[np.isfinite(values)])
-    return np.where(known, values, np.nan)
-
-
-def _deviation(kind: Auxiliary, path: Path, values: np.ndarray, scan: Scan) -> np.ndarray:
-    """L (x, y, z, 3, 3) in scanner space."""
-    frame = bvec_to_scanner(scan.affine).astype(np.float32)
-    by_columns = values.reshape(*values.shape[:3], 3, 3)
-    values = frame @ by_columns.swapaxes(-1, -2) @ frame.T
-    if np.nanmedian(np.trace(values, axis1=-2, axis2=-1)) > 1.5:
-        require_plausible(kind, path, values[np.isfinite(values).all(axis=(-2, -1))])
-    return values
-
-
-_CONVERSIONS = {"b1": _relative_b1, "grad_dev": _deviation}
-
-
-def on_grid(image: Companion, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
-    """Linear interpolation between the known values; NaN further than a voxel from all of them."""
-    values = image.values.reshape(*image.values.shape[:3], -1)
-    known = np.isfinite(values).all(axis=-1)
-    mapping = np.linalg.solve(image.affine, affine)
-
-    def moved(volume: np.ndarray) -> np.ndarray:
-        own = np.where(known, volume, 0).astype(np.float32)
-        return np.asarray(
-            ndimage.affine_transform(
-                own, mapping, output_shape=shape, order=1, mode="grid-constant"
-            )
-        )
-
-    weights = moved(known)
-    weights[weights < _LEAST_SHARE] = np.nan
-    volumes = [moved(volume) / weights for volume in np.moveaxis(values, -1, 0)]
-    return np.stack(volumes, axis=-1).reshape(*shape, *image.values.shape[3:])
-
-
-# --- The user's list of volumes to leave out, in the words of our warnings or as a table.
-
-_EXAMPLE = (
-    "Write lines such as 'volumes 3, 8-11 of sub-01_dwi.nii.gz', counting from 0. Titles take the "
-    "first line, and remarks follow a #."
-)
-_SERIES = re.compile(r"""[^\s,;:"'()]*(\.nii(\.gz)?|_dwi)(?![\w.]*\w)""")
-_VERDICT = re.compile(r":\s*(\d+% )?(brighter|darker|further)\b.*")
-_RANGE = re.compile(r"(\d{1,9})(?:\.0\b|\s*[-–—−]\s*(\d{1,9}))?", re.ASCII)
-_SLICE = re.compile(r"\d\s*:\s*\d")  # with its end in MRtrix and MATLAB, but without it in Python
-_FILLERS = re.compile(r"""\b(volumes?|of|in|and)\b|[\s,;:"'()]""", re.IGNORECASE)
-_CLAUSE_END = re.compile(r";(?=\s*volume)")
-
-
-def with_exclusions(scan: Scan, path: Path, datasets: Collection[Path]) -> Scan:
-    """The list may hold other scans' series too, if one of ``datasets`` has them."""
-    stems = [_stem(series.path.name) for series in scan.series]
-    excluded: list[set[int]] = [set() for _ in stems]
-    for place, name, runs in _entries(path):
-        if name is None and len(stems) > 1:
-            raise InputError(f"{place} names no series, and {scan.prefix} has several. {_EXAMPLE}")
-        if name is not None and _stem(name) not in stems:
-            if not any(_holds(dataset, name) for dataset in datasets):
-                raise InputError(
-                    f"{place} names {name}, which is no series of the input. "
-                    f"Those of {scan.prefix} are {', '.join(s.path.name for s in scan.series)}."
-                )
-            continue
-        own = 0 if name is None else stems.index(_stem(name))
-        series = scan.series[own]
-        for first, last in runs:
-            if not first <= last < series.n_volumes:
-                raise InputError(
-                    f"{place} names {first}{f'-{last}' * (last != first)}, but {series.path.name} "
-                    f"has the volumes 0-{series.n_volumes - 1}. {_EXAMPLE}"
-                )
-            excluded[own] |= set(range(first, last + 1))
-    pairs = zip(scan.series, excluded, strict=True)
-    scan = replace(scan, series=tuple(replace(s, excluded=tuple(sorted(own))) for s, own in pairs))
-    if not can_do_without(np.isin(range(len(scan.acquisition)), scan.excluded), scan.acquisition):
-        raise InputError(
-            f"{path} leaves under half of the volumes of {scan.prefix}, or too few to resolve the "
-            "same relaxation. Exclude fewer, or leave out whole series with --bids-filter-file."
-        )
-    return scan
-
-
-def _entries(path: Path) -> Iterator[tuple[str, str | None, list[tuple[int, int]]]]:
-    """Each one's place in words, its series if it names one, and its first and last volumes."""
-    lines = enumerate(read_text(path, MAX_TABLE_BYTES).splitlines(), start=1)
-    filled = [(number, text) for number, line in lines if (text := line.partition("#")[0].strip())]
-    titles = []
-    if filled and not re.search(r"\d", filled[0][1]) and not _SERIES.search(filled[0][1]):
-        titles = re.findall(r"[^\t,;]*\w[^\t,;]*", filled.pop(0)[1])
-    if re.fullmatch(r"[01](\W+[01]){3,}", " ".join(line for _, line in filled)):
-        raise InputError(f"{path} marks volumes with 0 and 1, but must number them. {_EXAMPLE}")
-    for number, line in filled:
-        for clause in _CLAUSE_END.split(line):
-            place, text = f"{path}, line {number},", _VERDICT.sub("", clause)
-            names = [found[0] for found in _SERIES.finditer(text)]
-            text = _SERIES.sub(" ", text).strip().removesuffix(".")
-            runs = [(int(first), int(last or first)) for first, last in _RANGE.findall(text)]
-            rest = _FILLERS.sub("", _RANGE.sub(" ", text))
-            if rest or _SLICE.search(text) or len(names) > 1 or (names and not runs):
-                raise InputError(f"{place} is unclear: {clause.strip()[:80]!r}. {_EXAMPLE}")
-            if len(runs) > 1 and len(titles) > 1 + len(names):
-                raise InputError(
-                    f"{place} has numbers under the titles {', '.join(titles)[:80]}, and not all "
-                    "may be volumes. Keep only a column of series and one of volumes."
-                )
-            if runs:
-                yield place, names[0] if names else None, runs
-
-
-def _stem(name: str) -> str:
-    return re.split(r"[/\\]", name)[-1].removesuffix(".gz").removesuffix(".nii")
-
-
-def _holds(dataset: Path, name: str) -> bool:
-    stem = _stem(name)
-    entities = Name.of(Path(stem)).entities
-    folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-    return any(own.stem == stem for own in Tree(dataset).names(Path(dataset, *folders, "dwi")))

@@ -2,16 +2,24 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from bids_mcdpc.core.findings import Finding, Problems
 from bids_mcdpc.io.bids.scan import Scan, Series
 from bids_mcdpc.io.bids.sidecars import Name, is_bids_name, terms
-from bids_mcdpc.io.images import check_size, read_header, require_grid
+from bids_mcdpc.io.images import (
+    check_size,
+    iter_volumes,
+    read_header,
+    require_grid,
+    same_grid,
+    to_grid,
+)
 from bids_mcdpc.io.text import parse_number
 from bids_mcdpc.physics.acquisition import B_ZERO
 from bids_mcdpc.physics.relaxation import recovery
@@ -99,6 +107,7 @@ def check_settings(scan: Scan, problems: Problems) -> None:
     problems.warnings += _intensity_warnings(scan.series)
     _check_repetitions(scan.series, problems)
     problems.warnings += _recovery_warnings(scan)
+    problems.warnings += _deep_learning_warnings(scan.series)
     if not scan.preprocessed:
         problems.warnings += _polarity_warnings(scan.series)
 
@@ -132,6 +141,31 @@ def _intensity_warnings(series: Sequence[Series]) -> Iterator[Finding]:
             )
 
 
+def _deep_learning_warnings(series: Sequence[Series]) -> Iterator[Finding]:
+    """GE's AIR Recon DL and Siemens' Deep Resolve denoise in the reconstruction."""
+    marks = {one.path.name: mark for one in series if (mark := _deep_learning(one.metadata))}
+    if marks:
+        some = " The other series are not, so their noise floor differs." * (
+            len(marks) < len(series)
+        )
+        yield Finding(
+            "denoised",
+            f"{', '.join(marks)}: the scanner denoised this by deep learning "
+            f"({next(iter(marks.values()))}).{some} That hides the noise from the fit, and changes "
+            "weak signals in an unknown way: T2 can be off, and the intervals too narrow. Export "
+            "the plain reconstruction too, and fit that.",
+        )
+
+
+def _deep_learning(fields: Mapping[str, Any]) -> str:
+    """Where a sidecar says so, if it does."""
+    stated = str(fields.get("DeepLearning")).strip().lower()
+    if stated in ("true", "1", "yes") or (stated == "none" and fields.get("DeepLearningDetails")):
+        return "DeepLearning in its sidecar"
+    words = sorted({"DRB", "DRG", "DRS"} & terms(fields, "ImageType", "ImageTypeText"))
+    return f"{words[0]} in its ImageType" if words else ""
+
+
 def _plain(value: Any) -> str | float:
     number = parse_number(str(value))
     return str(value).strip().lower() if number is None else round(number, 1)
@@ -139,6 +173,12 @@ def _plain(value: Any) -> str | float:
 
 def _number(series: Series, key: str) -> float | None:
     return parse_number(str(series.metadata.get(key)))
+
+
+def excitation_angle(series: Series) -> float:
+    """In degrees. Some scanners state the refocusing pulse's as FlipAngle."""
+    angle = _number(series, "FlipAngle") or 90
+    return angle if 0 < angle < 135 else 90
 
 
 def _check_repetitions(series: Sequence[Series], problems: Problems) -> None:
@@ -175,9 +215,8 @@ def _recovery_warnings(scan: Scan) -> Iterator[Finding]:
     if np.ptp(recovery(scan.acquisition, 1.0)) <= _T1_WEIGHTED:
         return
     for one in scan.series:
-        # Some scanners report the refocusing pulse.
-        angle = _number(one, "FlipAngle") or 90
-        if 0 < angle < 135 and abs(np.cos(np.radians(angle))) > _SATURATING:
+        angle = excitation_angle(one)
+        if abs(np.cos(np.radians(angle))) > _SATURATING:
             yield (
                 Finding(
                     "flip-angle",
@@ -319,3 +358,66 @@ def _check_versions(series: Sequence[Series], problems: Problems) -> None:
                 f"{twin.path} and {one.path.name} may be two versions of one measurement, and "
                 "both are fitted. If they are, choose one with --bids-filter-file.",
             )
+
+
+# --- A series that was converted or copied twice, under two names.
+
+_FEWEST_VALUES = 16  # different ones, for two images to be equal by no chance
+
+
+def without_twins(scan: Scan, problems: Problems) -> Scan:
+    """Of two series with the same values and protocol, the one with more volumes stays.
+
+    Twice the same noise would pass for signal in denoising, and would narrow the intervals.
+    """
+    kept: list[Series] = []
+    firsts = {one: next(iter_volumes(one.path)) for one in scan.series} if scan.series[1:] else {}
+    for one in sorted(scan.series, key=lambda series: -series.n_volumes):
+        for other in kept:
+            if _ratio(one, other, [(firsts[one], firsts[other])]) is None:
+                continue
+            pairs = zip(iter_volumes(one.path), iter_volumes(other.path), strict=False)
+            ratio = _ratio(one, other, pairs, _FEWEST_VALUES)
+            start = other.acquisition.select(np.arange(other.n_volumes) < one.n_volumes)
+            both = f"{other.path} and {one.path.name} hold the same data"
+            if ratio and one.acquisition.agrees_with(start):
+                text = f"{both}, so they count once: the second is not fitted. Remove it."
+                problems.warn("duplicate-series", text)
+                kept[kept.index(other)] = twinned = replace(other, twins=(*other.twins, one.path))
+                firsts[twinned] = firsts[other]
+                break
+            if ratio and math.isclose(ratio, 1, rel_tol=SAME):
+                text = (
+                    f"{both}, but their gradients or times differ, so one of them is mislabelled."
+                )
+                problems.warn("duplicate-series", f"{text} Both are fitted: remove the wrong one.")
+        else:
+            kept.append(one)
+    order = [series.path for series in scan.series]
+    return replace(scan, series=tuple(sorted(kept, key=lambda series: order.index(series.path))))
+
+
+def _ratio(
+    a: Series, b: Series, volumes: Iterable[tuple[np.ndarray, np.ndarray]], fewest: int = 0
+) -> float | None:
+    """a over b, if all their volumes have that one ratio but for rounding; 0 if they are blank."""
+    reordered = same_grid(a.shape, a.affine, b.shape, b.affine)
+    if not reordered and a.shape != b.shape:
+        return None
+    ratio, seen = 0.0, set[float]()
+    for pair in volumes:
+        x, y = (np.nan_to_num(volume, posinf=0, neginf=0).astype(float) for volume in pair)
+        x = to_grid(x, a.affine, b.affine) if reordered else x
+        ratio = ratio or float(np.vdot(x, y) / max(np.vdot(y, y), 1e-300))
+        rounding = 1e-5 * np.abs(x).max() + _step(a) + abs(ratio) * _step(b)
+        if np.abs(x - ratio * y).max() > rounding:
+            return None
+        if len(seen) < fewest:  # in steps so coarse that rounding makes no two images alike
+            seen |= set(np.unique(np.rint(x / max(3 * rounding, 1e-300))).tolist())
+    return ratio if len(seen) >= fewest else None
+
+
+def _step(series: Series) -> float:
+    """How far storing may have moved a value, with a margin for the error of the ratio."""
+    image: Any = nib.load(series.path)
+    return 0.6 * abs(image.dataobj.slope) if image.get_data_dtype().kind in "iu" else 0.0

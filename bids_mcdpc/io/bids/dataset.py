@@ -10,8 +10,9 @@ from pathlib import Path
 from bids_mcdpc.core.auxiliary import AUXILIARY
 from bids_mcdpc.core.findings import Finding, InputError, Problems, distinct
 from bids_mcdpc.io.bids import layout, qsiprep
-from bids_mcdpc.io.bids.companions import candidates, check_mask, find_mask
-from bids_mcdpc.io.bids.consistency import check_scan, is_weighted, on_common_scale
+from bids_mcdpc.io.bids.auxiliary import candidates
+from bids_mcdpc.io.bids.companions import check_mask, find_mask
+from bids_mcdpc.io.bids.consistency import check_scan, is_weighted, on_common_scale, without_twins
 from bids_mcdpc.io.bids.fieldmaps import FieldFinder
 from bids_mcdpc.io.bids.layout import (
     Filters,
@@ -40,6 +41,7 @@ class Request:
     derivatives: Sequence[Path]
     preprocessed: bool
     fieldmaps: bool
+    masks: bool
     validate: bool
 
 
@@ -161,7 +163,8 @@ class SessionReader:
     def _mask(self, scan: Scan, has_own: bool, problems: Problems) -> Path | None:
         request = self._request
         datasets = [*request.derivatives, *([request.tree.root] if has_own else [])]
-        path = request.mask or find_mask(scan, datasets)
+        datasets *= request.masks
+        path = request.mask or find_mask(scan, datasets, problems)
         if datasets and not path:
             folder = datasets[0] / scan.folder
             problems.warn(
@@ -182,6 +185,10 @@ def _assemble(
 
     ``helpers`` and ``spare`` are as for ``FieldFinder``. Without helpers, no field is sought.
     """
+    with problems.gather():
+        scan = without_twins(scan, problems)
+    kept = {series.path: series for series in scan.series}
+    members = {image: kept[image.path] for image in members if image.path in kept}
     images = list(members)
     check_scan(scan, problems)
     scan = on_common_scale(scan, problems)
@@ -243,12 +250,14 @@ def find_scans(
     derivatives: Sequence[Path] = (),
     preprocessed: bool = False,
     fieldmaps: bool = True,
+    masks: bool = True,
     validate: bool = True,
 ) -> Found:
     """Read and check the chosen subjects, from headers and small files.
 
     Raises InputError for what is wrong with the request as a whole. ``validate`` adds the checks
-    of the dataset's description and file names, on which reading does not depend.
+    of the dataset's description and file names, on which reading does not depend. ``fieldmaps`` and
+    ``masks`` are whether those are sought.
     """
     root = _absolute(bids_dir)
     existing = list_subjects(root)
@@ -284,6 +293,7 @@ def find_scans(
         derivatives=[_absolute(path) for path in derivatives],
         preprocessed=preprocessed,
         fieldmaps=fieldmaps,
+        masks=masks,
         validate=validate,
     )
     found = _read_subjects(request, subjects, sessions, named=bool(participants))

@@ -319,6 +319,8 @@ def list_skipped(
 
 
 def _reason(name: Name, scan: Scan, filters: Filters, fieldmaps: bool) -> str:
+    if twin := next((one for one in scan.series if name.path in one.twins), None):
+        return f"it holds the same data as {twin.path.name}"
     if name.suffix in _AUXILIARY:
         return "this fit needs no such file, or has another"
     if name.extension not in EXTENSIONS:

@@ -123,9 +123,10 @@ def main_field(raw: RawSeries, turned: np.ndarray) -> np.ndarray | None:
 # Its sidecar keeps the fields that all sources share, and lists each source's under SourceMetadata.
 # Releases 1.0 to 26.0 strip the first source's entry of every field that is not shared.
 
+_UNBIASED = "--dwi-biascorrect none (before its release 26.1, --b1-biascorrect-stage none)"
 RERUN = (
-    "Run QSIPrep again with --separate-all-dwis --no-b0-harmonization --b1-biascorrect-stage none "
-    "--denoise-method none, or give bids-mcdpc the raw dataset as its input, which it corrects "
+    "Run QSIPrep again with --separate-all-dwis --no-b0-harmonization --denoise-method none "
+    f"{_UNBIASED}, or give bids-mcdpc the raw dataset as its input, which it corrects "
     "itself."
 )
 GIVE_RAW = "Give the raw dataset with -d, and they are read from there."
@@ -389,7 +390,7 @@ def bias_warnings(scan: Scan) -> Iterator[Finding]:
                 "qsiprep-bias-field",
                 f"{scan.series[0].path}: {when} each series by a bias field of its own. That field "
                 "differs with the echo time and T1 weighting, and can move T2 by a fifth. For maps "
-                "of relaxation, run QSIPrep with --b1-biascorrect-stage none.",
+                f"of relaxation, run QSIPrep with {_UNBIASED}.",
             )
         )
 
@@ -413,8 +414,9 @@ def _setting(subject: Path | None, name: str) -> object:
 
 def _was_bias_corrected(subject: Path) -> bool | None:
     """By the settings of the subject's latest run, or else by the figures of its report."""
-    if (stage := _setting(subject, "b1_biascorrect_stage")) is not None:
-        return stage != "none"
+    method = _setting(subject, "dwi_biascorrect") or _setting(subject, "b1_biascorrect_stage")
+    if method not in (None, "auto"):
+        return method != "none"
     return any(subject.glob("**/figures/*desc-biascorr*")) or None
 
 

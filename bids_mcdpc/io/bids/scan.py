@@ -12,6 +12,7 @@ import numpy as np
 
 from bids_mcdpc.checks.stored_values import Repairs
 from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.io.bids.sidecars import IMPUTED
 from bids_mcdpc.io.images import iter_volumes, read_header, read_volumes, require_grid, to_grid
 from bids_mcdpc.physics.acquisition import Acquisition
 
@@ -35,6 +36,7 @@ class Series:
     space : the label of a corrected image's ``space-``; None for the scanner's own.
     b0_direction : the main field's unit vector in the space of ``affine``, or None if unknown.
     excluded : the volumes that the user asked to leave out.
+    twins : other files with the same values, which are not fitted.
     repairs : what is mended as it is read.
     """
 
@@ -51,6 +53,7 @@ class Series:
     space: str | None = None
     b0_direction: tuple[float, ...] | None = SCANNER_Z
     excluded: tuple[int, ...] = ()
+    twins: tuple[Path, ...] = ()
     repairs: Repairs = field(default_factory=Repairs)
 
     @property
@@ -100,7 +103,7 @@ class Scan:
     series : in file-name order. The first one's grid is that of the outputs.
     fieldmaps, fields : what corrects susceptibility. A series is the target of at most one field.
     mask : the voxels to fit, if the user gave them.
-    auxiliary : the files of ``AUXILIARY`` that the plan chose, by their kind.
+    auxiliary, exclusion_lists : the maps that the plan chose, by their kind, and the lists.
     preprocessed : whether the series are corrected already. Then all lie on one grid, up to the
         order and direction of its axes.
     warnings : for the log and the report.
@@ -116,6 +119,7 @@ class Scan:
     fields: tuple[Field, ...] = ()
     mask: Path | None = None
     auxiliary: dict[str, Path] = field(default_factory=dict)
+    exclusion_lists: tuple[Path, ...] = ()
     preprocessed: bool = False
     warnings: tuple[Finding, ...] = ()
     sources: tuple[Path, ...] = ()
@@ -186,9 +190,11 @@ _TYPICAL_D = 1.0  # µm²/ms
 
 def iter_series(series: Series) -> Iterator[np.ndarray]:
     """Each volume of a series, on the scale of its scan, with NaN for what is left out."""
+    marks = series.metadata.get(IMPUTED)
+    imputed = marks if isinstance(marks, list) and len(marks) == series.n_volumes else None
     for index, stored in enumerate(iter_volumes(series.path)):
         volume = series.repairs.apply(stored, index)
-        if index in series.excluded:
+        if index in series.excluded or (imputed and imputed[index] is True):
             volume[:] = np.nan
         yield volume if series.scale == 1 else volume * np.float32(series.scale)
 

@@ -118,6 +118,7 @@ class Tree:
 
 MAIN_FIELD = "MainFieldDirection"
 SPACE = "SpaceLabel"
+IMPUTED = "ImputedVolumes"
 SATURATION = "SaturationRecovery"
 FREQUENCY = "EncodingFrequency"
 TIMES = (
@@ -229,6 +230,19 @@ class Sidecar:
                     setters[key] = name
                 sidecar.update(values, name.path)
                 sidecar.files.append(name.path)
+        return sidecar
+
+    @classmethod
+    def of_file(cls, path: Path) -> Self:
+        """That of any file. It inherits if it lies in its subject's folder of a dataset."""
+        name = Name.of(Path(os.path.abspath(path)))
+        subject = path.name.partition("_")[0]
+        above = (top for top in name.path.parents[:3] if subject.startswith("sub-"))
+        if root := next((top.parent for top in above if top.name == subject), None):
+            return cls.inherited(name, Tree(root))
+        sidecar = cls(path.with_name(path.name.removesuffix(".gz")).with_suffix(".json"))
+        if sidecar.path.is_file():
+            sidecar.update(read_json(sidecar.path), sidecar.path)
         return sidecar
 
     def update(self, values: dict[str, Any], origin: Path | str) -> None:
@@ -350,6 +364,26 @@ def joined_fields(parts: Sequence[tuple[Mapping[str, Any], int]]) -> dict[str, A
     if np.isfinite(hertz).any():
         fields[FREQUENCY] = [None if np.isnan(value) else value for value in hertz.tolist()]
     return fields
+
+
+SCANNER = {
+    "Manufacturer": "scanner_manufacturer",
+    "ManufacturersModelName": "scanner_model",
+    "DeviceSerialNumber": "scanner_serial",
+    "SoftwareVersions": "scanner_software",
+    "MagneticFieldStrength": "field_strength",
+}
+"""The fields that tell scanners apart, with their columns in the group's tables."""
+
+
+def scanner_fields(sidecars: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Each of ``SCANNER`` as the first of some sidecars states it."""
+    return {
+        key: fields[key]
+        for fields in reversed(sidecars)
+        for key in SCANNER
+        if isinstance(fields.get(key), str | int | float) and fields[key] not in ("", "n/a")
+    }
 
 
 def terms(fields: Mapping[str, Any], *keys: str) -> set[str]:

@@ -42,7 +42,6 @@ def weighted(components: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
     return copy
 
 
-@dataclass(frozen=True)
 def pool(maps, positions, voxel_size, acquisition, settings, n_threads=None):
     """The ``pooled`` maps, from those of ``fit_voxels``, in the order of the command's work."""
     order, inputs = np.lexsort(positions.T), pooling_inputs(maps)
@@ -55,6 +54,7 @@ def pool(maps, positions, voxel_size, acquisition, settings, n_threads=None):
     return {key: rows[np.argsort(order)] for key, rows in found.items()}
 
 
+@dataclass(frozen=True)
 class Crossing:
     """One or two bundles, ``width`` voxels wide, that each run on for ``arms`` voxels a side.
 

@@ -31,13 +31,12 @@ SLABS, SLAB_SHAPE = 8, (9, 9, 7)
 
 
 def fitted(data, acquisition, mask=None, **given):
-    """The maps of the voxels in the mask, and the warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    """The maps of the voxels in the mask, and the codes of the findings."""
+    with warnings.catch_warnings(action="ignore"):
         result = fit(data, acquisition, mask, SETTINGS, n_threads=1, **given)
     rows = np.ones(data.shape[:-1], bool) if mask is None else mask
     maps = {MapKey(*name): result.map(*name)[rows] for name in result.names}
-    return maps, " ".join(str(warning.message) for warning in caught)
+    return maps, {finding.code for finding in result.findings}
 
 
 def scanned(acquisition, bundles, count, snr=100, sequence=SPIN_ECHO, deviations=None):
@@ -100,7 +99,7 @@ def _denoised(count, snr, dipy):
             for given in [None] * both + [noise] * (noise is not None):
                 maps, said = fitted(data, acquisition, mask, noise_map=given)
                 tissues = [phantom.tissues[i] for i in ids]
-                found[name, given is not None].append((maps, tissues, "--noise-map" in said))
+                found[name, given is not None].append((maps, tissues, "denoised" in said))
     for (name, given), runs in found.items():
         if dipy and "DIPY" not in name:
             continue
@@ -126,7 +125,7 @@ def _pulse_rows(name, acquisition, sequence, count, **given):
         data, tissues = scanned(acquisition, bundles, count, sequence=sequence)
         maps, said = fitted(data, acquisition, **given)
         score = Score(maps, tissues)
-        cells += [cell(score, "t1axon") + " (artefacts!)" * ("artefact" in said)]
+        cells += [cell(score, "t1axon") + " (artefacts!)" * ("residuals" in said)]
     found = maps.get(MapKey("sm", "efficiency"))
     efficiency = "" if found is None else f"{np.median(found):.2f}"
     print_row([name, *cells, cell(score, "t2axon"), efficiency])
@@ -206,7 +205,7 @@ def times(count, shared):
             data, tissues = scanned(acquisition, bundles, count, 200)
             maps, said = fitted(data, acquisition)
             values = [cell(Score(maps, tissues), value) for value in ("t2", "diso")]
-            print_row([name, bundles, "yes" if "cannot be told" in said else "no", *values])
+            print_row([name, bundles, "yes" if "confounded-rate" in said else "no", *values])
 
 
 def callosum(count, shared):

@@ -1,0 +1,17 @@
+"""The programs beside the package, most of which no other test runs, keep up with its names."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize("folder", ["benchmarks", "docs/images"])
+def test_each_script_loads(folder, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / folder)  # as when one is run by its path
+    paths = sorted((ROOT / folder).glob("*.py"))
+    assert paths
+    for path in paths:
+        runpy.run_path(str(path), run_name=path.stem)

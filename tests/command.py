@@ -1,5 +1,6 @@
 """Runs the main command on small datasets, for the tests of the command and of its workflow."""
 
+import json
 import multiprocessing
 import os
 import sys
@@ -76,13 +77,13 @@ class Study:
         except SystemExit as stop:
             return stop.code
 
-    def start(self, *options, before=lambda: None):
+    def start(self, *options, before=lambda: None, **folders):
         """A run in a process group of its own. As a fork, it has the test's patches."""
 
         def run():
             os.setsid()
             before()
-            sys.exit(self.run(*options))
+            sys.exit(self.run(*options, **folders))
 
         process = multiprocessing.get_context("fork").Process(target=run)
         process.start()
@@ -95,6 +96,12 @@ class Study:
 
     def map(self, *key, **scan):
         return nib.load(self.path(*key, **scan)).get_fdata()
+
+    def sidecar(self, *key):
+        return json.loads(self.path(*key).with_suffix("").with_suffix(".json").read_bytes())
+
+    def caveat_codes(self, *key):
+        return self.sidecar(*key).get("CaveatCodes", [])
 
     def maps(self):
         """The bytes of every map, by name."""

@@ -27,6 +27,7 @@ def clean(tmp_path_factory):
     study = Study(tmp_path_factory.mktemp("clean é"))
     study.add()
     assert study.run("--save-solutions") == 0
+    assert len(study.maps()) > 100  # or any run without maps would equal it
     return study
 
 

@@ -42,7 +42,9 @@ def by_entities(paths):
 
 
 def command_maps(study):
-    return by_entities(study.out.rglob("*_dwimap.nii.gz"))
+    maps = by_entities(study.out.rglob("*_dwimap.nii.gz"))
+    assert maps
+    return maps
 
 
 def run(workflow, folder, plugin="Linear", **plugin_args):

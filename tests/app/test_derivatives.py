@@ -20,6 +20,7 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.simulate.phantoms import bundles
 from bids_mcdpc.simulate.tissue import add_noise
 from tests.command import AFFINE, SHAPE, signals, two_echoes
+from tests.findings import found
 
 NAME = re.compile(r"sub-01_model-[a-z]+_param-[a-z0-9]+(_desc-[a-z]+)?_dwimap\.nii\.gz")
 
@@ -75,7 +76,8 @@ def test_the_table_is_exactly_what_a_fit_of_both_rates_writes(study):
 
 def test_the_manual_has_the_current_table():
     page = (Path(__file__).parents[2] / "docs/outputs.md").read_text("utf-8")
-    assert outputs.markdown() in page, f"run: python -m {outputs.__name__} docs/outputs.md"
+    assert "<!-- maps -->" in page
+    assert outputs.with_tables(page) == page, f"run: python -m {outputs.__name__} docs/outputs.md"
 
 
 @pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="needs the BIDS validator")
@@ -113,12 +115,10 @@ def test_a_poor_protocol_is_noted_in_the_log_and_the_sidecars(study, capfd):
     linear = np.flatnonzero(two_echoes().bdelta > 0.9)
     study.add(data=signals()[:2, :2, :1, linear], acquisition=two_echoes().select(linear))
     assert study.run() == 0
-    caveats, log = (
-        sidecar(study.path("dtd", "ddelta2", "median"))["Caveats"],
-        capfd.readouterr().err,
-    )
-    assert any("linear" in text for text in caveats)
-    assert all(text in log for text in caveats)
+    described, log = study.sidecar("dtd", "ddelta2", "median"), capfd.readouterr().err
+    assert "one-shape" in described["CaveatCodes"]
+    for text, code in zip(described["Caveats"], described["CaveatCodes"], strict=True):
+        assert f"{text} [{code}]\n" in log
 
 
 def test_odd_voxels_are_left_out_and_counted(study, clean, capfd):
@@ -132,10 +132,12 @@ def test_odd_voxels_are_left_out_and_counted(study, clean, capfd):
     counts, s0 = study.record().counts, study.map("dtd", "s0", "median")
     assert (counts["mask"], counts["fitted"], counts["no_signal"]) == (32, 27, 4)
     assert (counts["with_missing_values"], counts["with_negative_values"]) == (2, 1)
-    assert "5 of 32 voxels were left out" in capfd.readouterr().err
+    found(study.record().findings, "voxels-left-out", "5 of 32")
+    assert "[voxels-left-out]" in capfd.readouterr().err
     assert not s0[0, :, 0].any() and s0[1, 0, 0] == 0 and s0[1, 1:3, 0].all()
     assert np.array_equal(s0[..., 1], clean.map("dtd", "s0", "median")[..., 1])
-    assert all(np.isfinite(nib.load(p).get_fdata()).all() for p in study.out.rglob("*.nii.gz"))
+    images = list(study.out.rglob("*.nii.gz"))
+    assert len(images) > 100 and all(np.isfinite(nib.load(p).get_fdata()).all() for p in images)
 
 
 def test_an_image_without_signal_fails_clearly(study, capfd):
@@ -182,4 +184,7 @@ def test_maps_of_an_earlier_grouping_go(study):
         Path(str(path).replace(".nii.gz", ".json")).write_text(json.dumps(described))
     assert study.run() == 0
     assert [record.prefix for record in read_records(study.out)] == ["sub-01_acq-a", "sub-01_acq-b"]
-    assert all(path.name.startswith("sub-01_acq-") for path in study.out.glob("sub-01/dwi/*"))
+    assert {path.name.split("_")[1] for path in study.out.glob("sub-01/dwi/*")} == {
+        "acq-a",
+        "acq-b",
+    }

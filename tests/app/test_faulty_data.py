@@ -1,17 +1,13 @@
 """Data that contradict their protocol give the right maps, a refusal or a warning, on any path."""
 
-import json
 import shutil
 import subprocess
 
 import nibabel as nib
 import numpy as np
 import pytest
-from bids_mcdpc.interfaces.inspection import inspected
-from bids_mcdpc.interfaces.plan import make_plan
 
 from benchmarks.head import Head
-from bids_mcdpc import Settings
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.derivatives.maps import read_residuals
 from bids_mcdpc.interfaces import ClusterFibres, MonteCarloInversion
@@ -19,11 +15,13 @@ from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import iter_joined
 from bids_mcdpc.io.importing import write_description, write_raw_series
 from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.pipeline.driver import run
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Tissue, component, free_water
 from tests.command import AFFINE, angles
-from tests.workflows.test_prepare import prepare
+from tests.findings import codes, found
+from tests.preparing import planned, prepare
 
 SHORT = protocol("short")
 
@@ -41,8 +39,8 @@ def write(study, name, data, te, **metadata):
 
 
 def read(study):
-    plan = inspected(make_plan(find_scans(study.bids).scans[0], Settings()))
-    return np.stack(list(iter_joined(plan.scan)), axis=-1), " ".join(plan.record.warnings)
+    job = run(planned(study.bids), ["inspect"])
+    return np.stack(list(iter_joined(job.scan)), axis=-1), job.record.findings
 
 
 def t2_of(study):
@@ -57,10 +55,11 @@ def test_blank_wrapped_and_clipped_values_give_the_true_t2(study, preprocessed):
     write(study, "run-2", np.minimum(series(0.09, gain=1e5, seed=1), 20000), 0.09)
     write(study, "run-3", 100 * blank, 0.13)
     assert study.run("--save-solutions", preprocessed=preprocessed) == 0
-    said = " ".join(study.record().warnings)
-    assert "run-1_dwi.nii.gz, integers above 32767 wrapped" in said
-    assert "run-2_dwi.nii.gz is clipped" in said and "residuals" not in said
-    assert "run-3_dwi.nii.gz is blank (zero or constant) in volumes 8–49" in said
+    findings = study.record().findings
+    found(findings, "wrapped-values", "run-1_dwi.nii.gz", 32767)
+    found(findings, "clipped-values", "run-2_dwi.nii.gz", 20000)
+    found(findings, "blank-volumes", "run-3_dwi.nii.gz", "8–49")
+    assert not {"residuals", "gain"} & set(codes(findings))
     assert t2_of(study) == pytest.approx(0.07, abs=0.004)
     again = {"out": study.root / "again", "preprocessed": preprocessed}
     assert study.run("--solutions", study.out, **again) == 0
@@ -73,11 +72,10 @@ def test_a_blank_volume_disturbs_no_correction(study):
     data[..., [0, 5]] = 0
     write_description(study.bids, "Test")
     write_raw_series(study.bids, "sub-01_dwi", data, head.affine, acquisition)
-    scan = inspected(make_plan(find_scans(study.bids).scans[0], Settings())).scan
-    found = prepare(study.bids, study.work, scan=scan).data.mapped()[head.brain]
+    values = prepare(study.bids, study.work).dwi.data.mapped()[head.brain]
     truth = np.delete(head.scan(acquisition, np.inf)[head.brain], [0, 5], axis=1)
-    assert np.isnan(found[:, [0, 5]]).all()
-    errors = np.delete(found, [0, 5], axis=1) - truth
+    assert np.isnan(values[:, [0, 5]]).all()
+    errors = np.delete(values, [0, 5], axis=1) - truth
     assert np.nanmedian(np.abs(errors)) < 1 / 60 and np.isnan(errors).mean() < 0.02
 
 
@@ -94,20 +92,22 @@ def test_real_valued_integers_are_left_alone(study):
     noise = np.random.default_rng(0).normal(0, 2500, (2, 2, 2, len(SHORT)))
     data = (series(0.06, gain=5e4) + noise).astype(np.int16)
     write(study, "run-1", data, 0.06)
-    found, said = read(study)
-    assert data.min() < -1000 and np.array_equal(found, data) and not said
+    values, findings = read(study)
+    assert data.min() < -1000 and np.array_equal(values, data)
+    assert not codes(findings, "error", "warning")
 
 
 def test_twelve_bits_that_saturate_are_left_out(study):
     true = np.rint(series(0.06, gain=1.05e4))
     write(study, "run-1", np.minimum(true, 4095).astype(np.int16), 0.06)
-    found, said = read(study)
-    assert "saturate at 4095" in said and np.array_equal(np.isnan(found), true >= 4095)
+    values, findings = read(study)
+    found(findings, "clipped-values", "run-1_dwi.nii.gz", 4095)
+    assert np.array_equal(np.isnan(values), true >= 4095)
 
 
 def test_unsigned_overflow_is_refused(study):
     write(study, "run-1", series(0.06, gain=1.7e5).astype(np.int32).astype(np.uint16), 0.06)
-    with pytest.raises(InputError, match=r"run-1_dwi\S+ its integers wrapped around at 65536"):
+    with pytest.raises(InputError, match=r"run-1_dwi\S+ .* wrapped around at 65536.* Convert"):
         read(study)
 
 
@@ -126,7 +126,11 @@ def test_gains_that_no_tissue_explains(study, capfd, preprocessed, te, gain, sta
     write(study, "run-1", series(0.06), 0.06)
     write(study, "run-2", gain * series(te, seed=1), te)
     assert study.run("--n-bootstraps", 2, preprocessed=preprocessed) == status
-    assert "% brighter than sub-01_run-1_dwi.nii.gz" in capfd.readouterr().err
+    log, names = capfd.readouterr().err, ("sub-01_run-1_dwi.nii.gz", "sub-01_run-2_dwi.nii.gz")
+    if status:
+        assert f"% brighter than {names[0]}" in log and names[1] in study.record().failure[0]
+    else:
+        assert f"{found(study.record().findings, 'gain', *names, '%')} [gain]" in log
 
 
 def test_the_command_and_the_interfaces_tell_of_volumes_and_ranges(study, monkeypatch):
@@ -134,18 +138,20 @@ def test_the_command_and_the_interfaces_tell_of_volumes_and_ranges(study, monkey
     late[..., 4] *= 0.5
     paths = [write(study, "run-1", series(0.015, 0.028), 0.015), write(study, "run-2", late, 0.04)]
     assert study.run() == 0
-    edge, residuals = (w for w in study.record().warnings if w.startswith(("The sol", "The res")))
-    assert "--r2-range 1 " in edge and "volume 4 of sub-01_run-2_dwi.nii.gz: darker" in residuals
+    edge = found(study.record().findings, "out-of-range", "--r2-range 1 ")
+    named = "volume 4 of sub-01_run-2_dwi.nii.gz: darker"
+    residuals = found(study.record().findings, "residuals", named)
     table = read_residuals(study.out / "sub-01/dwi/sub-01_desc-residuals_timeseries.tsv")
     assert table["flagged"][110] and np.argmin(table["residual"] / table["signal"]) == 110
     for key, concerned in ((("dtd", "t2", "median"), True), (("dtd", "diso", "median"), False)):
-        sidecar = json.loads(study.path(*key).with_suffix("").with_suffix(".json").read_text())
-        assert (edge in sidecar.get("Caveats", [])) == concerned
+        assert (edge.code in study.caveat_codes(*key)) == concerned
 
     monkeypatch.chdir(study.root)
     solved = MonteCarloInversion(dwi_files=paths, n_bootstraps=8).run().outputs
     fibres = ClusterFibres(dwi_files=paths, solutions_file=solved.solutions_file).run().outputs
-    assert {edge, residuals} <= set(solved.warnings) & set(fibres.warnings)
+    for outputs in (solved, fibres):
+        told = set(zip(outputs.codes, outputs.warnings, strict=True))
+        assert {(own.code, own.text) for own in (edge, residuals)} <= told
 
 
 def test_outputs_keep_the_space_and_the_main_field(study):
@@ -157,6 +163,7 @@ def test_outputs_keep_the_space_and_the_main_field(study):
     assert np.allclose(study.map("mcdpc", "b0angle")[..., 0], expected, atol=0.05)
     record, folder = study.record(), study.out / "sub-01/dwi"
     plain = [name for name in record.files if name.endswith(".gz") and "space-" not in name]
+    assert len(plain) > 50
     for name in plain:
         twin = name.replace("sub-01_", "sub-01_space-ACPC_")
         assert twin in record.files and (folder / twin).read_bytes() == (folder / name).read_bytes()
@@ -174,9 +181,9 @@ def test_an_unknown_main_field_and_unused_files_are_told(study, capfd):
     study.reports = True
     assert study.run() == 0
     record, page = study.record(), (study.out / "sub-01.html").read_text()
-    sidecar = study.path("mcdpc", "b0angle").with_suffix("").with_suffix(".json")
-    (caveat,) = json.loads(sidecar.read_text())["Caveats"]
-    assert "main field" in caveat and caveat in record.warnings and "Angle to B0" not in page
+    assert study.caveat_codes("mcdpc", "b0angle") == ["main-field"]
+    assert found(record.findings, "main-field").text in record.warnings
+    assert "Angle to B0" not in page
     assert "NIfTI" in record.skipped["sub-01/dwi/notes<b>.txt"] and "notes&lt;b&gt;.txt" in page
     assert "notes<b>.txt is not used" in capfd.readouterr().err
     assert find_scans(study.out).scans[0].b0_direction is None

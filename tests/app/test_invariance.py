@@ -3,7 +3,6 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from bids_mcdpc.io.work import costs
 from nibabel.orientations import axcodes2ornt
 from scipy.spatial.transform import Rotation
 
@@ -11,9 +10,11 @@ from bids_mcdpc import fit
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.derivatives.qc import read_fitted_voxels
 from bids_mcdpc.pipeline.arrays import fit_voxels
+from bids_mcdpc.pipeline.job import Job
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import AFFINE, SHAPE, Study, angles, signals, two_echoes
+from tests.findings import codes, issued
 
 GRID = (3, 2, 2)
 TILT = np.eye(4)
@@ -66,7 +67,9 @@ def test_storage_order_does_not_change_the_random_numbers(study, clean):
 
 def test_python_pools_as_the_command_does(clean):
     settings = {"n_bootstraps": 8, "voxel_size": 2}
-    found = fit(signals().astype("f4"), two_echoes(), **settings)
+    with issued() as warned:
+        found = fit(signals().astype("f4"), two_echoes(), **settings)
+    assert codes(warned) == codes(clean.record().findings)
     ours, single = (clean.map(model, "t2", "median") for model in ("pooled", "mcdpc"))
     assert np.array_equal(ours > 0, single > 0) and not np.allclose(ours, single)
     first = ours[..., 0] > 0
@@ -74,7 +77,7 @@ def test_python_pools_as_the_command_does(clean):
 
 
 def test_processes_and_chunks_change_nothing(study, clean, monkeypatch):
-    monkeypatch.setattr(costs, "largest_chunk", lambda *_: 3)
+    monkeypatch.setattr(Job, "largest_chunk", 3)
     study.add()
     assert study.run("--nprocs", 3) == 0
     assert len(list(study.work.rglob("fibres-*/chunk-*"))) == 11
@@ -85,7 +88,7 @@ def test_a_mask_changes_nothing_inside_it_but_what_is_pooled(study, clean):
     study.add()
     mask = np.random.default_rng(0).random(SHAPE) < 0.3
     assert study.run("--mask", study.mask(mask)) == 0
-    assert study.maps().keys() == clean.maps().keys()
+    assert mask.any() and clean.maps() and study.maps().keys() == clean.maps().keys()
     for name in clean.maps():
         part, whole = (nib.load(s.out / "sub-01/dwi" / name).get_fdata() for s in (study, clean))
         assert "model-pooled" in name or np.array_equal(part[mask], whole[mask]), name
@@ -114,6 +117,8 @@ def test_the_outputs_repeat_the_fit_without_the_work_folder(study):
     record, positions = study.record(), np.array([[2, 2, 0], [1, 1, 1]])
     voxels, acquisition = read_fitted_voxels(study.out, record, positions)
     assert np.array_equal(voxels.signals[0], data[1, 2, 0], equal_nan=True)
-    for key, values in fit_voxels(voxels, acquisition, Settings(**record.settings), 1).items():
-        if key.model != "kept":
-            assert np.array_equal(study.map(*key)[tuple(positions.T)], values.astype("f4")), key
+    maps = fit_voxels(voxels, acquisition, Settings(**record.settings), 1)
+    written = {key: values for key, values in maps.items() if key.model != "kept"}
+    assert {key.model for key in written} == {"dtd", "odf", "mcdpc", "sm"}
+    for key, values in written.items():
+        assert np.array_equal(study.map(*key)[tuple(positions.T)], values.astype("f4")), key

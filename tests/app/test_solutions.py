@@ -8,6 +8,7 @@ import pytest
 from nibabel.orientations import axcodes2ornt
 
 from tests.command import AFFINE, SHAPE, signals
+from tests.findings import found
 
 SAVED = "sub-01/dwi/sub-01_model-dtd_solutions.npz"
 
@@ -53,7 +54,7 @@ def test_solutions_stay_while_the_maps_come_from_them(study):
     assert study.run("--solutions", study.out, "--min-cluster-weight", 0.2) == 0
     assert study.record().counts["mask"] == 8
     assert study.run("--solutions", study.out, "--mask", study.mask(np.ones(SHAPE))) == 0
-    assert "24 have no saved solution" in study.record().warnings[-1]
+    found(study.record().findings, "voxels-left-out", "24 of 32", "24 have no saved solution")
     assert (study.out / SAVED).read_bytes() == saved
 
 

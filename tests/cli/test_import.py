@@ -65,7 +65,8 @@ def test_the_authors_data_keep_their_protocol(tmp_path, shared):
 def test_an_xps_without_echo_times_can_be_fitted(tmp_path, capsys):
     write_mat(tmp_path / "x.mat", "xps", {"bt": bt(STORED)})
     assert run("--nifti a.nii --xps x.mat") == 0
-    assert "has no te" in capsys.readouterr().err
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert "x.mat" in warning and warning.endswith("[protocol-source]")
     assert only_scan(tmp_path / "bids").acquisition.te is None
 
 
@@ -73,7 +74,7 @@ def test_images_whose_one_echo_time_is_unknown_can_be_fitted(tmp_path, capsys):
     write_json(tmp_path / "b.json", {"SameEchoTime": True})
     assert run("--nifti a.nii b.nii.gz --bdelta 1 0") == 0
     (warning,) = capsys.readouterr().err.splitlines()
-    assert "a.nii has no echo time" in warning
+    assert "a.nii" in warning and warning.endswith("[protocol-source]")
     assert only_scan(tmp_path / "bids").acquisition.te is None
 
 

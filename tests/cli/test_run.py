@@ -55,7 +55,7 @@ def test_a_dry_run_gives_the_warnings_of_the_run(study, capfd):
     for options in (["--dry-run"], []):
         assert study.run("--participant-label", "02", *options) == 0
         said.append(set(re.findall("WARNING: .*", capfd.readouterr().err)))
-    assert "blank" in str(said[0]) and "brighter" in str(said[0]) and said[0] <= said[1]
+    assert "[blank-volumes]" in str(said[0]) and "[gain]" in str(said[0]) and said[0] <= said[1]
 
 
 def test_a_dry_run_of_hundreds_of_shells_fits_on_a_screen(study, capfd):

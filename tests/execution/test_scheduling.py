@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 
 import pytest
-from bids_mcdpc.workflows.fit import split_batches
 from nipype import Function, Merge, Node, Workflow
 
+from bids_mcdpc.execution.graph import split_batches
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.plugins import SlurmPlugin, run_workflow, slurm_resources
 from bids_mcdpc.execution.progress import Progress

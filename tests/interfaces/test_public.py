@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import nibabel as nib
@@ -56,7 +57,7 @@ def test_files_beside_a_corrected_image_outlive_nipypes_tidying(tmp_path):
     found = run(workflow, tmp_path)["invert"]
     with np.load(found.solutions_file) as file:
         assert len(file["ids"]) == 2
-    assert not [warning for warning in found.warnings if "qc.npz" in warning]
+    assert "qc-missing" not in found.codes
 
 
 def test_a_map_node_takes_a_scan_at_a_time_and_follows_the_gradients(tmp_path, inversions):
@@ -134,8 +135,9 @@ def test_in_a_dataset_the_scan_is_the_commands_and_all_its_files_are_hashed(stud
     for extension in ("json", "bval", "bvec"):
         image.with_name(f"sub-01_part-mag_dwi.{extension}").rename(study.bids / f"dwi.{extension}")
     (theirs,), ours = find_scans(study.bids).scans, read_scan([image], preprocessed=False)
-    assert ours.fields and ours.series[0].phase and ours.to_json() == theirs.to_json()
-    assert set(ours.sources) <= {image, *companions(image)}
+    assert ours.fields and ours.series[0].phase
+    np.testing.assert_equal(asdict(ours), asdict(theirs))
+    assert ours.sources and set(ours.sources) <= {image, *companions(image)}
 
 
 def test_a_given_fieldmap_is_used_or_refused(tmp_path):

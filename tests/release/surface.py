@@ -19,8 +19,10 @@ COMMANDS = {
 }
 MEMBERS = {  # as docs/python.md lists them
     "Acquisition": "from_gradients btensors te tr ti b bdelta axes select rotated",
-    "Fit": "count directions fibres map names",
+    "Finding": "category concerns",
+    "Fit": "count directions fibres map names caveats",
 }
+ATTRIBUTES = ("code", "level", "text", "affects", "models")  # of a Finding
 
 
 def main_of(command):
@@ -60,15 +62,19 @@ def parameters(function):
 def api():
     """The public names, with the parameters of those that users call."""
     found = dict.fromkeys(bids_mcdpc.__all__)
-    for name in ("Acquisition", "fit", "plot_voxel"):
-        found[name] = parameters(getattr(bids_mcdpc, name))
+    for name in ("Acquisition", "fit", "open_fit", "plot_voxel"):
+        if name in found:
+            found[name] = parameters(getattr(bids_mcdpc, name))
     found["init_mcdpc_wf"] = parameters(workflows.init_mcdpc_wf)
     for owner, names in MEMBERS.items():
-        kind = getattr(bids_mcdpc, owner)
+        kind = getattr(bids_mcdpc, owner, object)
         for name in names.split():
             if hasattr(kind, name) or name in inspect.get_annotations(kind):
                 member = getattr(kind, name, None)
                 found[f"{owner}.{name}"] = parameters(member) if callable(member) else None
+    if "Finding" in found:
+        made = bids_mcdpc.Finding("one-shell", "")
+        found |= {f"Finding.{name}": None for name in ATTRIBUTES if hasattr(made, name)}
     return found
 
 

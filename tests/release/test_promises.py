@@ -11,7 +11,6 @@ import pytest
 
 import bids_mcdpc
 from bids_mcdpc.cli.arguments import parse_options
-from bids_mcdpc.derivatives.tables import BIASED
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from tests.release import surface
 from tests.release.capture import run, run_study
@@ -26,7 +25,9 @@ def release(request):
 
 
 def released(release, name):
-    return json.loads((release / f"{name}.json").read_text())
+    content = json.loads((release / f"{name}.json").read_text())
+    assert content
+    return content
 
 
 def unpacked(release, folder):
@@ -42,7 +43,9 @@ def old(release, tmp_path):
 
 
 def stored(out):
-    return {path: path.read_bytes() for path in out.glob("sub-*/dwi/**/*.*")}
+    files = {path: path.read_bytes() for path in out.glob("sub-*/dwi/**/*.*")}
+    assert files
+    return files
 
 
 def record(out, subject):
@@ -82,6 +85,12 @@ def test_every_python_name_takes_what_it_took(release):
         assert all(p in then or p[2] is not None or "VAR" in p[1] for p in now[name]), name
 
 
+def test_the_next_release_will_list_findings_and_open_fit():
+    now = surface.api()
+    assert {"Finding", "Finding.code", "Finding.category", "Fit.caveats"} <= now.keys()
+    assert [name for name, *_ in now["open_fit"]] == ["output_dir", "participant", "session", "acq"]
+
+
 def test_released_settings_are_accepted_in_python_and_as_flags(release, old):
     for settings in (
         released(release, "settings"),
@@ -110,7 +119,9 @@ def test_a_fresh_run_writes_every_released_name_and_field(tmp_path):
     names = run_study(olds[-1], new, tmp_path / "work")
     for release, old in zip(RELEASES, olds, strict=True):
         assert set((release / "outputs.txt").read_text().splitlines()) <= set(names)
-        for then in (path for path in (old / "out").rglob("*") if path.is_file()):
+        files = [path for path in (old / "out").rglob("*") if path.is_file()]
+        assert {".json", ".tsv", ".gz"} <= {path.suffix for path in files}
+        for then in files:
             assert_same_layout(then, new / then.relative_to(old / "out"))
 
 
@@ -146,13 +157,40 @@ def test_old_solutions_give_the_old_distribution_and_the_true_fibres(
     assert np.median(t2[single, 0] / true[single, 0]) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.parametrize("subject", ["01", "02"])
+def test_open_fit_gives_the_old_maps_with_their_old_caveats(release, old, subject):
+    out, before = old / "out", stored(old / "out")
+    result, bearers = bids_mcdpc.open_fit(out, subject), 0
+    paths = [p for p in out.glob(f"sub-{subject}/dwi/*_dwimap.nii.gz") if "mppca" not in p.name]
+    assert len(result.names) == len(paths) > 50
+    biased = release == RELEASES[2] and subject == "01"
+    for path in paths:
+        entities = dict(part.split("-") for part in path.name.split("_")[:-1])
+        model, param = entities["model"], entities["param"]
+        image = nib.load(path).get_fdata(dtype="f4")
+        assert np.array_equal(result.map(model, param, entities.get("desc")), image), path.name
+        then = json.loads(path.with_suffix("").with_suffix(".json").read_bytes()).get("Caveats", [])
+        now = result.caveats(model, param)
+        assert {own.text for own in now if own.code == "uncoded"} == set(then), path.name
+        others = [own.code for own in now if own.code != "uncoded"]
+        assert others == ["biased-pooling"] * (biased and model == "pooled"), path.name
+        bearers += bool(then)
+    said = record(out, subject)
+    assert {*said["warnings"], *said["caveats"]} <= {own.text for own in result.findings}
+    assert bearers < len(paths) and (bearers or subject == "01")  # whose protocol is the richer
+    assert result.settings.method == said["settings"]["method"] and result.mask.any()
+    assert result.mask.shape == result.count.shape and len(result.acquisition) > 100
+    assert np.array_equal(result.affine, nib.load(paths[0]).affine) and stored(out) == before
+
+
 def test_reports_and_the_group_level_read_the_old_folder(old, capfd):
     out, before, rows = old / "out", stored(old / "out"), table(old / "out/group.tsv")
     (out / "group.tsv").unlink()
     for level in (["participant", "--reports-only"], ["group"]):
         run("bids-mcdpc", old / "bids", out, *level, "-w", old / "work")
-    assert stored(out) == before and "earlier maps" not in capfd.readouterr().err
+    assert stored(out) == before and "[stale-table]" not in capfd.readouterr().err
     assert all((out / f"{name}.html").stat().st_size for name in ("sub-01", "sub-02", "group"))
+    assert len(rows) == 2
     for then, now in zip(rows, table(out / "group.tsv"), strict=True):
         biased = (
             out / "{0}/dwi/{0}_model-pooled_fibres.npz".format(then["participant_id"])
@@ -169,9 +207,9 @@ def test_the_pooled_values_of_0_3_0_are_measured_with_a_warning(tmp_path, capfd)
         "--participant-label",
         "01",
     )
-    assert BIASED in capfd.readouterr().err
+    assert "[biased-pooling]" in capfd.readouterr().err
     columns = json.loads((old / "out/sub-01/dwi/sub-01_bundles/bundles.json").read_text())
-    assert BIASED in columns["faxon_mean"]["Caveats"]
+    assert "biased-pooling" in columns["faxon_mean"]["CaveatCodes"]
 
 
 def assert_same_row(then, now, measured_again=False):

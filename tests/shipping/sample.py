@@ -15,7 +15,9 @@ def check_outputs(out):
     """More files may come in a later release, but none may go."""
     missing = [name for name in EXPECTED.read_text().split() if not any(out.glob(name))]
     assert not missing
-    for image in out.glob(MAPS):
+    images = list(out.glob(MAPS))
+    assert images
+    for image in images:
         assert image.with_suffix("").with_suffix(".json").is_file()
 
 
@@ -39,4 +41,6 @@ def check_truth(out, bids):
 
 def contents(out):
     """The bytes of every map, by name."""
-    return {path.name: path.read_bytes() for path in out.glob(MAPS)}
+    maps = {path.name: path.read_bytes() for path in out.glob(MAPS)}
+    assert maps
+    return maps

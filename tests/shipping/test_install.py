@@ -23,7 +23,7 @@ def wheel():
 def test_the_wheel_holds_every_file_of_the_package():
     tracked = subprocess.check_output(["git", "ls-files", "bids_mcdpc"], cwd=ROOT, text=True)
     with zipfile.ZipFile(wheel()) as archive:
-        assert set(tracked.splitlines()) <= set(archive.namelist())
+        assert tracked and set(tracked.splitlines()) <= set(archive.namelist())
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

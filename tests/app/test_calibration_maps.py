@@ -1,6 +1,5 @@
 """The command with maps of B1, the gradients and the noise, and with volumes to leave out."""
 
-import json
 import shutil
 
 import nibabel as nib
@@ -25,6 +24,7 @@ from bids_mcdpc.simulate.tissue import (
 )
 from bids_mcdpc.workflows import init_mcdpc_wf
 from tests.command import AFFINE, angles, signals, two_echoes
+from tests.findings import codes, found
 from tests.graphs import by_entities, command_maps, run
 
 AXIS = np.array([2, 1, 2]) / 3
@@ -40,11 +40,6 @@ def save(path, values, affine=AFFINE):
 
 def noisy(clean, shape=SMALL):
     return 1000 * add_noise(np.reshape(clean, (*shape, -1)), 0.001, np.random.default_rng(0))
-
-
-def caveats(study, *key):
-    sidecar = study.path(*key).with_suffix("").with_suffix(".json")
-    return " ".join(json.loads(sidecar.read_text()).get("Caveats", []))
 
 
 def add_t1_scan(study, name="saturation", efficiency=1.0):
@@ -68,13 +63,13 @@ def t1_errors(study):
 def test_b1_comes_from_the_dataset_or_an_option_and_its_lack_is_told(study):
     b1, affine = add_t1_scan(study)
     assert study.run() == 0
-    assert t1_errors(study)[0].min() > 0.08 and "--b1-map" in caveats(
-        study, "mcdpc", "t1", "median"
-    )
-    assert "B1" not in caveats(study, "mcdpc", "diso", "median")
+    assert t1_errors(study)[0].min() > 0.08
+    found(study.record().findings, "unknown-b1", "--b1-map")
+    assert "unknown-b1" in study.caveat_codes("mcdpc", "t1", "median")
+    assert "unknown-b1" not in study.caveat_codes("mcdpc", "diso", "median")
     assert study.run("--b1-map", save(study.root / "b1.nii", b1, affine)) == 0
     assert np.abs(t1_errors(study)).max() < 0.03
-    assert "B1" not in caveats(study, "mcdpc", "t1", "median")
+    assert "unknown-b1" not in study.caveat_codes("mcdpc", "t1", "median")
     given = t1_errors(study)
     path = save(study.bids / "sub-01/fmap/sub-01_TB1map.nii.gz", 100 * b1, affine)
     assert study.run() == 0
@@ -192,7 +187,8 @@ def test_a_map_that_may_be_anothers_is_not_used(study):
     for label in ("run-1", "run-2"):
         save(study.bids / f"sub-01/fmap/sub-01_{label}_TB1map.nii.gz", b1, affine)
     assert study.run() == 0
-    assert "neither is used" in study.record().warnings[0] and not study.record().played
+    found(study.record().findings, "file-unused", "run-1_TB1map", "run-2_TB1map")
+    assert not study.record().played
     sidecar = study.bids / "sub-01/fmap/sub-01_run-2_TB1map.json"
     sidecar.write_text('{"IntendedFor": ["dwi/sub-01_dwi.nii.gz"]}')
     assert study.run() == 0 and "run-2" in study.record().played["b1_map"]
@@ -205,8 +201,8 @@ def test_denoised_data_are_told_until_they_have_their_noise_map(study):
     study.add(data=data, acquisition=acquisition)
     mask = "--mask", study.mask(np.arange(343).reshape(7, 7, 7) % 29 == 0)
     assert study.run(*mask) == 0
-    assert "--noise-map" in " ".join(study.record().warnings)
-    assert "--noise-map" in caveats(study, "sm", "t2axon", "lower")
+    found(study.record().findings, "denoised", "--noise-map")
+    assert "denoised" in study.caveat_codes("sm", "t2axon", "lower")
     save(study.bids / "sub-01/dwi/sub-01_noise.nii.gz", noise)
     true = phantom.tissues[0].truth()["t2axon"][0]
     for preprocessed in (False, True):
@@ -214,7 +210,9 @@ def test_denoised_data_are_told_until_they_have_their_noise_map(study):
         assert ("noise_map" in study.record().played) == preprocessed
     lower, upper = (study.map("sm", "t2axon", end)[..., 0] for end in ("lower", "upper"))
     assert np.mean(((lower < true) & (true < upper))[upper > 0]) > 0.8
-    assert "noise" not in " ".join(study.record().warnings)
+    assert not {"denoised", "noise-floor", "noise-uncorrected"} & set(
+        codes(study.record().findings)
+    )
     assert not explain_stored(SavedFit(study.out, study.record()), (0, 4, 1)).note
     assert plot_voxel(data, (3, 3, 3), acquisition, noise_map=noise, n_bootstraps=4).axes
 
@@ -228,7 +226,7 @@ def test_denoised_data_are_told_also_when_given_as_raw(study, treat):
     study.add(data=treat(data), acquisition=acquisition)
     mask = study.mask(np.arange(600).reshape(10, 10, 6) % 300 == 0)
     assert study.run("--mask", mask, preprocessed=False) == 0
-    assert "--noise-map" in caveats(study, "dtd", "t2", "median")
+    assert "denoised" in study.caveat_codes("dtd", "t2", "median")
 
 
 def test_the_volumes_that_a_warning_names_can_be_excluded_in_its_words(study):
@@ -236,8 +234,7 @@ def test_the_volumes_that_a_warning_names_can_be_excluded_in_its_words(study):
     data[..., [5, 6, 120]] *= 0.4
     study.add(data=data)
     assert study.run() == 0
-    (warning,) = (text for text in study.record().warnings if "artefacts" in text)
-    assert "--exclude" in warning
+    warning = found(study.record().findings, "residuals", "--exclude").text
     (listed := study.root / "bad.txt").write_text(warning.split("(")[1].split("; volumes count")[0])
     assert study.run("--exclude", listed) == 0
     assert {5, 6, 120} <= set(study.record().excluded["sub-01_dwi.nii.gz"])

@@ -18,6 +18,7 @@ from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.workflows import init_mcdpc_wf
 from tests.command import Study
+from tests.findings import codes, found
 from tests.graphs import by_entities, command_maps, run, write_echoes, write_mask
 
 ROOT = Path(__file__).parents[2]
@@ -34,20 +35,21 @@ def test_plain_files_give_the_commands_maps(clean, tmp_path, monkeypatch, plugin
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     workflow = init_mcdpc_wf(preprocessed=True, n_bootstraps=8, num_threads=2)
     workflow.inputs.inputnode.dwi_files = write_echoes(tmp_path / "my scans")[::-1]
-    found = run(workflow, tmp_path, plugin, **arguments)["outputnode"]
-    assert by_entities(found.maps) == command_maps(clean)
+    outputs = run(workflow, tmp_path, plugin, **arguments)["outputnode"]
+    assert by_entities(outputs.maps) == command_maps(clean)
     name = "scan_te_a_model-mcdpc_param-t2_desc-median_dwimap"
-    assert Path(found.mcdpc_t2_median).name == f"{name}.nii.gz"
-    assert found.warnings == clean.record().warnings + clean.record().caveats
-    assert described(found.sidecars) == described(clean.out.rglob("*_dwimap.json"))
+    assert Path(outputs.mcdpc_t2_median).name == f"{name}.nii.gz"
+    assert outputs.warnings == clean.record().warnings + clean.record().caveats
+    assert outputs.codes == codes(clean.record().findings) and outputs.codes
+    assert described(outputs.sidecars) == described(clean.out.rglob("*_dwimap.json"))
 
 
 def described(sidecars):
     """All that they say, but for where the input lay."""
-    found = {name: json.loads(content) for name, content in by_entities(sidecars).items()}
-    for sidecar in found.values():
+    read = {name: json.loads(content) for name, content in by_entities(sidecars).items()}
+    for sidecar in read.values():
         sidecar["Sources"] = sidecar["Model"]["Solutions"] = None
-    return found
+    return read
 
 
 @pytest.fixture(scope="module")
@@ -70,22 +72,26 @@ def raw(tmp_path_factory):
 
 
 def test_a_hole_in_the_input_is_told_apart_from_what_motion_takes_out_of_view(raw):
-    (warning,) = (text for text in raw.record().warnings if "NaN" in text)
-    assert warning.startswith("sub-01_dwi.nii.gz: 1 voxels")
+    findings = raw.record().findings
+    found(findings, "missing-values", "sub-01_dwi.nii.gz: 1 voxels")
+    assert codes(findings).count("missing-values") == 1
 
 
 def test_raw_input_gives_the_commands_maps(raw, tmp_path):
     workflow = init_mcdpc_wf(n_bootstraps=8)
     workflow.inputs.inputnode.trait_set(dwi_files=[raw.image], mask_file=raw.mask_file)
-    found = run(workflow, tmp_path)["outputnode"]
-    assert by_entities(found.maps) == command_maps(raw) and raw.map("mcdpc", "count").any()
-    written = {Path(path).name for path in (*found.maps, *found.sidecars, *found.preproc_files)}
-    written |= {path.name for path in Path(found.residuals_file).parent.glob("*residuals*")}
+    outputs = run(workflow, tmp_path)["outputnode"]
+    assert by_entities(outputs.maps) == command_maps(raw) and raw.map("mcdpc", "count").any()
+    written = {
+        Path(path).name for path in (*outputs.maps, *outputs.sidecars, *outputs.preproc_files)
+    }
+    written |= {path.name for path in Path(outputs.residuals_file).parent.glob("*residuals*")}
     others = {name for name in raw.record().files if not re.search("fixels|solu|fibres", name)}
     assert written == others and "sub-01_desc-preproc_fieldmap.nii.gz" in written
-    assert set(found.warnings) == {*raw.record().warnings, *raw.record().caveats}
-    saved = raw.out / "sub-01/dwi" / Path(found.solutions_file).name
-    assert Path(found.solutions_file).read_bytes() == saved.read_bytes()
+    assert set(outputs.warnings) == {*raw.record().warnings, *raw.record().caveats}
+    assert sorted(outputs.codes) == sorted(codes(raw.record().findings))
+    saved = raw.out / "sub-01/dwi" / Path(outputs.solutions_file).name
+    assert Path(outputs.solutions_file).read_bytes() == saved.read_bytes()
 
 
 def test_the_command_fits_its_own_corrected_data_as_it_did(raw, study):
@@ -93,7 +99,7 @@ def test_the_command_fits_its_own_corrected_data_as_it_did(raw, study):
     assert command_maps(study) == command_maps(raw)
 
 
-@pytest.mark.parametrize("fault", ["is not beside it", "of other data"])
+@pytest.mark.parametrize("fault", ["absent", "of other data"])
 def test_denoised_data_without_their_noise_maps_get_a_warning(raw, tmp_path, fault):
     folder = shutil.copytree(raw.out / "sub-01/dwi", tmp_path / "copy")
     if fault == "of other data":
@@ -106,7 +112,10 @@ def test_denoised_data_without_their_noise_maps_get_a_warning(raw, tmp_path, fau
         dwi_files=folder / "sub-01_desc-preproc_dwi.nii.gz",
         solutions_file=folder / "sub-01_model-dtd_solutions.npz",
     )
-    assert any(fault in warning for warning in fibres.run(cwd=tmp_path).outputs.warnings)
+    outputs = fibres.run(cwd=tmp_path).outputs
+    warning = outputs.warnings[outputs.codes.index("qc-missing")]
+    assert "sub-01_desc-preproc_dwi.nii.gz" in warning and "qc.npz" in warning
+    assert ("sub-01_qc.npz" in warning) == (fault == "of other data")
 
 
 def test_only_what_a_change_affects_runs_again(tmp_path, inversions):
@@ -115,8 +124,8 @@ def test_only_what_a_change_affects_runs_again(tmp_path, inversions):
     def t2(**changes):
         workflow = init_mcdpc_wf(preprocessed=True, n_bootstraps=8, **changes)
         workflow.inputs.inputnode.trait_set(dwi_files=images, mask_file=mask)
-        found = run(workflow, tmp_path)["outputnode"]
-        return nib.load(found.dtd_t2thin_median).get_fdata()[1, 1, 0]
+        outputs = run(workflow, tmp_path)["outputnode"]
+        return nib.load(outputs.dtd_t2thin_median).get_fdata()[1, 1, 0]
 
     before = t2()
     assert t2(kappa=10, num_threads=2) == before and inversions.count == 1
@@ -140,7 +149,7 @@ def test_the_manuals_examples_run(tmp_path, monkeypatch):
     assert (tmp_path / "results/maps" / t2.name.replace(".nii.gz", ".json")).is_file()
     assert nib.load(names["fibres"].mcdpc_count).get_fdata()[0, 1, 0] == 1
     unconnected = names["outputnode"].result.outputs
-    assert "two values of the echo time" in " ".join(unconnected.warnings)
+    assert "two-times" in unconnected.codes
     assert Path(unconnected.solutions_file).is_file()
 
 

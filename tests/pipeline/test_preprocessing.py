@@ -1,4 +1,4 @@
-"""Raw BIDS datasets through the preprocessing workflow, without the fit."""
+"""Raw BIDS datasets through the stages of preprocessing, without the fit."""
 
 import shutil
 import subprocess
@@ -7,49 +7,25 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pytest
-from bids_mcdpc.io.work.prepared import read_prepared
-from bids_mcdpc.workflows.prepare import init_prepare_wf
 from scipy.spatial.transform import Rotation
 
 from benchmarks.head import Head
-from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.importing import write_description, write_raw_series
-from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.resampling import grid_points
 from bids_mcdpc.simulate.brain import frontal_field
 from bids_mcdpc.simulate.phantoms import smooth
-from bids_mcdpc.simulate.protocols import protocol, spread_axes
+from bids_mcdpc.simulate.protocols import protocol
+from tests.findings import codes, found
+from tests.preparing import READOUT, SIX, encoding, output, prepare
 
 HEAD = Head((30, 38, 14), 5.5)
-SIX = Acquisition.from_gradients([0] + [700] * 6, [[0, 0, 0], *spread_axes(6)], te=0.08, tr=4)
-READOUT = 0.025
-
-
-def prepare(bids, folder, *ignore, scan=None):
-    (scan,) = [scan] if scan else find_scans(bids).scans
-    folder.mkdir(exist_ok=True)
-    (folder / "scan.json").write_text(scan.to_json())
-    places = {"scan_file": folder / "scan.json", "prepared_dir": folder / "prepared"}
-    workflow = init_prepare_wf(scan, **places, ignore=frozenset(ignore), nprocs=1)
-    workflow.base_dir = workflow.config["execution"]["crashdump_dir"] = str(folder)
-    workflow.run()
-    return read_prepared(folder / "prepared")
 
 
 @pytest.fixture
 def bids(tmp_path):
     write_description(tmp_path / "bids", "Test")
     return tmp_path / "bids"
-
-
-def output(prepared, ending):
-    (path,) = (path for path in prepared.outputs if path.name.endswith(ending))
-    return np.genfromtxt(path, names=True) if ending == ".tsv" else nib.load(path).get_fdata()
-
-
-def encoding(direction, **more):
-    return {"PhaseEncodingDirection": direction, "TotalReadoutTime": READOUT, **more}
 
 
 def held(shift=(0, 0, 0), degrees=(0, 0, 0), count=7):
@@ -76,13 +52,14 @@ def test_opposite_series_give_the_true_field_and_the_undistorted_head(bids, tmp_
     truth = frontal_field(grid_points(HEAD.shape, HEAD.affine)).reshape(HEAD.shape)
     missed = np.abs(output(prepared, "fieldmap.nii.gz") - truth)[HEAD.brain] * READOUT
     assert np.abs(truth).max() * READOUT > 1.5 and np.quantile(missed, 0.95) < 0.15
-    data = prepared.data.mapped()
+    data = prepared.dwi.data.mapped()
     assert max(error(data[..., :7]), error(data[..., 7:])) < 0.6 * error(scanned(-READOUT))
-    assert list(prepared.steps) == ["motion", "fieldmaps"] and prepared.sigma is None
+    assert list(prepared.dwi.steps) == ["motion", "fieldmaps"] and prepared.dwi.sigma is None
 
     ignored = prepare(bids, tmp_path / "x", "denoise", "rician", "gibbs", "motion", "fieldmaps")
-    assert np.array_equal(ignored.data.mapped(), np.concatenate([scanned(-READOUT), moved], 3))
-    assert not ignored.steps and "POOLED WITHOUT" in ignored.warnings[0]
+    assert np.array_equal(ignored.dwi.data.mapped(), np.concatenate([scanned(-READOUT), moved], 3))
+    assert not ignored.dwi.steps
+    found(ignored.findings, "mixed-distortion", "sub-01_dir-AP_dwi", "sub-01_dir-PA_dwi")
 
 
 def test_one_reversed_image_in_fmap_is_enough_whatever_its_axis_order(bids, tmp_path):
@@ -92,8 +69,8 @@ def test_one_reversed_image_in_fmap_is_enough_whatever_its_axis_order(bids, tmp_
     metadata = encoding("i-", IntendedFor="dwi/sub-01_dwi.nii.gz")
     write_raw_series(bids, "sub-01_dir-PA_epi", turned.get_fdata(), turned.affine, None, metadata)
     prepared = prepare(bids, tmp_path / "w", "denoise", "rician")
-    assert error(prepared.data.mapped()) < 0.6 * error(scanned(-READOUT))
-    assert not prepared.warnings and prepared.read_qc()["distortion_after"].shape[0] == 2
+    assert error(prepared.dwi.data.mapped()) < 0.6 * error(scanned(-READOUT))
+    assert not prepared.findings and prepared.figures["distortion_after"].shape[0] == 2
 
 
 def test_a_series_on_another_grid_is_aligned_with_its_tensors_and_not_rescaled(bids, tmp_path):
@@ -102,15 +79,15 @@ def test_a_series_on_another_grid_is_aligned_with_its_tensors_and_not_rescaled(b
     brighter = 1.3 * other.scan(SIX, 100, pose)
     write_raw_series(bids, "sub-01_run-2_dwi", brighter, other.affine, SIX, encoding("j"))
     prepared = prepare(bids, tmp_path / "w", "denoise", "rician")
-    data, table = prepared.data.mapped()[HEAD.brain], output(prepared, ".tsv")
+    data, table = prepared.dwi.data.mapped()[HEAD.brain], output(prepared, ".tsv")
     assert np.nanmean(data[:, 7]) / data[:, 0].mean() == pytest.approx(1.3, abs=0.02)
-    found = [table[f"trans_{axis}"][7:] for axis in "xyz"]
-    missed = np.linalg.norm(np.transpose(found) - (7, -9, 3), axis=1) / HEAD.zoom
+    shifts = [table[f"trans_{axis}"][7:] for axis in "xyz"]
+    missed = np.linalg.norm(np.transpose(shifts) - (7, -9, 3), axis=1) / HEAD.zoom
     assert missed[0] < 0.1 and missed.max() < 0.25
     assert table["framewise_displacement"][7] == pytest.approx(19 + 50 * np.radians(8), abs=1.5)
     # The head turned by 8°, so it met each gradient 8° the other way round.
     met = Rotation.from_euler("z", -8, degrees=True).apply(SIX.axes[1:])
-    cosines = np.abs(np.sum(prepared.acquisition.axes[8:] * met, axis=1))
+    cosines = np.abs(np.sum(prepared.dwi.acquisition.axes[8:] * met, axis=1))
     assert np.degrees(np.arccos(cosines.min())) < 1.5
 
 
@@ -135,12 +112,12 @@ def test_each_step_against_noise_can_be_ignored(bids, tmp_path, ignore, phase, s
     if phase:
         write_raw_series(bids, "sub-01_part-phase_dwi", np.angle(signal), np.eye(4), TWO_ECHOES)
     prepared = prepare(bids, tmp_path / "w", *ignore)
-    errors = prepared.data.mapped() - 30 * CLEAN
-    assert list(prepared.steps) == steps and prepared.mask.all()
-    assert (prepared.steps.get("rician") == {"method": "phase"}) == phase
+    errors = prepared.dwi.data.mapped() - 30 * CLEAN
+    assert list(prepared.dwi.steps) == steps and prepared.dwi.brain.all()
+    assert (prepared.dwi.steps.get("rician") == {"method": "phase"}) == phase
     assert noise[0] < errors.std() < noise[1]
     assert bias[0] < errors[30 * CLEAN < 2].mean() < bias[1]
-    assert (prepared.sigma is None) == (prepared.rank is None) == ("denoise" in ignore)
+    assert (prepared.dwi.sigma is None) == (prepared.dwi.rank is None) == ("denoise" in ignore)
     assert np.median(output(prepared, "noise_dwimap.nii.gz")) == pytest.approx(1, abs=0.1)
 
 
@@ -152,8 +129,10 @@ def test_tiny_images_pass_unchanged_with_the_reasons(bids, tmp_path, shape):
             bids, f"sub-01_dir-{label}_dwi", data, np.eye(4), TWO_ECHOES, encoding(direction)
         )
     prepared = prepare(bids, tmp_path / "w")
-    assert np.array_equal(prepared.data.mapped(), np.concatenate([data, data], axis=3))
-    assert not prepared.steps and len(prepared.warnings) == 4
+    assert np.array_equal(prepared.dwi.data.mapped(), np.concatenate([data, data], axis=3))
+    assert not prepared.dwi.steps
+    reasons = ["noise-uncorrected", "motion-uncorrected", "fieldmap", "mixed-distortion"]
+    assert codes(prepared.findings) == reasons
 
 
 @pytest.mark.parametrize(("second", "estimable"), [("j-", True), ("i", False)])
@@ -161,10 +140,9 @@ def test_only_opposite_series_are_advised_to_have_a_field(bids, tmp_path, second
     data = smooth((2, 2, 2)).image(SIX, 30)
     for run, direction in enumerate(("j", second), start=1):
         write_raw_series(bids, f"sub-01_run-{run}_dwi", data, np.eye(4), SIX, encoding(direction))
-    warnings = prepare(bids, tmp_path / "w", "fieldmaps").warnings
-    (pooling,) = (warning for warning in warnings if "POOLED WITHOUT" in warning)
-    assert ("Let the field be estimated" in pooling) == estimable
-    assert ("different axes" in pooling) != estimable and "--bids-filter-file" in pooling
+    findings = prepare(bids, tmp_path / "w", "fieldmaps").findings
+    advice = found(findings, "mixed-distortion", "run-1_dwi", "run-2_dwi", "--bids-filter-file")
+    assert ("--preprocessed" in advice.text) != estimable
 
 
 def test_real_opposite_scans_agree_and_their_noise_is_mrtrixs(shared, tmp_path):
@@ -172,7 +150,7 @@ def test_real_opposite_scans_agree_and_their_noise_is_mrtrixs(shared, tmp_path):
     raw = [nib.load(path).get_fdata() for path in paths]
     brain = brain_mask(raw[0], (3, 3, 3)) | brain_mask(raw[1], (3, 3, 3))
     prepared = prepare(shared / "data" / "brain-ap-pa", tmp_path / "w")
-    data = np.nan_to_num(prepared.data.mapped()[brain])
+    data = np.nan_to_num(prepared.dwi.data.mapped()[brain])
     before = (raw[0] - raw[1])[brain][:, 1:].mean(axis=1)
     after = (data[:, 1:21] - data[:, 22:]).mean(axis=1)
     assert np.linalg.norm(after) < 0.3 * np.linalg.norm(before)

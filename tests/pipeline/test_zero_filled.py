@@ -14,7 +14,7 @@ from bids_mcdpc.preproc.resampling import grid_points
 from bids_mcdpc.simulate.brain import frontal_field
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
-from tests.workflows.test_prepare import READOUT, encoding, output, prepare
+from tests.preparing import READOUT, encoding, output, prepare
 
 TWO_ECHOES = protocol("short-t2").select(np.s_[::2])
 AFFINE = np.diag([1, 1.25, 2, 1])
@@ -49,13 +49,13 @@ def test_noise_and_floor_go_whatever_the_sidecar_and_the_order_of_axes(
                 stem, data = f"sub-01_run-{run}_part-{name}_dwi", kind(np.asarray(image.dataobj))
                 write_raw_series(bids, stem, data, image.affine, TWO_ECHOES.select(part), stated)
     prepared = prepare(bids, tmp_path / "w", "motion", "drift")
-    assert prepared.steps["zero_filling"]["acquired"] == pytest.approx([15, 15, 3], abs=2)
-    assert (prepared.steps["rician"]["method"] == "phase") == phase and not prepared.warnings
-    errors = prepared.data.mapped() - truth
+    assert prepared.dwi.steps["zero_filling"]["acquired"] == pytest.approx([15, 15, 3], abs=2)
+    assert (prepared.dwi.steps["rician"]["method"] == "phase") == phase and not prepared.findings
+    errors = prepared.dwi.data.mapped() - truth
     assert np.isfinite(errors).all() and errors[2:-2, 2:-2].std() < 0.4
     assert abs(errors[truth < 2].mean()) < 0.12
-    assert np.median(prepared.sigma) == pytest.approx(1, abs=0.1)
-    assert prepared.spacing[0] >= 2 and prepared.spacing[2] == 1
+    assert np.median(prepared.dwi.sigma) == pytest.approx(1, abs=0.1)
+    assert prepared.dwi.spacing[0] >= 2 and prepared.dwi.spacing[2] == 1
 
 
 def test_the_field_keeps_its_hertz_and_the_head_its_place(bids, tmp_path):
@@ -67,14 +67,15 @@ def test_the_field_keeps_its_hertz_and_the_head_its_place(bids, tmp_path):
         stated = encoding(way) | {"TotalReadoutTime": 2 * READOUT}  # it counts the stored lines
         write_raw_series(bids, f"sub-01_dir-{label}_dwi", data, affine, few, stated)
     prepared = prepare(bids, tmp_path / "w")
-    assert {"zero_filling", "gibbs", "fieldmaps"} <= prepared.steps.keys()
+    assert {"zero_filling", "gibbs", "fieldmaps"} <= prepared.dwi.steps.keys()
     points = grid_points((45, 76, 10), affine).reshape(3, 45, 76, 10)
-    missed = np.abs(output(prepared, "fieldmap.nii.gz") - frontal_field(points))[prepared.mask]
+    missed = np.abs(output(prepared, "fieldmap.nii.gz") - frontal_field(points))[prepared.dwi.brain]
     assert np.quantile(missed, 0.9) * READOUT < 0.2
     truth = np.abs(scanner.images(head.scan(few, np.inf)))
-    left, raw = (np.abs(x - truth)[prepared.mask] for x in (prepared.data.mapped()[..., 8:], data))
+    corrected = prepared.dwi.data.mapped()[..., 8:]
+    left, raw = (np.abs(x - truth)[prepared.dwi.brain] for x in (corrected, data))
     assert np.nanmean(left) < 0.7 * raw.mean()
-    assert {q.shape[-3:] for q in prepared.read_qc().values() if q.ndim > 2} == {(45, 76, 10)}
+    assert {q.shape[-3:] for q in prepared.figures.values() if q.ndim > 2} == {(45, 76, 10)}
 
 
 def test_it_is_reported_and_our_own_output_gives_the_same_intervals(bids, tmp_path):

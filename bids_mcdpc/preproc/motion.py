@@ -6,7 +6,7 @@ is registered to its prediction from all the others. Last, each pose is weighed 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -378,7 +378,7 @@ _ROUNDS = 40
 _TAILS = 3.0  # the degrees of freedom of the steps' Student distribution
 _FAITH = 8.0  # the number of observations that a registration's own word on its error counts for
 _MIMICRY = 0.05  # voxels per ms/µm²: the prior scale of anisotropy's error, as in a liquid crystal
-_UNKNOWN, _EXACT = 1e4, 1e-8  # mm²: the range of variances
+_UNKNOWN, _EXACT = 1e3, 1e-9  # voxels²: the range of variances
 _WALK, _TREMBLE, _EDDY, _SHELL_EDDY, _AXIS_EDDY, _NOISE, _ANISOTROPY = range(7)
 
 
@@ -403,9 +403,15 @@ class Registrations:
 
 def likeliest(found: Registrations, acquisition: Acquisition, zoom: float) -> np.ndarray:
     """The posterior mean (k, n) of the amounts, for voxels of ``zoom`` mm."""
+    found = replace(
+        found,
+        amounts=found.amounts / zoom,
+        variances=found.variances / zoom**2,
+        references=found.references / zoom,
+    )
     ways = [_Way(found, index, acquisition) for index in range(len(found.amounts))]
     spread = np.mean(np.diff(found.amounts) ** 2, axis=1) + _EXACT
-    head, eddy, mimicry = found.by_head, found.by_eddy, (_MIMICRY * zoom) ** 2
+    head, eddy, mimicry = found.by_head, found.by_eddy, _MIMICRY**2
     sizes = spread[:, None] * np.column_stack([head, head, eddy, eddy, eddy, head, head])
     sizes[:, _NOISE], sizes[:, _ANISOTROPY] = 1, mimicry
     jumps = np.ones(len(acquisition) - 1)
@@ -423,11 +429,11 @@ def likeliest(found: Registrations, acquisition: Acquisition, zoom: float) -> np
         expected[:, _ANISOTROPY] += sizes[0, _ANISOTROPY] / mimicry
         sizes *= (seen + _EXACT) / (np.maximum(expected, 0) + _EXACT)
         jumps = (_TAILS + steps[head].sum(axis=0)) / (_TAILS + head.sum())
-    return np.array([way.fit(own, jumps)[0] for way, own in zip(ways, sizes, strict=True)])
+    return zoom * np.array([way.fit(own, jumps)[0] for way, own in zip(ways, sizes, strict=True)])
 
 
 class _Way:
-    """One way of moving.
+    """One way of moving, in voxels.
 
     Its changes from volume to volume have a covariance that is tridiagonal, but for a few patterns
     that many volumes share.

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 from scipy.linalg import eigh, null_space
 
 from bids_mcdpc.numerics.probability import MAD_TO_SD
-from bids_mcdpc.preproc.mask import brain_mask
+from bids_mcdpc.preproc.mask import SHADING, brain_mask, mask_radius
 from bids_mcdpc.preproc.resampling import Distortion, Spline, Stack, depth, grid_points, moved
 
 # --- The transforms that motion and eddy currents make.
@@ -20,7 +20,7 @@ from bids_mcdpc.preproc.resampling import Distortion, Spline, Stack, depth, grid
 _IDENTITY = np.eye(4)
 _CRITICAL_Z = 3.0  # standard errors
 _SYMMETRIC = 0.025  # the squared change of an image under a movement, relative to the largest
-_LEAST_LEVER = 7.0  # mm: over a shorter RMS extent, eddy currents shear by nothing that shows
+_LEAST_LEVER = 3.0  # voxels: over a shorter RMS extent, eddy currents shear by nothing that shows
 
 
 def rigid_part(
@@ -59,13 +59,14 @@ class Freedom:
 
     ``points`` (3, n) fill the object. It shifts along ``directions`` (2 or 3, 3) and turns within
     their span; eddy currents scale and shear it along ``eddy_directions``. The rows of ``ways``
-    mix those shifts and turns into the ones that are estimated.
+    mix those shifts and turns into the ones that are estimated. Its voxels measure ``zoom`` mm.
     """
 
     def __init__(
-        self, points: np.ndarray, directions: np.ndarray, eddy_directions: np.ndarray
+        self, points: np.ndarray, directions: np.ndarray, eddy_directions: np.ndarray, zoom: float
     ) -> None:
         self.directions, self.eddy_directions = directions, eddy_directions
+        self._least_lever = _LEAST_LEVER * zoom
         self.centre = points.mean(axis=1, dtype=float)
         homogeneous = np.vstack([points, np.ones(points.shape[1])])
         self._moments = homogeneous @ homogeneous.T / points.shape[1]
@@ -103,7 +104,7 @@ class Freedom:
         linear = np.einsum("ai,bj->abij", turned, self.directions).reshape(-1, 3, 3)
         # With two eddy directions, one of the shears within the slice repeats a rotation.
         shears = self._generators(np.delete(linear, 1, axis=0) if len(turned) > 1 else linear)
-        long_enough = np.sum(shears[:, :3, :3] ** 2, axis=(1, 2)) < _LEAST_LEVER**-2
+        long_enough = np.sum(shears[:, :3, :3] ** 2, axis=(1, 2)) < self._least_lever**-2
         return np.concatenate([rigid, shears[long_enough]])
 
     def causes(self, generators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +160,6 @@ THIN = 3
 _LEAST_WIDTH = 16  # voxels
 _MOST_VOXELS = 150_000  # of the fine grid
 _MOST_POINTS = 20_000  # that a registration looks at
-_SHADING = 12.0  # mm
 _BAND = 0.35  # of the mean intensity
 _OFFSETS, _STENCIL = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1], np.float32) / 12
 _IN_AIR = 2 - np.pi / 2  # the variance of a magnitude without signal, over that with it
@@ -175,8 +175,10 @@ class Level:
 
     def __init__(self, stack: Stack, mask: np.ndarray, step: float, margin: float = 2) -> None:
         shape, inside = np.array(stack.shape), np.argwhere(mask)
-        self.zoom = step * stack.zooms.min()
-        steps = np.clip(self.zoom / stack.zooms, 1, np.maximum((shape - 1) / 5, 1))
+        finest = stack.zooms.min()
+        self.zoom, self.radius = step * finest, mask_radius(mask, stack.zooms)
+        # Rounded, or the last digit of a header could shift the grid by half a step.
+        steps = np.clip((self.zoom / stack.zooms).round(3), 1, np.maximum((shape - 1) / 5, 1))
         reach = np.ceil((margin + 1) * steps)
         first = np.maximum(inside.min(axis=0) - reach, 0)
         span = np.minimum(inside.max(axis=0) + reach, shape - 1) - first
@@ -184,12 +186,15 @@ class Level:
         crop[:3, 3] = first + span % steps / 2
         self.shape = tuple((span // steps).astype(int) + 1)
         self.affine = stack.affine @ crop
-        self.blur = 0.5 * float(np.sqrt(step**2 - 1)) * stack.zooms.min()
+        self.blur = 0.5 * float(np.sqrt(step**2 - 1)) * finest
         self.points = grid_points(self.shape, self.affine)
         share = Spline(mask, stack.affine, 0).at(self.points).reshape(self.shape)
         self.mask = share > 0.5 * share.max()
         self.freedom = Freedom(
-            self.points[:, self.mask.ravel()], stack.directions[shape > THIN], stack.eddy_directions
+            self.points[:, self.mask.ravel()],
+            stack.directions[shape > THIN],
+            stack.eddy_directions,
+            finest,
         )
         region = ndimage.distance_transform_edt(~self.mask) <= margin
         chosen = np.flatnonzero(region)
@@ -283,7 +288,7 @@ def tissue_classes(anchor: np.ndarray, target: np.ndarray, level: Level) -> list
 
     Each is one band of the anchor's intensity, under the shading that the coils give the target.
     """
-    inside, width = level.mask.astype(np.float32), _SHADING / level.zoom
+    inside, width = level.mask.astype(np.float32), SHADING * level.radius / level.zoom
     local, share = (
         ndimage.gaussian_filter(i, width) for i in (target.reshape(level.shape) * inside, inside)
     )

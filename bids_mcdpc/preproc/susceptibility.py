@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from bids_mcdpc.physics.acquisition import B_ZERO
+from bids_mcdpc.preproc.mask import mask_radius
 from bids_mcdpc.preproc.motion import Motion
 from bids_mcdpc.preproc.references import WEAK, plausible_signals, shell_members
 from bids_mcdpc.preproc.registration import (
@@ -36,9 +37,15 @@ from bids_mcdpc.preproc.resampling import (
     moved,
 )
 
-_VOXEL_SIZES = (16.0, 10.0, 6.0, 4.0, 2.0)  # mm, where the images are that fine
+_VOXEL_SIZES = (
+    0.3,
+    0.18,
+    0.11,
+    0.07,
+    0.035,
+)  # of the object's radius, where the images are that fine
 _STEPS = 6
-_MARGIN = 15.0  # mm around the object
+_MARGIN = 0.3  # of its radius, around the object
 # The weight of the displacement's squared gradient, for images that average 1, is the first number
 # plus the second times their mean squared difference: noisy images get smoother fields.
 _SMOOTHNESS, _PER_MISFIT = 0.02, 3.0
@@ -66,19 +73,20 @@ def estimate_field(
     others are refined, except along the phase encoding, where a shift is the same as a field.
     """
     poses, finest = poses.copy(), grid.zooms.min()
-    sizes = sorted({max(size, finest) if size > 1.2 * finest else finest for size in _VOXEL_SIZES})
+    radius = mask_radius(mask, grid.zooms)
+    sizes = [share * radius if share * radius > 1.2 * finest else finest for share in _VOXEL_SIZES]
     field = Spline(np.zeros((1, 1, 1)), grid.affine)
     ways = levels(grid, mask)[1].freedom.ways
-    whole = Level(grid, mask, 1, max(_MARGIN / finest, 2))
+    whole = Level(grid, mask, 1, max(_MARGIN * radius / finest, 2))
     pairs = [_levelled(p, poses[[0, 1 + k]], whole) for k, p in enumerate(pairs)]
-    for size in reversed(sizes):
-        level = Level(grid, mask, size / finest, max(_MARGIN / size, 2))
+    for size in dict.fromkeys(sizes):
+        level = Level(grid, mask, size / finest, max(_MARGIN * radius / size, 2))
         level.freedom.ways = ways
         problem = _FieldProblem(pairs, level, sharp=size == finest)
         values = field.at(level.points).astype(float)
         for step in range(_STEPS):
             values = problem.improved(values, poses)
-            if motion and step % 2 and size <= max(_VOXEL_SIZES[1], finest):
+            if motion and step % 2 and size <= sizes[1]:
                 poses[1:] = problem.aligned(values, poses)
         field = Spline(values.reshape(level.shape), level.affine)
     return field.at(grid_points(grid.shape, grid.affine)).reshape(grid.shape), poses

@@ -19,7 +19,12 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.pipeline.denoising import Acquired, Step, images_of
 from bids_mcdpc.pipeline.job import Job
 from bids_mcdpc.pipeline.selection import Prepared, dwi_of
-from bids_mcdpc.preproc.corrected_scan import CorrectedScan, CorrectedSeries, well_covered
+from bids_mcdpc.preproc.corrected_scan import (
+    CorrectedScan,
+    CorrectedSeries,
+    nominal_radius,
+    well_covered,
+)
 from bids_mcdpc.preproc.drift import LEAST_DRIFT, estimate_drift, mimics_relaxation, tissue_means
 from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.preproc.motion import Motion, estimate_motion
@@ -265,8 +270,10 @@ def resample(job: Job, folder: Path, findings: list[Finding]) -> Prepared:
     data = VolumeFile.filled(folder / "data.npy", volumes, len(gains))
     brain, mean = _survey(data, scan, findings)
     maps = _noise_maps(corrected, layout.acquired[: len(scan.series)])
-    table = corrected.confounds() | {"drift_gain": gains}
+    radius = nominal_radius(brain, voxel_sizes(scan.affine))
+    table = corrected.confounds(radius) | {"drift_gain": gains}
     if "motion" in steps:
+        steps["motion"]["head_radius"] = radius
         findings += _note_motion(table, steps["motion"])
 
     (extras := folder / "outputs").mkdir()

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.numerics.parallel import in_order
 from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.mask import mask_radius
 from bids_mcdpc.preproc.motion import Motion
 from bids_mcdpc.preproc.registration import rigid_part
 from bids_mcdpc.preproc.resampling import Resampler, Spline, Stack, grid_points
@@ -21,13 +22,14 @@ _LEAST_SEEN = 0.5  # of all volumes
 _LEAST_SEEN_OF_EACH = 0.1  # of the volumes with the same TE, TR and TI
 _LEAST_BLOCK = 0.1  # of all volumes: smaller sets of equal times are not checked
 
-_HEAD_RADIUS = 50.0  # mm (Power et al. 2012)
+_HUMAN_RADIUS = 50.0  # mm (Power et al. 2012)
+_SPHERE = "on a sphere of 50 mm for a human head, and of 5 mm for a rodent's"
 
 COLUMNS = {
     **{f"trans_{a}": (f"Shift of the image's centre along the scanner's {a}", "mm") for a in "xyz"},
     **{f"rot_{a}": (f"The {a} component of the head's rotation vector", "rad") for a in "xyz"},
-    "framewise_displacement": ("Motion since the volume before, on a sphere of 50 mm", "mm"),
-    "eddy_displacement": ("RMS scale and shear by eddy currents, on a sphere of 50 mm", "mm"),
+    "framewise_displacement": (f"Motion since the volume before, {_SPHERE}", "mm"),
+    "eddy_displacement": (f"RMS scale and shear by eddy currents, {_SPHERE}", "mm"),
     "dropout": ("1 if any slice lost signal", None),
     "dropout_slices": ("Slices that lost signal and were left out of the fit", None),
     "motion_guessed": (
@@ -112,12 +114,13 @@ class CorrectedScan:
         ]
         return np.floor(np.max(spans, axis=0) + 0.6).clip(1).astype(int)
 
-    def confounds(self) -> dict[str, np.ndarray]:
+    def confounds(self, radius: float) -> dict[str, np.ndarray]:
+        """The ``COLUMNS``, with displacements on a sphere of this radius in mm."""
         motions = [part.motion for part in self.parts]
         transforms = np.concatenate([motion.transforms for motion in motions])
         lost = np.array([slices.sum() for motion in motions for slices in motion.dropout])
         guessed = np.concatenate([motion.guessed for motion in motions])
-        return confounds(transforms, self.rigid, self.centre, lost, guessed)
+        return confounds(transforms, self.rigid, self.centre, radius, lost, guessed)
 
 
 def well_covered(data: np.ndarray, acquisition: Acquisition) -> np.ndarray:
@@ -132,17 +135,27 @@ def well_covered(data: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     return enough & (total >= _LEAST_SEEN * len(acquisition))
 
 
+def nominal_radius(mask: np.ndarray, zooms: np.ndarray) -> float:
+    """Of 50 mm and its multiples by powers of ten, the radius that is nearest to an object's.
+
+    Its own would make the same motion count differently in each subject of a study.
+    """
+    radius = mask_radius(mask, zooms) or _HUMAN_RADIUS
+    return float(_HUMAN_RADIUS * 10 ** np.rint(np.log10(radius / _HUMAN_RADIUS)))
+
+
 def confounds(
     transforms: np.ndarray,
     rigid: np.ndarray,
     centre: np.ndarray,
+    radius: float,
     lost: np.ndarray,
     guessed: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The ``COLUMNS`` (n,), from transforms (n, 4, 4), their rigid part and the lost slices."""
     shifts = rigid[:, :3] @ [*centre, 1] - centre
     turns = Rotation.from_matrix(rigid[:, :3, :3]).as_rotvec()
-    steps = np.abs(np.diff(np.hstack([shifts, _HEAD_RADIUS * turns]), axis=0)).sum(axis=1)
+    steps = np.abs(np.diff(np.hstack([shifts, radius * turns]), axis=0)).sum(axis=1)
     strain = np.linalg.norm((transforms - rigid)[:, :3, :3], axis=(1, 2))
-    values = [*shifts.T, *turns.T, np.r_[np.nan, steps], strain * _HEAD_RADIUS / np.sqrt(3)]
+    values = [*shifts.T, *turns.T, np.r_[np.nan, steps], strain * radius / np.sqrt(3)]
     return dict(zip(COLUMNS, [*values, lost > 0, lost, guessed], strict=True))

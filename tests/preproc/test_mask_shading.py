@@ -5,7 +5,6 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pytest
-from dipy.segment.mask import median_otsu
 from scipy import ndimage
 
 from bids_mcdpc.preproc.mask import brain_mask
@@ -43,6 +42,7 @@ def test_a_fivefold_bias_hardly_changes_a_real_mask(shared, name, kind):
 
 def test_a_real_mask_is_dipys_at_the_top_of_the_head(shared):
     """Lower down, median_otsu keeps the eyes and loses the dim middle of the brain."""
+    median_otsu = pytest.importorskip("dipy.segment.mask").median_otsu
     data, _, mask = first_series(shared / "data" / "brain-ap-pa")
     peer = median_otsu(data[:, :, 24:, 0], median_radius=2, numpass=2)[1]
     assert np.sum(mask[:, :, 24:] & ~ndimage.binary_dilation(peer, iterations=2)) < 20

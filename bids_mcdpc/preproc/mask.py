@@ -119,7 +119,7 @@ def _shading(signal: np.ndarray, zooms: np.ndarray) -> np.ndarray:
     It is a smooth geometric mean over solid tissue. That is told by this very brightness, so the
     two are found in turn, and spread from the bright side of the object to the dim one.
     """
-    strides = np.maximum((signal.shape * zooms).max() / _CELLS // zooms, 1).astype(int)
+    strides = np.maximum((zooms * signal.shape).max() / _CELLS // zooms, 1).astype(int)
     cells, sizes = signal[tuple(slice(None, None, step) for step in strides)], zooms * strides
     logs, solid = np.log(np.maximum(cells, 1e-30)), np.zeros(cells.shape, bool)
     shading = np.full(cells.shape, _EDGE / _CORE)  # at first, all that is bright counts as solid

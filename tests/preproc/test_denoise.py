@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from bids_mcdpc.checks.gains import noise_levels
-from bids_mcdpc.physics import noise_floor
 from bids_mcdpc.preproc.denoise import denoise, keeps_signal, real_part
+from bids_mcdpc.preproc.mppca import principal_components
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise
@@ -16,13 +16,6 @@ NOISY = add_noise(CLEAN, SIGMA, np.random.default_rng(0))
 
 def rms(values):
     return np.sqrt(np.mean(values**2)) / SIGMA
-
-
-def test_rice_moments_are_scipys():
-    amplitudes = np.array([0.5, 1, 2, 5, 20])
-    means, variances = stats.rice.stats(amplitudes)
-    np.testing.assert_allclose(noise_floor.amplitude(3 * means, 3.0), 3 * amplitudes, atol=0.02)
-    np.testing.assert_allclose(noise_floor.variance(3 * means, 3.0), variances, atol=0.002)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
@@ -139,3 +132,23 @@ def test_a_rough_phase_is_noticed_in_whichever_volumes(unweighted, weighted):
     real = np.stack([real_part(abs(v), np.angle(v)) for v in np.moveaxis(signal, 3, 0)], axis=3)
     smooth = keeps_signal(abs(signal).reshape(-1, 6), real.reshape(-1, 6))
     assert smooth == (not roughness.any())
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize(("rows", "rank"), [(10, 1), (60, 12), (200, 40)])
+def test_components_are_those_of_numpys_svd(rows, rank, scale):
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(rows, rank)) * np.geomspace(1e4, 3, rank)
+    wide = scale * (signal @ rng.normal(size=(rank, 300)) + rng.normal(size=(rows, 300)))
+    spread, eigenvalues, vectors = principal_components(wide)
+    assert spread == pytest.approx(scale, rel=0.08) and rank <= len(eigenvalues) <= rank + 2
+    ways, sizes, _ = np.linalg.svd(wide, full_matrices=False)
+    ways, sizes = ways[:, : len(eigenvalues)], sizes[: len(eigenvalues)]
+    np.testing.assert_allclose(eigenvalues[::-1], sizes**2, rtol=1e-4)
+    np.testing.assert_allclose(vectors @ vectors.T, ways @ ways.T, atol=1e-4)
+
+
+@pytest.mark.parametrize("wide", [np.ones((60, 90)), np.eye(60, 90), np.zeros((60, 90))])
+def test_a_matrix_without_noise_is_survived(wide):
+    vectors = principal_components(wide, least=1).vectors
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-9)

@@ -18,7 +18,7 @@ from bids_mcdpc.method.descriptors import voxel_maps
 from bids_mcdpc.method.voxels import Solutions, Voxels
 from bids_mcdpc.numerics.sphere import angle_between
 from bids_mcdpc.physics.components import WEIGHT
-from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
+from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import component, noisy_voxels
@@ -148,18 +148,6 @@ def test_descriptors_of_a_known_distribution():
 
 
 @pytest.mark.parametrize(
-    ("times", "label"),
-    [({"te": 0.08}, "P(D)"), ({"te": [0.06, 0.091], "tr": [7.1, 7.8]}, "P(D,R2)"),
-     ({"te": [0.08, 0.081], "tr": [1, 5]}, "P(D,R1)"), ({"tr": 6, "ti": [0.2, 2]}, "P(D,R1)"),
-     ({"te": [0.06, 0.12], "tr": [2, 5]}, "P(D,R2)"),
-     ({"te": [0.06, 0.12, 0.06, 0.12], "tr": [1, 1, 5, 5]}, "P(D,R2,R1)")],
-)  # fmt: skip
-def test_only_what_the_protocol_resolves_is_fitted(times, label):
-    times = {name: np.resize(values, len(ACQUISITION)) for name, values in times.items()}
-    assert choose_dimensions(Acquisition(ACQUISITION.btensors, **times))[0].label == label
-
-
-@pytest.mark.parametrize(
     ("call", "message"),
     [(lambda: fit(SIGNALS.T, ACQUISITION), "212 volumes on the last axis"),
      (lambda: fit(SIGNALS, ACQUISITION, np.zeros(6)), "hold a voxel"),
@@ -184,3 +172,20 @@ def test_a_bottle_of_water_has_no_fibres(shared):
     result = fit(np.stack(list(iter_joined(scan)), -1)[mask], scan.acquisition, n_threads=1)
     assert np.mean(result.count == 0) >= 0.95
     assert np.median(result.map("dtd", "diso")) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"b1": [100, 100]}, "b1 holds 100"),
+        ({"b1": [1, 1, 1]}, r"give it \(2,\)"),
+        ({"b1": [1, np.nan]}, "b1 holds nan"),
+        ({"grad_dev": np.eye(3)}, r"I \+ L"),
+        ({"grad_dev": np.zeros((2, 9))}, r"give it \(2, 3, 3\)"),
+        ({"noise_map": [0, 1]}, "noise_map holds 0"),
+        ({"noise_map": 50}, "SNR of 0.02"),
+    ],
+)
+def test_maps_that_cannot_be_meant_are_refused(given, message):
+    with pytest.raises(ValueError, match=message):
+        fit(np.ones((2, 106)), protocol("short"), **given)

@@ -1,13 +1,22 @@
-"""Volumes of one encoding, merged into rows, against the volumes themselves."""
+"""The compiled signal against its equation, and merged rows against their volumes."""
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.physics.kernel import SCALE, Repeats, make_design
+from bids_mcdpc.physics.components import WEIGHT, predict
+from bids_mcdpc.physics.kernel import (
+    SCALE,
+    Repeats,
+    make_design,
+    new_row_cache,
+    predictions,
+    recall,
+)
 from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
+from tests.method.test_kernels import R2_ONLY, random_components
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)
@@ -46,3 +55,33 @@ def test_the_rows_give_the_residuals_and_normal_equations_of_the_volumes():
     )
     np.testing.assert_allclose(of_rows @ row_residual, columns @ residual, atol=1e-4)
     assert row_residual @ row_residual + merged.scatter == pytest.approx(residual @ residual, 1e-5)
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_signal_matches_the_equation(name):
+    acquisition = protocol(name)
+    dimensions, _ = choose_dimensions(acquisition)
+    solutions = random_components(30, dimensions).reshape(10, 3, 8).astype(np.float32)
+    solutions[..., WEIGHT] = 1 / 3
+    fast = predictions(solutions, make_design(acquisition, dimensions))
+    np.testing.assert_allclose(
+        fast[:, : len(acquisition)], predict(solutions, acquisition), atol=1e-6
+    )
+    assert not fast[:, len(acquisition) :].any()
+
+
+def test_predictions_of_solutions_that_share_more_components_than_are_remembered():
+    acquisition, shared = protocol("short-t2"), random_components(150, R2_ONLY).astype(np.float32)
+    rng = np.random.default_rng(0)
+    solutions = shared[rng.integers(0, 150, (96, 10))]
+    solutions[..., WEIGHT] = np.maximum(rng.uniform(-0.1, 0.2, (96, 10)), 0)
+    fast = predictions(solutions, make_design(acquisition, R2_ONLY))[:, : len(acquisition)]
+    np.testing.assert_allclose(fast, predict(solutions, acquisition), atol=1e-6)
+
+
+@pytest.mark.parametrize("field", range(WEIGHT))
+def test_components_that_differ_in_one_field_are_remembered_apart(field):
+    memory, one = new_row_cache(64, np.dtype(np.float32)), np.ones(8, np.float32)
+    other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
+    found = [recall(memory, component) for component in (one, heavier, other, other)]
+    assert found == [(0, True), (0, False), (1, True), (1, False)]

@@ -7,14 +7,13 @@ import pytest
 
 from benchmarks.real_data import read_voxel_table
 from benchmarks.real_scans import fitted, scanned, shells
-from bids_mcdpc import Acquisition, fit
-from bids_mcdpc.checks.protocol import b1_caveats, confound_caveats, prior_caveats
+from bids_mcdpc import Acquisition
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Pulses, choose_dimensions, recovery
 from bids_mcdpc.simulate.planning import Score
-from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
+from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import (
     PAPER,
     SPIN_ECHO,
@@ -94,18 +93,6 @@ def test_the_papers_equation_is_kept_on_request_and_where_tr_is_no_echos():
     assert abs(Score(fitted(data, short)[0], tissues).bias("t1axon")) < 0.05
 
 
-def test_an_unknown_b1_or_efficiency_is_told_where_t1_rests_on_it():
-    (caveat,) = b1_caveats(nominal(protocol("saturation")), "b1")
-    assert caveat.concerns(MapKey("sm", "t1axon")) and not caveat.concerns(MapKey("sm", "odi"))
-    assert not b1_caveats(nominal(protocol("inversion")), "b1")
-    with pytest.warns(UserWarning, match="B1 is unknown"):
-        fit(paper_crossing().signal(protocol("saturation")), protocol("saturation"), n_bootstraps=2)
-    two = shells([1000, 2000] * 2, te=0.08, tr=6, ti=[0.2, 0.2, 3, 3])
-    for acquisition, told in ((two, True), (protocol("inversion"), False)):
-        caveats = [c for c in prior_caveats(nominal(acquisition)) if "efficiency" in c.text]
-        assert [c.concerns(MapKey("mcdpc", "t1")) for c in caveats] == [True] * told
-
-
 def test_each_voxel_is_fitted_under_its_own_tensors():
     acquisition = protocol("designed")
     deviations = 0.07 * np.eye(3) + np.random.default_rng(0).normal(0, 0.04, (12, 3, 3))
@@ -115,45 +102,6 @@ def test_each_voxel_is_fitted_under_its_own_tensors():
     )
     assert abs(right.bias("diso")) < 0.02 and right.error("axis") < 0.4
     assert wrong.bias("diso") > 0.08 and wrong.error("axis") > 1
-
-
-@pytest.mark.parametrize(
-    ("given", "message"),
-    [
-        ({"b1": [100, 100]}, "b1 holds 100"),
-        ({"b1": [1, 1, 1]}, r"give it \(2,\)"),
-        ({"b1": [1, np.nan]}, "b1 holds nan"),
-        ({"grad_dev": np.eye(3)}, r"I \+ L"),
-        ({"grad_dev": np.zeros((2, 9))}, r"give it \(2, 3, 3\)"),
-        ({"noise_map": [0, 1]}, "noise_map holds 0"),
-        ({"noise_map": 50}, "SNR of 0.02"),
-    ],
-)
-def test_maps_that_cannot_be_meant_are_refused(given, message):
-    with pytest.raises(ValueError, match=message):
-        fit(np.ones((2, 106)), protocol("short"), **given)
-
-
-@pytest.mark.parametrize(
-    ("acquisition", "words"),
-    [
-        (shells([700, 1400, 2100], te=[0.075, 0.092, 0.104]), "echo time"),
-        (shells([1000, 3000], te=[0.06, 0.09]), "echo time"),
-        (shells([500, 1000, 2000, 3000, 5000], te=[0.055, 0.063, 0.075, 0.085, 0.1]), "echo time"),
-        (shells([700, 1400, 2100], te=0.08, tr=[1, 2, 5]), "repetition or inversion time"),
-        (shells([1000, 2000, 1200, 2300], 30, te=[0.07, 0.07, 0.11, 0.11]), None),
-        *((protocol(name), None) for name in PROTOCOLS),
-    ],
-)
-def test_times_that_follow_b_are_found(acquisition, words):
-    caveats = confound_caveats(nominal(acquisition))
-    assert [words in caveat.text for caveat in caveats] == [True] * bool(words)
-
-
-def test_fit_warns_of_echo_times_that_follow_b():
-    acquisition = shells([700, 1400, 2100], te=[0.075, 0.092, 0.104])
-    with pytest.warns(UserWarning, match="echo time"):
-        fit(paper_crossing().signal(acquisition), acquisition, n_bootstraps=2)
 
 
 def test_a_tr_that_grows_with_te_is_told_and_the_advice_mends_t2():
@@ -186,3 +134,16 @@ def test_a_misfit_soon_after_an_inversion_is_put_down_to_magnetisation_transfer(
     assert "may be magnetisation transfer" in said
     sound = scanned(acquisition, 1, 12, 300, replace(sequence, bound=0))[0]
     assert "residuals" not in fitted(sound, acquisition)[1]
+
+
+@pytest.mark.parametrize(
+    ("times", "label"),
+    [({"te": 0.08}, "P(D)"), ({"te": [0.06, 0.091], "tr": [7.1, 7.8]}, "P(D,R2)"),
+     ({"te": [0.08, 0.081], "tr": [1, 5]}, "P(D,R1)"), ({"tr": 6, "ti": [0.2, 2]}, "P(D,R1)"),
+     ({"te": [0.06, 0.12], "tr": [2, 5]}, "P(D,R2)"),
+     ({"te": [0.06, 0.12, 0.06, 0.12], "tr": [1, 1, 5, 5]}, "P(D,R2,R1)")],
+)  # fmt: skip
+def test_only_what_the_protocol_resolves_is_fitted(times, label):
+    tensors = protocol("short-t2").btensors
+    times = {name: np.resize(values, len(tensors)) for name, values in times.items()}
+    assert choose_dimensions(Acquisition(tensors, **times))[0].label == label

@@ -5,7 +5,8 @@ from scipy import stats
 from bids_mcdpc import Settings
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.voxels import Voxels
-from bids_mcdpc.physics.noise_floor import combined_mean, combined_moments
+from bids_mcdpc.physics import noise_floor
+from bids_mcdpc.physics.noise_floor import combined_mean, combined_moments, rice_moments
 from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
@@ -42,3 +43,16 @@ def test_stated_channels_take_the_floor_out_of_fibres_and_distribution():
         assert abs(stated.bias(name)) < 0.04 and stated.coverage(name) > 0.7
     r2 = MapKey("dtd", "r2", "median")
     assert np.median(stated.maps[r2] / rician.maps[r2]) == pytest.approx(1, abs=0.07)
+
+
+def test_rice_moments():
+    for snr in (0, 0.5, 1, 3, 7.5, 12, 30):
+        mean, variance = stats.rice.stats(snr)
+        assert rice_moments(snr) == pytest.approx((mean - snr, variance), abs=2e-3)
+
+
+def test_rice_moments_are_scipys():
+    amplitudes = np.array([0.5, 1, 2, 5, 20])
+    means, variances = stats.rice.stats(amplitudes)
+    np.testing.assert_allclose(noise_floor.amplitude(3 * means, 3.0), 3 * amplitudes, atol=0.02)
+    np.testing.assert_allclose(noise_floor.variance(3 * means, 3.0), variances, atol=0.002)

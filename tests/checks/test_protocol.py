@@ -4,10 +4,17 @@ import numpy as np
 import pytest
 from bids_mcdpc.io.metadata.caveats import describe_shells
 
-from bids_mcdpc.checks.protocol import protocol_caveats
+from benchmarks.real_scans import shells
+from bids_mcdpc import fit
+from bids_mcdpc.checks.protocol import b1_caveats, confound_caveats, prior_caveats, protocol_caveats
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.physics.relaxation import choose_dimensions
-from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.protocols import PROTOCOLS, protocol
+from bids_mcdpc.simulate.tissue import (
+    PAPER,
+    paper_crossing,
+)
+from tests.physics.test_played import nominal
 
 PAPER, SHORT = protocol("paper"), protocol("short")
 
@@ -53,3 +60,37 @@ def test_shells_are_described_by_times_and_shape():
         "TE 91 ms, TR 3200 ms, unweighted: b = 0 ×2",
         "TE 91 ms, TR 3200 ms, linear: b = 100 ×6, 700 ×10, 1400 ×12, 2000 ×30",
     ]
+
+
+def test_an_unknown_b1_or_efficiency_is_told_where_t1_rests_on_it():
+    (caveat,) = b1_caveats(nominal(protocol("saturation")), "b1")
+    assert caveat.concerns(MapKey("sm", "t1axon")) and not caveat.concerns(MapKey("sm", "odi"))
+    assert not b1_caveats(nominal(protocol("inversion")), "b1")
+    with pytest.warns(UserWarning, match="B1 is unknown"):
+        fit(paper_crossing().signal(protocol("saturation")), protocol("saturation"), n_bootstraps=2)
+    two = shells([1000, 2000] * 2, te=0.08, tr=6, ti=[0.2, 0.2, 3, 3])
+    for acquisition, told in ((two, True), (protocol("inversion"), False)):
+        caveats = [c for c in prior_caveats(nominal(acquisition)) if "efficiency" in c.text]
+        assert [c.concerns(MapKey("mcdpc", "t1")) for c in caveats] == [True] * told
+
+
+@pytest.mark.parametrize(
+    ("acquisition", "words"),
+    [
+        (shells([700, 1400, 2100], te=[0.075, 0.092, 0.104]), "echo time"),
+        (shells([1000, 3000], te=[0.06, 0.09]), "echo time"),
+        (shells([500, 1000, 2000, 3000, 5000], te=[0.055, 0.063, 0.075, 0.085, 0.1]), "echo time"),
+        (shells([700, 1400, 2100], te=0.08, tr=[1, 2, 5]), "repetition or inversion time"),
+        (shells([1000, 2000, 1200, 2300], 30, te=[0.07, 0.07, 0.11, 0.11]), None),
+        *((protocol(name), None) for name in PROTOCOLS),
+    ],
+)
+def test_times_that_follow_b_are_found(acquisition, words):
+    caveats = confound_caveats(nominal(acquisition))
+    assert [words in caveat.text for caveat in caveats] == [True] * bool(words)
+
+
+def test_fit_warns_of_echo_times_that_follow_b():
+    acquisition = shells([700, 1400, 2100], te=[0.075, 0.092, 0.104])
+    with pytest.warns(UserWarning, match="echo time"):
+        fit(paper_crossing().signal(acquisition), acquisition, n_bootstraps=2)

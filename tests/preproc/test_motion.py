@@ -1,18 +1,22 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.special import expit
 
 from benchmarks.head import Head, displacement
 from benchmarks.objects import uniform_object
-from bids_mcdpc.preproc.motion import estimate_motion
+from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.preproc.denoise import denoise
+from bids_mcdpc.preproc.motion import Registrations, estimate_motion, inverse_bands, likeliest
 from bids_mcdpc.preproc.references import Extrapolator, shell_members
 from bids_mcdpc.preproc.resampling import Group, Resampler, Spline, Stack
 from bids_mcdpc.simulate.brain import random_motion
 from bids_mcdpc.simulate.phantoms import smooth
-from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.tissue import add_noise, paper_crossing
+from bids_mcdpc.simulate.protocols import protocol, spread_axes
+from bids_mcdpc.simulate.tissue import add_noise, paper_crossing, white_matter
 
 HEAD = Head((30, 36, 14), 5.5)
 PAPER = protocol("paper")
@@ -173,3 +177,110 @@ def test_resampling_leaves_out_lost_slices_and_what_is_out_of_view():
     volume = resampler.volume(0, lifted, np.arange(14) == 6)
     assert np.flatnonzero(np.isnan(volume).all(axis=(0, 1))).tolist() == [4, 5, 13]
     assert np.nanmin(volume) >= 0
+
+
+FEW = Acquisition.from_gradients([0] * 2 + [300] * 3 + [1000] * 12, spread_axes(17), te=0.08)
+
+
+@pytest.mark.parametrize(
+    ("width", "slice_axis", "floor"), [(21, 2, True), (21, 0, False), (30, 2, False)]
+)
+def test_a_lost_slice_is_found_and_the_faint_ends_of_an_object_are_not(width, slice_axis, floor):
+    x, y, z = np.indices((width, width, 15)) - np.reshape([width / 2, width / 2, 7], (3, 1, 1, 1))
+    depth = np.minimum(0.37 * width - np.hypot(x, 1.2 * y), 5.4 - np.abs(z))
+    clean = expit(3 * depth)[..., None] * np.exp(-0.8 * FEW.b)
+    clean[:, :, 6, 3] *= 0.5
+    clean[:, :, 9, 8] *= 0.4
+    rng = np.random.default_rng(0)
+    data = add_noise(clean, 0.01, rng) if floor else clean + rng.normal(0, 0.003, clean.shape)
+    stack = Stack(np.swapaxes(data, 2, slice_axis), np.diag([2.0, 2, 2, 1]), 1, 0, slice_axis)
+    motion, _ = estimate_motion(Group([stack], FEW))
+    assert np.argwhere(motion.dropout).tolist() == [[3, 6], [8, 9]]
+
+
+def test_a_signal_that_fades_along_a_bundle_is_no_dropout():
+    """Without the noise floor, next to nothing is left of it, and any error is a large share."""
+    designed, rng = protocol("designed"), np.random.default_rng(0)
+    acquisition = designed.select(designed.te < 0.1)
+    signal = white_matter(rng, 1).signal(acquisition)
+    clean = uniform_object("bottle", 6)[..., None] * signal
+    across = int(np.argmax(signal * (acquisition.b > 0.9 * acquisition.b.max())))
+    clean[:, :, 2, across] *= 0.4
+    data = denoise(add_noise(clean, 1 / 40, rng), acquisition).data
+    motion, _ = estimate_motion(Group([Stack(data, np.diag([3.0, 3, 3, 1]), 1)], acquisition))
+    assert np.argwhere(motion.dropout).tolist() == [[across, 2]]
+
+
+SHORT = protocol("short")
+N, ZOOM = len(SHORT), 2.0
+MEMBERS = SHORT.shells[:, None] == np.unique(SHORT.shells)
+# Five ways of the head's alone, the shift along the phase encoding, and a shear.
+BY_HEAD, BY_EDDY = np.arange(7) < 6, np.arange(7) >= 5
+
+
+def registered(truth, understated=1):
+    """Amounts with errors of each volume and of each shell, both of which grow with b."""
+    rng = np.random.default_rng(0)
+    own, references = 0.01 + 0.05 * SHORT.b, MEMBERS * 0.05 * SHORT.b[:, None]
+    errors = understated * own * rng.normal(size=(7, N))
+    errors += rng.normal(size=(7, MEMBERS.shape[1])) @ references.T
+    variances, references = np.tile(own**2, (7, 1)), np.tile(references, (7, 1, 1))
+    return Registrations(truth + errors, variances, references, BY_HEAD, BY_EDDY)
+
+
+def left(found, truth):
+    """The share of the registrations' RMS error that the posterior leaves."""
+    errors = likeliest(found, SHORT, ZOOM) - truth
+    return np.linalg.norm(errors - errors[:, :1]) / np.linalg.norm(found.amounts - truth)
+
+
+@pytest.mark.parametrize("understated", [1, 3])
+def test_errors_are_not_taken_for_motion_even_if_they_are_understated(understated):
+    assert left(registered(np.zeros((7, N)), understated), 0) < 0.3
+
+
+def test_anisotropy_is_not_taken_for_motion():
+    found = registered(np.zeros((7, N)))
+    mimicked = 0.2 * (SHORT.btensors[:, 0, 0] - SHORT.btensors[:, 1, 1])
+    assert left(replace(found, amounts=found.amounts + mimicked), 0) < 0.3
+
+
+@pytest.mark.parametrize(("kind", "most"), [("jump", 0.4), ("drift", 0.7), ("shaking", 1.25)])
+def test_motion_and_eddy_currents_are_kept(kind, most):
+    rng, truth = np.random.default_rng(1), np.zeros((7, N))
+    if kind == "jump":
+        truth[:2, 50:] = 1
+    elif kind == "drift":
+        truth[:6] = np.linspace(0, 1, N)
+    else:
+        truth[:6] = rng.normal(size=(6, N))
+        truth[5:] += np.sqrt(SHORT.b) * rng.normal(size=(2, N))
+    assert left(registered(truth), truth) < most
+
+
+def test_a_volume_that_was_not_registered_lies_between_its_neighbours():
+    truth = np.outer(BY_HEAD, np.linspace(0, 5, N))
+    found = registered(truth)
+    found.amounts[:, 20:23], found.variances[:, 20:23] = -3, [np.inf, 1e24, np.inf]
+    assert np.abs(likeliest(found, SHORT, ZOOM) - truth)[:, 20:23].max() < 0.3
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_exact_registrations_of_a_few_volumes_stand(count):
+    amounts = np.outer(BY_HEAD, np.arange(count))
+    exact = Registrations(amounts, 0 * amounts, np.zeros((7, count, 1)), BY_HEAD, BY_EDDY)
+    found = likeliest(exact, SHORT.select(slice(count)), ZOOM)
+    np.testing.assert_allclose(found, amounts, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [1, 2, 40])
+def test_the_bands_of_an_inverse_are_numpys(size):
+    own = 10 ** np.random.default_rng(0).uniform(-3, 3, size + 1)
+    bands = np.array([0.01 + own[:-1] + own[1:], -own[1:]])
+    beside = np.diag(bands[1, :-1], 1)
+    matrix = np.diag(bands[0]) + beside + beside.T
+    inverse = np.linalg.inv(matrix)
+    root = np.linalg.cholesky(matrix)
+    diagonal, band = inverse_bands(np.diag(root) ** 2, np.diag(root, -1) / np.diag(root)[:-1])
+    np.testing.assert_allclose(diagonal, np.diag(inverse), rtol=1e-6)
+    np.testing.assert_allclose(band, np.diag(inverse, 1), rtol=1e-6)

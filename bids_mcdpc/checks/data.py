@@ -38,7 +38,8 @@ def survey(dwi: Dwi) -> tuple[Dwi, np.ndarray]:
         "with_zeros": positive & zero,
     }
     counts = {"mask": len(asked)} | {name: int(voxels.sum()) for name, voxels in kinds.items()}
-    return replace(dwi, counts=counts, absent=tuple(absent)), asked[positive]
+    lacking = tuple(absent) if positive.any() else ()  # without a voxel to fit, none lacks any
+    return replace(dwi, counts=counts, absent=lacking), asked[positive]
 
 
 def volumes_by_series(dwi: Dwi, volumes: Sequence[int]) -> str:

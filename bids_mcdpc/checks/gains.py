@@ -165,6 +165,9 @@ def lacks_relaxation(means: np.ndarray, acquisition: Acquisition) -> bool:
     expected = _expected(acquisition)
     centred = expected - expected.mean()
     observed = np.log(means) + _TYPICAL_D * acquisition.b
+    # After an inversion, another T1 has its null elsewhere, and varies without following this.
+    if acquisition.ti is not None and observed.std() > centred.std() / 2:
+        return False
     return bool(abs(centred @ observed) < _ERASED * (centred @ centred))
 
 

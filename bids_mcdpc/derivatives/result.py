@@ -301,7 +301,9 @@ class SavedFit(Fit):
 
         It concerns the quantities that bear it, in each model whose maps of them do not lack it.
         """
-        maps = {(key.model, key.param): key for key in self._keys}
+        maps: dict[tuple[str, str], MapKey] = {}
+        for key in self._keys:  # the first of a quantity is its median
+            maps.setdefault((key.model, key.param), key)
         bearers: dict[str, set[tuple[str, str]]] = defaultdict(set)
         for name, key in maps.items():
             path = self.map_path(*key).with_suffix("").with_suffix(".json")

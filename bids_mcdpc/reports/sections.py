@@ -254,7 +254,10 @@ class Sections:
                 float(np.median(scan.map("pooled", name, desc)[scan.present]))
                 for desc in ("median", "lower", "upper", "data")
             )
-            shown, caveats = QUANTITIES[name], " ".join(map(str, scan.caveats("pooled", name)))
+            own = (
+                str(caveat) for caveat in scan.caveats("pooled", name) if caveat not in scan.bias
+            )
+            shown, caveats = QUANTITIES[name], " ".join(own)
             block.table.append(
                 [shown.axis_label, *(shown.factor * v for v in values), 100 * data, caveats]
             )

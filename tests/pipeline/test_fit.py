@@ -1,6 +1,8 @@
-"""The public API, with awkward input."""
+"""``fit``: its maps, its findings, and awkward input."""
 
 import inspect
+import pickle
+import warnings
 
 import nibabel as nib
 import numpy as np
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import bids_mcdpc
-from bids_mcdpc import Acquisition, Settings, fit
+from bids_mcdpc import Acquisition, Finding, Settings, fit
 from bids_mcdpc.derivatives.outputs import ROWS
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import iter_joined
@@ -22,6 +24,9 @@ from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import component, noisy_voxels
+from tests.checks.test_gradient_axes import RING, SHORT, X, Y, Z, sticks
+from tests.checks.test_review import THREE, fibre, signals
+from tests.findings import codes, found, issued
 
 ACQUISITION = protocol("short-t2")
 SIGNALS = noisy_voxels(CASES["two-90"], ACQUISITION, 100, 6)[0].signals
@@ -30,6 +35,7 @@ both_methods = pytest.mark.parametrize("method", ["default", "published"])
 
 
 def all_maps(result):
+    assert len(result.names) > 50
     return {name: result.map(*name) for name in result.names}
 
 
@@ -189,3 +195,162 @@ def test_a_bottle_of_water_has_no_fibres(shared):
 def test_maps_that_cannot_be_meant_are_refused(given, message):
     with pytest.raises(ValueError, match=message):
         fit(np.ones((2, 106)), protocol("short"), **given)
+
+
+def test_a_blank_echo_of_two_is_refused():
+    with pytest.raises(ValueError, match="volumes 106–211"):
+        fit(SIGNALS * (np.arange(212) < 106), ACQUISITION)
+
+
+def told(data, acquisition=ACQUISITION, mask=None, **more):
+    """A brief fit. What it issues must be what it lists, but for notes."""
+    with issued() as findings:
+        result = fit(data, acquisition, mask, n_threads=1, n_bootstraps=4, founders=2, **more)
+    assert findings == [own for own in result.findings if own.level != "note"]
+    return result
+
+
+def assert_same_maps(one, other):
+    assert one.names == other.names
+    for name, values in all_maps(one).items():
+        np.testing.assert_array_equal(other.map(*name), values, str(name))
+
+
+def rescaled():
+    late, low = ACQUISITION.te > 0.1, ACQUISITION.b < 0.11
+    return SIGNALS * np.where(
+        late, SIGNALS[:, low & ~late].mean() / SIGNALS[:, low & late].mean(), 1
+    )
+
+
+def test_series_that_were_rescaled_to_a_common_b0_are_told_with_the_maps_that_suffer():
+    assert codes(told(SIGNALS).findings) == ["two-times"]
+    result = told(rescaled())
+    finding = found(result.findings, "rescaled-series")
+    assert {"t2", "r2", "t2axon", "s0"} <= finding.affects and "diso" not in finding.affects
+    assert finding in result.caveats("sm", "t2axon") and finding not in result.caveats("sm", "odi")
+
+
+@pytest.mark.parametrize(("excess", "level"), [(1.2, "warning"), (2, "error")])
+def test_a_series_gain_is_told_and_even_an_error_leaves_maps(excess, level):
+    result = told(rescaled() * np.where(ACQUISITION.te > 0.1, excess, 1))
+    finding = found(result.findings, "gain")
+    assert finding.level == level and "t2" in finding.affects
+    assert result.map("dtd", "s0").all()
+
+
+def test_flipped_gradient_axes_are_told_if_there_is_an_affine():
+    data, mask = sticks((-Y, X, 0 * Z), RING), np.zeros(RING.shape, bool)
+    mask[4, 12, 4], flipped = True, SHORT.rotated(np.diag([1, -1, 1]))
+    finding = found(told(data, flipped, mask, affine=np.eye(4)).findings, "gradient-axes")
+    assert "direction" in finding.affects and "diso" not in finding.affects
+    for result in (told(data, SHORT, mask, affine=np.eye(4)), told(data, flipped, mask)):
+        assert "gradient-axes" not in codes(result.findings)
+
+
+@pytest.mark.parametrize("affine", [np.eye(3), np.zeros((4, 4)), np.full((4, 4), np.nan)])
+def test_an_affine_that_places_nothing_is_refused(affine):
+    with pytest.raises(ValueError, match="affine must be"):
+        fit(SIGNALS.reshape(1, 2, 3, -1), ACQUISITION, affine=affine)
+
+
+def test_one_code_is_ignored_while_the_others_come_from_the_callers_line():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", category=Finding.category("two-times"))
+        result, line = fit(rescaled(), ACQUISITION, **QUICK), inspect.currentframe().f_lineno
+    said = codes(own.message for own in caught)
+    assert "rescaled-series" in said and "two-times" not in said
+    assert {(own.filename, own.lineno) for own in caught} == {(__file__, line)}
+    assert all(issubclass(own.category, UserWarning) for own in caught)
+    assert found(result.findings, "two-times")
+    assert_same_maps(result, copy := pickle.loads(pickle.dumps(result)))
+    assert copy.findings == result.findings
+
+
+def test_one_code_is_raised_before_any_voxel_is_fitted(inversions):
+    with issued() as findings:
+        warnings.filterwarnings("error", category=Finding.category("rescaled-series"))
+        with pytest.raises(Finding) as raised:
+            fit(rescaled(), ACQUISITION, **QUICK)
+    assert raised.value.code == "rescaled-series" and codes(findings) == ["two-times"]
+    assert not inversions.count
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_volumes_that_are_not_finite_are_left_out_as_blank_ones_are(value):
+    lost = np.isin(range(212), [3, 8])
+    zero, odd = (told(np.where(lost, own, SIGNALS).reshape(1, 2, 3, -1)) for own in (0, value))
+    single = told(np.where(lost, value, SIGNALS[0]))
+    for result in (zero, odd, single):
+        assert sorted(codes(result.findings)) == ["blank-volumes", "two-times"]
+        found(result.findings, "blank-volumes", "volumes 3, 8,")
+        assert np.all(result.count == 2)
+    assert_same_maps(zero, odd)
+
+
+LOSSES = pytest.mark.parametrize(
+    ("lost", "name", "left", "affected"),
+    [
+        (THREE.te == 0.09, "echo time of 90 ms", "two-times", "t2"),
+        ((THREE.bdelta < -0.4) & (THREE.b > 0), "planar", "one-shape", "ufa"),
+    ],
+    ids=["echo time", "shape"],
+)
+
+
+@LOSSES
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_a_lost_encoding_is_named_with_the_caveats_of_what_remains(
+    lost, name, left, affected, value
+):
+    result = told(np.where(lost, value, signals(fibre(), count=4)), THREE)
+    assert found(result.findings, "lost-encoding", name) and found(result.findings, "blank-volumes")
+    caveat = found(result.findings, left)
+    assert caveat.level == "warning" and caveat in result.caveats("dtd", affected)
+
+
+@LOSSES
+def test_an_encoding_that_some_voxels_lack_is_named_with_their_number(lost, name, left, affected):
+    data = signals(fibre(), count=5)
+    data[:2, lost] = np.nan
+    findings = told(data, THREE).findings
+    assert affected in found(findings, "lost-encoding", name, "2 of the 5").affects
+    assert found(findings, "missing-values", "2 voxels") and left not in codes(findings)
+
+
+def test_an_echo_of_two_that_is_not_finite_is_an_error_that_leaves_maps():
+    result = told(np.where(np.arange(212) < 106, SIGNALS, np.nan))
+    assert found(result.findings, "too-few-volumes", "106–211").level == "error"
+    assert found(result.findings, "lost-encoding", f"{1000 * ACQUISITION.te[-1]:g} ms")
+    assert np.all(result.count == 2)
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+@pytest.mark.parametrize("shape", [(), (5,), (2, 2, 2)])
+def test_data_without_any_signal_give_zero_maps(shape, value):
+    result = told(np.full((*shape, 212), value))
+    assert found(result.findings, "no-signal").level == "error"
+    for name, values in all_maps(result).items():
+        assert np.all(values == (ROWS[name].fill if name in ROWS else 0)), name
+
+
+@pytest.mark.parametrize("shape", [(), (4,), (2, 2), (2, 1, 2), (2, 1, 1, 2)])
+def test_integers_of_any_number_of_axes_give_the_maps_of_floats_in_their_places(shape):
+    scales = 1000 * 2 ** np.arange(np.prod(shape, dtype=int)).reshape(*shape, 1)
+    data = np.rint(scales * SIGNALS[: scales.size].reshape(*shape, -1)).astype(np.int16)
+    result = told(data)
+    assert result.count.shape == shape and result.directions.shape == (*shape, 4, 3)
+    np.testing.assert_allclose(result.map("dtd", "s0"), scales[..., 0], rtol=0.3)
+    assert any(model == "pooled" for model, _, _ in result.names) == (len(shape) == 3)
+    assert_same_maps(result, told(data.astype(np.float32)))
+
+
+def test_wrapped_and_clipped_integers_are_mended_in_a_copy():
+    data = np.rint(SIGNALS * (40_000 / SIGNALS.max())).astype(np.uint16)
+    wrapped, clipped = data.astype(np.int16), np.minimum(data, 32767)
+    wrapped.flags.writeable = clipped.flags.writeable = False
+    found((result := told(wrapped)).findings, "wrapped-values")
+    assert_same_maps(result, told(data))
+    found((result := told(clipped)).findings, "clipped-values", 32767)
+    assert_same_maps(result, told(np.where(data < 32767, data, np.float32(np.nan))))

@@ -19,6 +19,14 @@ def found(findings, code, *named):
     return matching[0]
 
 
+def logged(log, code, *named):
+    """The one line of a log that ends in the code and names all of these."""
+    lines = [line for line in log.splitlines() if line.endswith(f" [{code}]")]
+    matching = [line for line in lines if all(str(n) in line for n in named)]
+    assert len(matching) == 1, (code, named, log)
+    return matching[0]
+
+
 @contextmanager
 def issued():
     """Yields a list that, after the block, holds the findings which it issued as warnings."""

@@ -9,6 +9,7 @@ from bids_mcdpc.preproc.mask import brain_mask
 from bids_mcdpc.simulate.phantoms import PHANTOMS
 from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import add_noise
+from tests.findings import codes, found
 from tests.io.datasets import only_scan
 
 SHORT = protocol("short")
@@ -38,7 +39,7 @@ def load(folder):
 @pytest.mark.parametrize("name", ["brain-ap-pa", "brain-two-echo", "liquid-crystal", "water"])
 def test_real_scans_raise_no_alarm(shared, name):
     scan, data, mask = load(shared / "data" / name)
-    assert check_gradient_axes(data, mask, scan.affine, scan.acquisition) is None
+    assert check_gradient_axes(data, mask, scan.affine, scan.acquisition) == []
 
 
 def test_the_fault_in_a_real_brain_is_named(shared):
@@ -51,7 +52,7 @@ def test_the_fault_in_a_real_brain_is_named(shared):
         (np.eye(3)[[1, 2, 0]], "(z, x, y)"),
     ):
         wrong = scan.acquisition.rotated(frame @ fault @ frame.T)
-        assert remedy in check_gradient_axes(data, mask, scan.affine, wrong)
+        found(check_gradient_axes(data, mask, scan.affine, wrong), "gradient-axes", remedy)
 
 
 def test_a_small_mask_does_not_hide_a_flip_in_a_slab(shared):
@@ -59,20 +60,20 @@ def test_a_small_mask_does_not_hide_a_flip_in_a_slab(shared):
     mask = read_mask(shared / "data/masks/brain-two-echo_high-fa.nii.gz", scan.shape, scan.affine)
     frame = bvec_to_scanner(scan.affine)
     wrong = scan.acquisition.rotated(frame @ np.diag([-1, 1, 1]) @ frame.T)
-    assert "(-x, y, z)" in check_gradient_axes(data, mask, scan.affine, wrong)
-    assert check_gradient_axes(data, mask, scan.affine, scan.acquisition) is None
+    found(check_gradient_axes(data, mask, scan.affine, wrong), "gradient-axes", "(-x, y, z)")
+    assert check_gradient_axes(data, mask, scan.affine, scan.acquisition) == []
 
 
 def test_a_curved_bundle_shows_a_flip_at_any_scale_and_with_gaps():
     data = 1e-20 * sticks((-Y, X, 0 * Z), RING)
     data[:, :, 3, 20] = np.nan
-    assert check(data) is None
-    assert "flipped or swapped" in check(data, SHORT.rotated(np.diag([1, -1, 1])))
+    assert check(data) == []
+    assert codes(check(data, SHORT.rotated(np.diag([1, -1, 1])))) == ["gradient-axes"]
 
 
 @pytest.mark.parametrize("field", [(-Y, X, 0 * Z), (X, Y, Z), (X > 0, X < 0, 0 * Z), RANDOM])
 def test_fibres_that_only_turn_raise_no_alarm(field):
-    assert check(sticks(field)) is None
+    assert check(sticks(field)) == []
 
 
 def test_the_few_blocks_of_a_small_image_do_not_agree_by_chance():
@@ -82,12 +83,10 @@ def test_the_few_blocks_of_a_small_image_do_not_agree_by_chance():
         field = rng.normal(size=3) + places @ rng.normal(0, 0.03, (3, 3))
         bend = np.einsum("...i,ij,...j", places, rng.normal(0, 0.002, (3, 3)), places)
         signal = sticks(field.T, snr=np.inf).transpose(2, 1, 0, 3)
-        alarms += (
-            check(signal ** (1 + places @ rng.normal(0, 0.01, 3) + bend)[..., None]) is not None
-        )
+        alarms += len(check(signal ** (1 + places @ rng.normal(0, 0.01, 3) + bend)[..., None]))
     assert not alarms
 
 
 @pytest.mark.parametrize("name", PHANTOMS)
 def test_our_phantoms_raise_no_alarm(name):
-    assert check(PHANTOMS[name]((11, 11, 5), 0).image(SHORT, 50)) is None
+    assert check(PHANTOMS[name]((11, 11, 5), 0).image(SHORT, 50)) == []

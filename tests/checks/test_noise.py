@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 
 from benchmarks.other_pipelines import dwidenoise, moved, slab, upsampled, without_floor
-from benchmarks.real_scans import fitted
-from bids_mcdpc import Settings, fit
+from bids_mcdpc import Finding, fit
 from bids_mcdpc.checks.calibration import with_floor
 from bids_mcdpc.checks.noise import looks_denoised
 from bids_mcdpc.io.bids.dataset import read_scan
+from bids_mcdpc.method.dwi import Dwi, VolumeArray
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.simulate.planning import Score
 from bids_mcdpc.simulate.protocols import protocol
+from tests.checks.fits import fitted
+from tests.findings import found
 
 ACQUISITION = protocol("designed")
 
@@ -74,7 +76,7 @@ def test_the_noise_map_mends_t2_and_its_lack_is_told(phantom, denoised):
     (before, told), (after, silent) = (
         fitted(data, ACQUISITION, mask, noise_map=given) for given in (None, noise)
     )
-    assert "--noise-map" in told and not silent
+    assert found(told, "denoised", "noise_map") and not silent
     before, after = Score(before, tissues), Score(after, tissues)
     assert after.right_count > 0.9 and after.coverage("t2axon") >= 0.85
     assert abs(after.bias("t2axon")) < min(0.06, abs(before.bias("t2axon")))
@@ -83,8 +85,9 @@ def test_the_noise_map_mends_t2_and_its_lack_is_told(phantom, denoised):
 @pytest.mark.parametrize("how", ["kept", "squares"])
 def test_the_data_tell_what_became_of_their_floor(denoised, how):
     data, noise = denoised
-    given = Calibration(noise_map=noise), without_floor(data, noise, how), ACQUISITION, Settings()
-    calibration, doubts = with_floor(*given)
+    volumes, doubts = VolumeArray(without_floor(data, noise, how)), []
+    dwi = Dwi(volumes, ACQUISITION, (), calibration=Calibration(noise_map=noise), channels=1)
+    calibration = with_floor(dwi, doubts).calibration
     assert (calibration.floor == "kept") == (how == "kept") and not doubts
 
 
@@ -92,7 +95,7 @@ def test_no_axon_beside_real_ventricles_outruns_free_water(shared):
     data, acquisition = real_scan(shared, "callosum")
     mask = np.zeros(data.shape[:3], bool)
     mask[:, 3:9:2, 2:8] = True
-    with pytest.warns(UserWarning, match="--noise-map"):
+    with pytest.warns(Finding.category("denoised")):
         result = fit(data, acquisition, mask, n_bootstraps=12, founders=4, n_threads=1)
     daxon = result.map("sm", "daxon")[result.count > 0, 0]
     assert np.mean(daxon > 3.2) < 0.01 and np.mean(daxon > 2.95) < 0.1

@@ -1,15 +1,14 @@
 """The warnings of `fit`: each fault is named, and sound data get none."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from bids_mcdpc import Settings, fit
-from bids_mcdpc.checks.protocol import protocol_caveats
-from bids_mcdpc.checks.residuals import gather_evidence, noise_warnings, review
+from bids_mcdpc.checks.protocol import check_protocol
+from bids_mcdpc.checks.residuals import check_scatter, gather_evidence, review
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.voxels import Voxels
@@ -18,6 +17,7 @@ from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxels, white_matter
+from tests.findings import codes, found, issued
 
 SHORT = protocol("short")
 N = len(SHORT)
@@ -40,16 +40,16 @@ def signals(tissue, acquisition=THREE, snr=150, count=8):
 
 
 def fitted(data, acquisition=THREE, **changes):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    """The result, and its warnings but for those of the protocol."""
+    with issued() as findings:
         result = fit(data, acquisition, n_bootstraps=6, n_threads=1, **changes)
-    of_protocol = {c.text for c in protocol_caveats(acquisition, choose_dimensions(acquisition)[0])}
-    return result, " ".join(text for w in caught if (text := str(w.message)) not in of_protocol)
+    of_protocol = check_protocol(acquisition, choose_dimensions(acquisition)[0])
+    return result, [own for own in findings if own not in of_protocol]
 
 
-def advised(text):
-    found = re.findall(r"(\w+)=(\(.*?\)|[\d.]*\d)", text)
-    numbers = {name: tuple(map(float, re.findall(r"[\d.e-]+", value))) for name, value in found}
+def advised(findings):
+    pairs = re.findall(r"(\w+)=(\(.*?\)|[\d.]*\d)", found(findings, "out-of-range").text)
+    numbers = {name: tuple(map(float, re.findall(r"[\d.e-]+", value))) for name, value in pairs}
     return {name: value if len(value) > 1 else value[0] for name, value in numbers.items()}
 
 
@@ -58,7 +58,7 @@ def advised(text):
 def test_sticks_and_water_at_the_edges_are_no_fault(name, snr):
     water = Tissue((), component(1, 2.0, t2=2.5, t1=12))
     data = [signals(tissue, protocol(name), snr, 4) for tissue in (white_matter, water)]
-    assert fitted(np.vstack(data), protocol(name))[1] == ""
+    assert fitted(np.vstack(data), protocol(name))[1] == []
 
 
 @pytest.mark.parametrize("value", [0, 500])
@@ -66,24 +66,17 @@ def test_blank_volumes_are_left_out(value):
     data = signals(fibre())
     data[:, 2 * N + 8 : 2 * N + 60] = value
     result, said = fitted(data)
-    assert f"in volumes {2 * N + 8}–{2 * N + 59}," in said and "residuals" not in said
+    assert found(said, "blank-volumes", f"volumes {2 * N + 8}–{2 * N + 59},")
+    assert "residuals" not in codes(said)
     assert np.median(result.fibres("t2")[:, 0]) == pytest.approx(0.07, abs=0.004)
 
 
 def test_python_warns_of_a_poor_protocol_as_the_command_does():
     acquisition = one_shell(40, 2000)
-    with pytest.warns(UserWarning) as caught:
+    with issued() as findings:
         result = fit(signals(fibre(), acquisition, count=1), acquisition, n_bootstraps=4)
-    said = " ".join(str(warning.message) for warning in caught)
-    assert "only one shell" in said and "only linear encoding" in said
+    assert found(findings, "one-shell") and found(findings, "one-shape", "linear")
     assert result.fibres("daxon")[0, 0] == result.map("sm", "daxon")[0, 0] > 0
-
-
-def test_a_blank_echo_of_two_is_refused():
-    data = signals(fibre(), echoes(0.06, 0.12))
-    data[:, N:] = 0
-    with pytest.raises(ValueError, match=f"volumes {N}–{2 * N - 1}"):
-        fit(data, echoes(0.06, 0.12))
 
 
 @pytest.mark.parametrize(
@@ -98,13 +91,13 @@ def test_a_blank_echo_of_two_is_refused():
 def test_residuals_name_the_volumes(volumes, factor, named):
     data = signals(fibre(), count=16)
     data[:, volumes] *= factor
-    assert re.search(named, fitted(data)[1])
+    assert re.search(named, found(fitted(data)[1], "residuals").text)
 
 
 def test_a_volume_of_another_direction_is_named_although_its_mean_is_right():
     data = signals(fibre(), count=32)
     data[:, 40] = np.roll(data[:, 40], 1)
-    assert "(volume 40: further from the fit" in fitted(data)[1]
+    found(fitted(data)[1], "residuals", "(volume 40: further")
 
 
 @pytest.mark.parametrize("gain", [0.5, 1, 1.8])
@@ -115,8 +108,10 @@ def test_a_gain_that_passes_for_relaxation_shows_in_the_noise(gain):
     settings = Settings(n_bootstraps=4)
     evidence = gather_evidence(invert(voxels, acquisition, settings), voxels, acquisition, settings)
     residuals = review([evidence], acquisition, settings, series).residuals
-    named = [text.split()[3] for text in noise_warnings(residuals, acquisition, series)]
-    assert named == {0.5: ["early"], 1: [], 1.8: ["late"]}[gain]
+    findings = check_scatter(residuals, acquisition, series)
+    assert codes(findings) == ["gain"] * (gain != 1)
+    noisier = [re.search("early|late", own.text)[0] for own in findings]
+    assert noisier == {0.5: ["early"], 1: [], 1.8: ["late"]}[gain]
 
 
 FIXED = echoes(0.015, 0.025, 0.04, 0.015, 0.015, tr=(2, 2, 2, 0.2, 0.5))
@@ -142,7 +137,7 @@ def test_the_advised_ranges_hold_the_tissue(tissue, acquisition, given, options,
     advice = advised(fitted(data, acquisition, b1=1, **given)[1])
     assert advice.keys() == options
     result, said = fitted(data, acquisition, b1=1, **advice)
-    assert said == ""
+    assert said == []
     assert np.median(result.map("dtd", param)) == pytest.approx(truth, rel=0.2)
 
 

@@ -50,7 +50,8 @@ def test_every_storage_gives_the_same_tensors_in_scanner_space(tmp_path, axes):
     full = six(tensors(B, vectors, -0.5, np.eye(3)))
     write_series(tmp_path, "sub-01_run-1_dwi", vectors=vectors, affine=affine, BDelta=-0.5)
     write_series(tmp_path, "sub-01_run-2_dwi", vectors=0 * vectors, affine=affine, BTensor=full)
-    for series in only_scan(tmp_path).series:
+    first, second = only_scan(tmp_path).series
+    for series in (first, second):
         expected = tensors(B, VECTORS, -0.5, np.eye(3))
         np.testing.assert_allclose(series.acquisition.btensors, expected, atol=1e-6)
 

@@ -9,6 +9,7 @@ import pytest
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.scan import read_phase
 from bids_mcdpc.io.images import read_header, read_mask, read_volumes
+from tests.findings import codes, found
 from tests.io.datasets import LAS, SHAPE, only_scan, write_image, write_series
 
 DATA = np.random.default_rng(0).uniform(-50, 1000, (9, 8, 7, 6))
@@ -33,14 +34,14 @@ def test_volumes_may_lie_on_any_one_axis(tmp_path, shape, n):
 def test_a_qform_stands_in_for_the_sform_and_doubts_are_told(tmp_path):
     image, path = nib.Nifti1Image(DATA, None), tmp_path / "a.nii"
     image.to_filename(path)
-    assert "neither an sform nor a qform" in read_header(path).warnings[0]
+    found(read_header(path).warnings, "orientation", path, "LAS")
     image.set_qform(np.diag([2, -2, 3, 1]), 1)
     image.to_filename(path)
     np.testing.assert_allclose(read_header(path).affine, np.diag([2, -2, 3, 1]))
     assert not read_header(path).warnings
     image.set_sform(LAS, 1)
     image.to_filename(path)
-    assert "different orientations" in read_header(path).warnings[0]
+    found(read_header(path).warnings, "orientation", path, "sform and qform")
 
 
 @pytest.mark.parametrize("extension", [".nii", ".nii.gz"])
@@ -120,6 +121,6 @@ def test_lengths_come_in_millimetres(tmp_path, unit, side, mm, doubted):
     image.to_filename(tmp_path / "a.nii")
     header = read_header(tmp_path / "a.nii")
     np.testing.assert_allclose(header.affine, grid(mm), rtol=1e-6)
-    assert bool(header.warnings) == doubted
+    assert codes(header.warnings) == ["voxel-size"] * doubted
     unitless = write_image(tmp_path / "mask.nii", DATA[..., 0], grid(side))
     np.testing.assert_array_equal(read_mask(unitless, DATA.shape[:3], grid(mm)), DATA[..., 0] > 0)

@@ -7,6 +7,7 @@ import pytest
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.labels import read_labels
+from tests.findings import found
 from tests.io.datasets import LAS, write_image
 
 OWNER = Owner("01")
@@ -45,7 +46,7 @@ def test_a_table_gives_the_clean_one_s_names(tmp_path, text):
         labels = named(tmp_path, text, encoding)
         assert labels.regions == CLEAN and not labels.warnings
     labels = named(tmp_path, text, "cp1252")
-    assert labels.regions == CLEAN and "'Área" in labels.warnings[0]
+    assert labels.regions == CLEAN and found(labels.warnings, "text-encoding", "names.txt", "'Área")
 
 
 @pytest.mark.parametrize(
@@ -66,11 +67,13 @@ def test_a_table_that_cannot_be_read_is_refused(tmp_path, text, encoding, cause)
 def test_a_table_that_counts_from_0_is_shifted_only_if_the_image_confirms_it(tmp_path):
     text = "index\tname\n0\tÁrea 4\n1\tright\n"
     labels = named(tmp_path, text)
-    assert labels.regions == CLEAN and "shifted by one" in labels.warnings[0]
+    assert labels.regions == CLEAN and found(labels.warnings, "label-names", "'Área 4' is label 1")
     labels = named(tmp_path, text, labels=(0, 1))
-    assert labels.regions == {1: "right"} and "its neighbour's" in labels.warnings[0]
+    assert labels.regions == {1: "right"} and found(labels.warnings, "label-names", "0 to 'Área 4'")
     labels = named(tmp_path, text.replace("Área 4", "Unknown"))
-    assert labels.regions == {1: "right", 2: "2"} and "not name the labels 2" in labels.warnings[0]
+    assert labels.regions == {1: "right", 2: "2"} and found(
+        labels.warnings, "label-names", "labels 2"
+    )
 
 
 @pytest.mark.parametrize("kind", ["i2", "u2", "mgz"])

@@ -2,20 +2,21 @@ import json
 
 import numpy as np
 import pytest
-from bids_mcdpc.interfaces.plan import make_plan
 
 from bids_mcdpc.cli import importer
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.io.bids.sidecars import encoding_frequencies, saturation_recovery
 from bids_mcdpc.io.mddmri import read_struct, read_xps
+from bids_mcdpc.pipeline.plan import plan_scan
 from bids_mcdpc.simulate.protocol_files import read_protocol
 from bids_mcdpc.workflows import init_mcdpc_wf
+from tests.findings import codes, found
 from tests.io.datasets import SHAPE, only_scan, refusal, tensors, write_image, write_series
 from tests.io.matlab_files import bt, write_mat
 
 BT = bt(tensors(frame=np.eye(3)))
 HERTZ = np.tile([20.0, 100.0], 4)
-SAID = "as if diffusion did not depend on frequency"
+MIXED = "mixed-frequencies"
 
 
 def imported(folder, *options, **fields):
@@ -60,10 +61,11 @@ def test_only_a_time_since_saturation_is_marked(tmp_path, fields, options, tr, m
 @pytest.mark.parametrize(("hertz", "warned"), [(HERTZ, True), (np.tile([100, 110], 4), False)])
 def test_waveforms_that_differ_in_frequency_are_named(tmp_path, capsys, stated, hertz, warned):
     scan = imported(tmp_path, ti=[0.5] * 4 + [1] * 4, tr=4, **stated(hertz))
-    record = make_plan(scan, Settings()).record
+    record = plan_scan(scan, Settings()).record
     weighted = scan.acquisition.b > 0
     np.testing.assert_allclose(encoding_frequencies(record.sequence, 8)[weighted], hertz[weighted])
-    assert (SAID in capsys.readouterr().err) == (SAID in " ".join(record.caveats)) == warned
+    assert (f"[{MIXED}]" in capsys.readouterr().err) == (MIXED in codes(record.findings)) == warned
+    assert not warned or found(record.findings, MIXED, "20 to 100 Hz").level == "caveat"
 
 
 def test_the_corrected_image_and_the_maps_keep_what_was_played(tmp_path):
@@ -71,11 +73,11 @@ def test_the_corrected_image_and_the_maps_keep_what_was_played(tmp_path):
     workflow = init_mcdpc_wf(ignore=["denoise", "motion", "gibbs"], n_bootstraps=2)
     workflow.base_dir = str(tmp_path / "work")
     workflow.inputs.inputnode.dwi_files = [str(series.path)]
-    (found,) = (node.result.outputs for node in workflow.run() if node.name == "outputnode")
-    with open(found.dwi_file.replace(".nii.gz", ".json")) as file:
+    (made,) = (node.result.outputs for node in workflow.run() if node.name == "outputnode")
+    with open(made.dwi_file.replace(".nii.gz", ".json")) as file:
         assert json.load(file)["SaturationRecovery"] is True
-    with open(found.sidecars[0]) as file:
-        assert SAID in " ".join(json.load(file)["Caveats"])
+    with open(made.sidecars[0]) as file:
+        assert MIXED in json.load(file)["CaveatCodes"]
 
 
 @pytest.mark.parametrize("field", [{"SaturationRecovery": "maybe"}, {"EncodingFrequency": [1, 2]}])
@@ -89,7 +91,7 @@ def test_real_protocols(shared, tmp_path):
     read_protocol(str(shared / "data/published/t1-crossing/0_data/data_xps.mat"), warnings)
     assert not warnings
     read_protocol(str(varied), warnings)
-    assert SAID in warnings[0]
+    assert codes(warnings) == [MIXED]
     xps = read_struct(varied, "xps")
     path = write_mat(tmp_path / "x.mat", "xps", {k: xps[k] for k in ("bt", "btomega", "domega")})
     ratios = read_xps(path)[1]["EncodingFrequency"] / (xps["rmsomega"] / 2 / np.pi)

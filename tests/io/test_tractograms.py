@@ -9,6 +9,7 @@ import pytest
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.tractograms import open_tractogram
+from tests.findings import found
 from tests.reports.crossing import GRIDS, mrtrix, needs_mrtrix, save
 
 LINES = [np.random.default_rng(n).uniform(-9, 9, (n, 3)).astype("f4") for n in (4, 1, 7, 2)]
@@ -21,9 +22,9 @@ def read(path, members=None):
         return np.split(lines.points, lines.offsets[1:-1]), file.warnings
 
 
-def assert_same(found, lines):
-    assert list(map(len, found)) == list(map(len, lines))
-    assert np.allclose(np.vstack(found), np.vstack(lines), atol=1e-4)
+def assert_same(ours, lines):
+    assert list(map(len, ours)) == list(map(len, lines))
+    assert np.allclose(np.vstack(ours), np.vstack(lines), atol=1e-4)
 
 
 def write_tck(path, lines, kind="Float32LE", dtype="<f4", more=""):
@@ -48,8 +49,8 @@ def test_streamlines_without_points_keep_their_place(tmp_path, kind, dtype):
 @needs_mrtrix
 def test_a_file_of_mrtrix_is_read_as_nibabel_reads_it(tmp_path):
     mrtrix("tckresample", save(tmp_path / "a.tck", LINES), "-step_size", 1, tmp_path / "b.tck")
-    found = [line for line in read(tmp_path / "b.tck")[0] if len(line)]
-    assert_same(found, list(nib.streamlines.load(tmp_path / "b.tck").streamlines))
+    ours = [line for line in read(tmp_path / "b.tck")[0] if len(line)]
+    assert_same(ours, list(nib.streamlines.load(tmp_path / "b.tck").streamlines))
 
 
 def test_a_trk_with_scalars_properties_and_an_empty_streamline(tmp_path):
@@ -66,16 +67,17 @@ def test_a_trk_with_scalars_properties_and_an_empty_streamline(tmp_path):
     assert not read(path)[1]
 
     path.write_bytes(path.read_bytes().replace(b"LPS\0", bytes(4), 1))
-    assert "left and right may be swapped" in read(path)[1][0]
+    found(read(path)[1], "orientation", path, "voxel_order")
     path.write_bytes(content[:440] + bytes(64) + content[504:])
     with pytest.raises(InputError, match="vox_to_ras"):
         read(path)
 
 
 def test_a_tractogram_of_another_subject_is_told(tmp_path):
-    assert "name states sub-02" in read(save(tmp_path / "sub-02_CST.trk", LINES))[1][0]
+    path = save(tmp_path / "sub-02_CST.trk", LINES)
+    found(read(path)[1], "foreign-file", path, "states sub-02")
     path = write_tck(tmp_path / "CST.tck", LINES, more="source: sub-03_wmfod.mif\n")
-    assert "header states sub-03" in read(path)[1][0]
+    found(read(path)[1], "foreign-file", path, "sub-03")
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])

@@ -5,8 +5,7 @@ import pytest
 
 from benchmarks.moments import TISSUES, USUAL, by_qti, errors, ours, truth
 from bids_mcdpc import Acquisition, fit
-from bids_mcdpc.checks.protocol import protocol_caveats
-from bids_mcdpc.core.quantities import MapKey
+from bids_mcdpc.checks.protocol import check_protocol
 from bids_mcdpc.method.moments import NAMES, Mixture, measures
 from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.components import WEIGHT, ddelta, diso
@@ -76,6 +75,6 @@ def test_the_maps_reach_python_and_unfitted_voxels_hold_zero():
 )
 def test_one_shape_gets_a_caveat(shapes, doubted):
     acquisition = Acquisition.from_gradients(1000 * USUAL.b, USUAL.axes, np.resize(shapes, 110))
-    caveats = protocol_caveats(acquisition, Dimensions(False, False))
-    hit = [n for n in NAMES if any(c.concerns(MapKey("dtd", n, "median")) for c in caveats)]
+    caveats = check_protocol(acquisition, Dimensions(False, False))
+    hit = [n for n in NAMES if any(c.concerns("dtd", n) for c in caveats)]
     assert hit == doubted.split()

@@ -60,5 +60,6 @@ def test_an_error_reaches_the_caller():
 def test_processes_give_the_maps_of_one_thread():
     data = signals(shape=(8, 6, 3))
     one, two = (fit(data, two_echoes(), n_bootstraps=4, n_threads=n) for n in (1, 2))
+    assert one.names == two.names and one.count.any()
     for name in one.names:
         np.testing.assert_array_equal(two.map(*name), one.map(*name))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.real_data import read_voxel_table
-from benchmarks.real_scans import fitted, scanned, shells
+from benchmarks.real_scans import scanned, shells
 from bids_mcdpc import Acquisition
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.physics.kernel import predictions
@@ -22,6 +22,8 @@ from bids_mcdpc.simulate.tissue import (
     paper_crossing,
     white_matter,
 )
+from tests.checks.fits import fitted
+from tests.findings import codes, found
 
 RATES = np.array([0.25, 1.0, 3.0])
 
@@ -111,7 +113,7 @@ def test_a_tr_that_grows_with_te_is_told_and_the_advice_mends_t2():
     clean = [SPIN_ECHO.signals(tissue.components, acquisition).sum(axis=0) for tissue in tissues]
     data = add_noise(np.array(clean), 1 / 400, rng)
     maps, said = fitted(data, acquisition)
-    assert "off by about +11%" in said and "r2r1" in said
+    found(said, "unfitted-rate", "+11%", "r2r1")
     assert Score(maps, tissues).bias("t2axon") == pytest.approx(0.11, abs=0.04)
     mended = Score(fitted(data, acquisition, dimensions="r2r1")[0], tissues)
     assert abs(mended.bias("t2axon")) < 0.04 and mended.coverage("t2axon") > 0.8
@@ -120,10 +122,10 @@ def test_a_tr_that_grows_with_te_is_told_and_the_advice_mends_t2():
 def test_a_real_cords_tissue_is_no_artefact_but_a_dark_volume_of_it_is(shared):
     signals, acquisition = read_voxel_table(shared / "data/voxels/cat-cord.tsv")
     signals = signals[::2]
-    assert "artefact" not in fitted(signals, acquisition)[1]
+    assert "residuals" not in codes(fitted(signals, acquisition)[1])
     along = int(np.argmax(acquisition.b * np.abs(acquisition.axes[:, 2])))
     signals[:, along] /= 2
-    assert f"volume {along}: darker" in fitted(signals, acquisition)[1]
+    found(fitted(signals, acquisition)[1], "residuals", f"volume {along}: darker")
 
 
 def test_a_misfit_soon_after_an_inversion_is_put_down_to_magnetisation_transfer():
@@ -131,9 +133,9 @@ def test_a_misfit_soon_after_an_inversion_is_put_down_to_magnetisation_transfer(
     acquisition = shells([1000] * len(times), 12, te=0.06, tr=7.0, ti=times)
     sequence = PulseSequence(efficiency=0.95, bound=0.4)
     said = fitted(scanned(acquisition, 1, 12, 300, sequence)[0], acquisition)[1]
-    assert "may be magnetisation transfer" in said
+    found(said, "residuals", "magnetisation transfer")
     sound = scanned(acquisition, 1, 12, 300, replace(sequence, bound=0))[0]
-    assert "residuals" not in fitted(sound, acquisition)[1]
+    assert "residuals" not in codes(fitted(sound, acquisition)[1])
 
 
 @pytest.mark.parametrize(

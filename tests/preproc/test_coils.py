@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcdpc.checks.noise import check_noise_floor
+from bids_mcdpc.checks.noise import check_channels
 from bids_mcdpc.preproc.coils import estimate_floor
 from bids_mcdpc.preproc.denoise import denoise
 from bids_mcdpc.simulate.phantoms import smooth
 from bids_mcdpc.simulate.protocols import one_shell, protocol
 from bids_mcdpc.simulate.tissue import add_noise
+from tests.findings import codes, found
 
 SIGMA = 1 / 50
 CLEAN = smooth((15, 9, 6)).image(protocol("short-t2"), np.inf)
@@ -27,12 +28,12 @@ def in_air(clean):
 @pytest.mark.parametrize("channels", [3, 32])
 def test_the_floor_of_many_coils_goes(channels, air):
     clean = in_air(CLEAN) if air else CLEAN
-    found, tissue = denoise(noisy(clean, channels)), clean[..., 0] > 0
-    assert np.median(found.channels[tissue]) == pytest.approx(channels, rel=0.12)
-    assert np.median(found.sigma[tissue]) == pytest.approx(SIGMA, rel=0.05)
+    denoised, tissue = denoise(noisy(clean, channels)), clean[..., 0] > 0
+    assert np.median(denoised.channels[tissue]) == pytest.approx(channels, rel=0.12)
+    assert np.median(denoised.sigma[tissue]) == pytest.approx(SIGMA, rel=0.05)
     weak = (clean > SIGMA) & (clean < 4 * SIGMA)
     before = np.mean((noisy(clean, channels) - clean)[weak])
-    assert abs(np.mean((found.data - clean)[weak])) < 0.12 * before
+    assert abs(np.mean((denoised.data - clean)[weak])) < 0.12 * before
 
 
 @pytest.mark.parametrize(("sigma", "channels"), [(SIGMA, 6 + 10 * ALONG), (SIGMA * (1 + ALONG), 8)])
@@ -67,15 +68,15 @@ def test_rician_noise_stays_rician_even_if_the_signal_pulsates(sigma):
 
 def test_a_floor_other_than_the_stated_one_is_warned_of():
     rician, eight = (noisy(CLEAN, channels) for channels in (1, 8))
-    assert "--noise-channels 8" in check_noise_floor(eight, 1)
-    assert "far lower" in check_noise_floor(rician, 16)
-    assert check_noise_floor(eight, 8) is None and check_noise_floor(rician, 1) is None
+    found(check_channels(eight, 1), "noise-floor", "--noise-channels 8")
+    found(check_channels(rician, 16), "noise-floor", "--noise-channels 16")
+    assert check_channels(eight, 8) == [] and check_channels(rician, 1) == []
 
 
 def test_interpolation_is_not_taken_for_coils():
     moved = [ndimage.shift(noisy(in_air(CLEAN), n), (0.5, 0.5, 0.5, 0), order=1) for n in (1, 8)]
     rician, eight = (data[1:, 1:, 1:] for data in moved)
-    assert check_noise_floor(rician, 1) is None and check_noise_floor(eight, 1)
+    assert check_channels(rician, 1) == [] and codes(check_channels(eight, 1)) == ["noise-floor"]
 
 
 @pytest.mark.parametrize("name", ["brain-ap-pa", "brain-two-echo", "liquid-crystal", "water"])
@@ -83,7 +84,7 @@ def test_real_scans_are_rician_until_channels_are_added(shared, name):
     path = min((shared / "data" / name).rglob("*_dwi.nii.gz"))
     data = nib.load(path).get_fdata(dtype=np.float32)
     data = data[:, :, max(data.shape[2] // 2 - 3, 0) :][:, :, :6, :40]
-    assert check_noise_floor(data, 1) is None
+    assert check_channels(data, 1) == []
     if name == "brain-ap-pa":
         assert estimate_floor(data) is None
         sigma = 3 * np.median(denoise(data[24:48, 24:48]).sigma)

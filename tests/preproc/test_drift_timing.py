@@ -9,9 +9,10 @@ from bids_mcdpc.cli import importer
 from bids_mcdpc.io.bids.timeline import read_schedule
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.preproc.drift import estimate_drift
+from tests.findings import found
 from tests.io.datasets import only_scan, write_image
 from tests.io.matlab_files import bt, write_mat
-from tests.workflows.test_prepare import output, prepare
+from tests.preproc import raw
 
 RNG, N, TR = np.random.default_rng(0), 64, 4.0
 B = np.tile([0.0, 300, 1000, 1000, 1000, 2000, 2000, 2000], 2 * N // 8)
@@ -114,6 +115,9 @@ def test_the_step_warns_of_a_merged_import_and_leaves_it(tmp_path):
     data = 1000 * CLEAN * np.roll(STEADILY, N) + RNG.normal(0, 1, (8, 8, 6, 2 * N))
     bids = imported(tmp_path, data, te=BOTH.te, s_ind=1 + PLAYED // N)
     assert json.loads(next(bids.rglob("*_dwi.json")).read_text())["SourceSeries"][-1] == 2
-    prepared = prepare(bids, tmp_path / "work", "denoise", "rician", "motion", "gibbs")
-    assert "drifts, but was not corrected" in " ".join(prepared.warnings)
-    assert (output(prepared, ".tsv")["drift_gain"] == 1).all()
+    prepared, findings = raw.corrected(
+        bids, tmp_path / "work", "denoise", "rician", "motion", "gibbs"
+    )
+    found(findings, "drift-uncorrected", "AcquisitionDuration")
+    (table,) = (path for path in prepared.outputs if path.suffix == ".tsv")
+    assert np.genfromtxt(table, names=True)["drift_gain"].tolist() == [1] * 2 * N

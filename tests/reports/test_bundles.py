@@ -15,6 +15,7 @@ from bids_mcdpc.io.tractograms import open_tractogram
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
 from bids_mcdpc.tracts.streamlines import add_lengths, bound_nodes, walk
 from bids_mcdpc.tracts.tractometry import compile_walk
+from tests.findings import logged
 from tests.reports.crossing import (
     GRIDS,
     SHAPE,
@@ -92,10 +93,10 @@ def test_all_formats_of_dipy_give_the_same_streamlines(crossing, tmp_path):
     for ending in ("tck", "trk", "trx"):
         io.save_tractogram(tractogram, str(tmp_path / f"a.{ending}"))
         with open_tractogram(tmp_path / f"a.{ending}", Owner("01")) as file:
-            found = file.select(np.arange(len(file.counts)))
+            read = file.select(np.arange(len(file.counts)))
         assert not file.warnings
-        assert np.allclose(found.points, np.vstack(lines), atol=1e-3)
-        assert np.array_equal(found.offsets, 12 * np.arange(11))
+        assert np.allclose(read.points, np.vstack(lines), atol=1e-3)
+        assert np.array_equal(read.offsets, 12 * np.arange(11))
 
 
 @pytest.mark.parametrize("unpacked", [False, True])
@@ -153,10 +154,11 @@ def test_bundles_add_up_and_do_not_outlive_their_maps(copy, files, capsys):
 
     assert copy.run("--n-bootstraps", 2) == 0
     text = Page(copy.out / "sub-01.html").text
-    assert "a were taken from earlier maps" in text and "Follows a fibre" not in text
+    assert logged(text, "stale-table", "b, a") and "Follows a fibre" not in text
     assert run(copy, files[0]) == 0
     assert [row["bundle"] for row in table(folder(copy) / "bundles.tsv")] == ["a"]
-    assert not list(folder(copy).glob("b_*")) and "Removed" in capsys.readouterr().err
+    assert list(folder(copy).glob("a_*")) and not list(folder(copy).glob("b_*"))
+    logged(capsys.readouterr().err, "stale-table", "for b.")
 
 
 def test_empty_bundles_have_their_rows_and_stop_no_other(copy, files, tmp_path, capsys):
@@ -173,7 +175,8 @@ def test_empty_bundles_have_their_rows_and_stop_no_other(copy, files, tmp_path, 
     )
     assert float(rows["a"]["t2_mean"]) > 0 and rows["a"]["note"] == "n/a"
     for name, (lines, reason) in empty.items():
-        assert rows[name]["t2_mean"] == "n/a" and reason in rows[name]["note"] and reason in said
+        assert rows[name]["t2_mean"] == "n/a" and reason in rows[name]["note"]
+        logged(said, "empty-item", f"{name}.tck", reason)
         assert (folder(copy) / f"{name}_t2.txt").read_text() == "nan\n" * len(lines)
     assert len(table(folder(copy) / "profiles.tsv")) == 16
 
@@ -199,8 +202,8 @@ def test_batches_change_no_value_and_progress_is_shown(copy, files, monkeypatch,
     whole = tables()
     assert not capsys.readouterr().err
     monkeypatch.setattr("bids_mcdpc.tracts.streamlines._BATCH", 30)
-    monkeypatch.setattr("bids_mcdpc.app.bundles._MANY", 10)
-    monkeypatch.setattr("bids_mcdpc.app.bundles._SETTLING", 1)
+    monkeypatch.setattr("bids_mcdpc.app.measuring._MANY", 10)
+    monkeypatch.setattr("bids_mcdpc.app.measuring._SETTLING", 1)
     assert tables() == whole and "/10 streamlines" in capsys.readouterr().err
 
 

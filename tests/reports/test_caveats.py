@@ -7,34 +7,46 @@ from functools import partial
 import numpy as np
 import pytest
 
-from bids_mcdpc.checks.protocol import Caveat
+from bids_mcdpc import Finding
 from bids_mcdpc.cli.bundles import main
 from bids_mcdpc.derivatives.outputs import POOLED, ROWS, map_stem
-from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.derivatives.tables import BIASED, column_caveats
+from bids_mcdpc.derivatives.record import write_record
+from bids_mcdpc.derivatives.result import BIASED, SavedFit
+from bids_mcdpc.derivatives.tables import column_caveats
 from bids_mcdpc.reports.group import gather_caveats, with_group_caveats
 from bids_mcdpc.reports.sections import Sections
 from bids_mcdpc.reports.summary import FIBRES, Statistic
+from tests.findings import logged
 from tests.reports.crossing import Page, bundle, save, status, table
 from tests.reports.test_group import clone, group
 from tests.reports.test_regions import atlas
 
 run = partial(status, main)
-VOXELS = Caveat("Doubt the voxels.", "t2|t2thin|ufa|s0|fthin", "dtd")
-EDGE = Caveat("Doubt what is not pooled.", "[rt]2|weight", "mcdpc")
-ECHOES = Caveat("Doubt <b>every</b> T2.", "[rt]2|t2axon")
-PRIOR = Caveat("Doubt the pooled daxon.", "daxon", "pooled")
-OWN = Caveat("Doubt the voxel's own daxon.", "daxon|misfit", "sm")
-FIELD = Caveat("Doubt the main field.", "b0angle")
-COUNT = Caveat("Doubt the number of fibres.", "count", "mcdpc")
+VOXELS = Finding("two-times", "Doubt the voxels.", ["t2", "t2thin", "ufa", "s0", "fthin"], ["dtd"])
+EDGE = Finding("out-of-range", "Doubt what is not pooled.", ["r2", "t2", "weight"], ["mcdpc"])
+ECHOES = Finding("narrow-times", "Doubt <b>every</b> T2.", ["r2", "t2", "t2axon"])
+PRIOR = Finding("prior", "Doubt the pooled daxon.", ["daxon"], ["pooled"])
+OWN = Finding("prior", "Doubt the voxel's own daxon.", ["daxon", "misfit"], ["sm"])
+FIELD = Finding("main-field", "Doubt the main field.", ["b0angle"])
+COUNT = Finding("no-high-b", "Doubt the number of fibres.", ["count"], ["mcdpc"])
 CAVEATS = VOXELS, EDGE, ECHOES, PRIOR, OWN, FIELD, COUNT
 
 
 def give_caveats(study, caveats=CAVEATS, subject="01"):
     record = study.record(subject)
+    write_record(record.path(study.out), replace(record, findings=list(caveats)))
+
+
+def give_uncoded_caveats(study, caveats=CAVEATS):
+    """As releases up to 0.3.0 did: only the sidecars tell which maps each concerns."""
+    record = study.record()
+    stored = json.loads(record.path(study.out).read_text())
+    del stored["findings"], stored["coded"]
+    record.path(study.out).write_text(json.dumps(stored | {"warnings": [], "caveats": []}))
     for key in ROWS:
         if (path := study.out / record.folder / f"{map_stem(record.prefix, key)}.json").exists():
-            path.write_text(json.dumps({"Caveats": [c.text for c in caveats if c.concerns(key)]}))
+            texts = [own.text for own in caveats if own.concerns(key.model, key.param)]
+            path.write_text(json.dumps({"Caveats": texts}))
 
 
 def measure(study, folder, subject="01"):
@@ -53,14 +65,19 @@ def described(study, name):
     return json.loads(path.read_text())
 
 
-def assert_caveats(entries, expected):
+def assert_caveats(entries, expected, coded=True):
     for titles, caveats in expected.items():
         for title in titles.split():
-            assert entries[title].get("Caveats", []) == [c.text for c in caveats], title
+            pairs = zip(
+                *(entries[title].get(k, []) for k in ("CaveatCodes", "Caveats")), strict=True
+            )
+            wanted = [(c.code if coded else "uncoded", c.text) for c in caveats]
+            assert list(pairs) == wanted, title
 
 
-def test_each_column_has_the_caveats_of_its_own_map(copy, tmp_path):
-    give_caveats(copy)
+@pytest.mark.parametrize("coded", [True, False])
+def test_each_column_has_the_caveats_of_its_own_map(copy, tmp_path, coded):
+    (give_caveats if coded else give_uncoded_caveats)(copy)
     measure(copy, tmp_path)
     expected = {
         "t2_mean t2_lower t2_se t2axon_mean r2_mean": [ECHOES],
@@ -72,9 +89,9 @@ def test_each_column_has_the_caveats_of_its_own_map(copy, tmp_path):
         "diso_mean": [],
     }
     for name in ("bundles", "profiles", "regions"):
-        assert_caveats(described(copy, name), expected)
-    assert_caveats(described(copy, "bundles"), {"t2_crossing": [ECHOES], "length": []})
-    assert_caveats(described(copy, "regions"), {"ufa_voxel": [VOXELS], "fibres": [COUNT]})
+        assert_caveats(described(copy, name), expected, coded)
+    assert_caveats(described(copy, "bundles"), {"t2_crossing": [ECHOES], "length": []}, coded)
+    assert_caveats(described(copy, "regions"), {"ufa_voxel": [VOXELS], "fibres": [COUNT]}, coded)
 
 
 def test_without_pooling_the_caveats_are_those_of_the_fibres_own_maps(copy):
@@ -82,9 +99,9 @@ def test_without_pooling_the_caveats_are_those_of_the_fibres_own_maps(copy):
     files = [name for name in copy.record().files if "pooled" not in name]
     scan = SavedFit(copy.out, replace(copy.record(), files=files))
     assert column_caveats(scan, ["t2_mean", "r2_sd", "daxon_mean"]) == {
-        "t2_mean": (EDGE.text, ECHOES.text),
-        "r2_sd": (EDGE.text, ECHOES.text),
-        "daxon_mean": (OWN.text,),
+        "t2_mean": (EDGE, ECHOES),
+        "r2_sd": (EDGE, ECHOES),
+        "daxon_mean": (OWN,),
     }
 
 
@@ -128,15 +145,17 @@ def test_the_group_and_the_report_take_caveats_from_the_maps_of_stored_tables(co
 
 def test_pooled_values_of_0_3_0_are_measured_with_a_warning(copy, tmp_path, capfd):
     measure(copy, tmp_path)
-    assert BIASED not in capfd.readouterr().err
+    assert "[biased-pooling]" not in capfd.readouterr().err
     stored_by_0_3_0(copy)
     measure(copy, tmp_path)
-    assert capfd.readouterr().err.count(f"WARNING: {BIASED}") == 1
+    logged(capfd.readouterr().err, "biased-pooling")
     for name in ("bundles", "profiles", "regions"):
         entries = described(copy, name)
-        biased = {title for title, entry in entries.items() if BIASED in entry.get("Caveats", [])}
+        biased = {
+            title for title, entry in entries.items() if BIASED.code in entry.get("CaveatCodes", [])
+        }
         values = {title for title in entries if "_" in title and "_voxel" not in title}
-        assert biased == {title for title in values if not title.startswith("weight")}
+        assert biased and biased == {title for title in values if not title.startswith("weight")}
 
 
 def test_tables_that_0_3_0_measured_are_flagged_in_the_group_and_the_report(copy, tmp_path, capfd):
@@ -148,35 +167,51 @@ def test_tables_that_0_3_0_measured_are_flagged_in_the_group_and_the_report(copy
         stored_by_0_3_0(copy, subject)
     assert group(copy) == 0
     said, entries = capfd.readouterr().err, described(copy, "group")
-    assert f"sub-01, sub-03: {BIASED}" in said and said.count(BIASED) == 1
+    assert "sub-01, sub-03: " in logged(said, "biased-pooling")
     for title in ("bundle_CST_daxon", "region_mine_41_r2_lower"):
-        assert entries[title]["Caveats"][0] == BIASED
+        assert entries[title]["CaveatCodes"][0] == "biased-pooling"
         assert entries[title]["CaveatScans"][0] == "1 of 2: sub-01"
-    assert BIASED not in entries["fibre_daxon"].get("Caveats", [])
+    assert "biased-pooling" not in entries["fibre_daxon"].get("CaveatCodes", [])
     others = [*copy.record().warnings, *copy.record().caveats]
     assert table(copy.out / "group.tsv")[0]["warnings"] == str(len(others) + 1)
     assert copy.run("--reports-only", "--participant-label", "01") == 0
     for name in ("group", "sub-01"):  # as a warning, and as a caveat
-        assert Page(copy.out / f"{name}.html").text.count(BIASED) == 2
+        assert Page(copy.out / f"{name}.html").text.count(BIASED.text) == 2
 
 
-def test_caveats_that_differ_only_in_numbers_are_one():
+@pytest.mark.parametrize("code", ["prior", "uncoded"])
+def test_caveats_that_differ_only_in_numbers_are_one(code):
     def figure(name, share):
-        caveats = (f"At an SNR of 50, {name} is off by {share:+}%.",)
+        caveats = (Finding(code, f"At an SNR of 50, {name} is off by {share:+}%.", [name]),)
         return Statistic(FIBRES, "a", 1, "", caveats=caveats)
 
     scans = {f"sub-{n}": {"a": figure("t2axon", n - 5)} for n in range(199)}
     scans["sub-x"] = {"a": figure("t1axon", 7)}
-    texts = ["At an SNR of 50, t2axon is off by [-5 to +193]%.", *scans["sub-x"]["a"].caveats]
-    assert [(c.text, len(c.scans)) for c in gather_caveats(scans)] == [
+    texts = ["At an SNR of 50, t2axon is off by [-5 to +193]%.", str(*scans["sub-x"]["a"].caveats)]
+    assert [(c.finding.text, len(c.scans)) for c in gather_caveats(scans)] == [
         *zip(texts, (199, 1), strict=True)
     ]
     entry = with_group_caveats({}, "a", scans)
     assert entry["Caveats"] == texts and entry["CaveatScans"][0].endswith("sub-9 and 189 more")
 
 
+def test_findings_of_one_code_and_the_same_quantities_are_one_whatever_they_say():
+    said = [Finding("gain", "Series a is brighter."), Finding("gain", "Series b is noisier.")]
+    said.append(Finding("intensity-scale", "Series a is brighter."))
+    scans = {
+        f"sub-{n}": {"a": Statistic(FIBRES, "a", 1, "", caveats=(own,))}
+        for n, own in enumerate(said)
+    }
+    entry = with_group_caveats({}, "a", scans)
+    assert entry["CaveatCodes"] == ["gain", "intensity-scale"]
+    assert entry["CaveatScans"] == ["2 of 3: sub-0, sub-1", "1 of 3: sub-2"]
+
+
 @pytest.mark.parametrize("content", ["{", "[]"])
-def test_a_damaged_sidecar_is_named_and_nothing_is_written(copy, tmp_path, capsys, content):
+def test_a_damaged_sidecar_of_0_3_0_is_named_and_nothing_is_written(
+    copy, tmp_path, capsys, content
+):
+    give_uncoded_caveats(copy)
     sidecar = copy.path("pooled", "t2", "median").with_suffix("").with_suffix(".json")
     sidecar.write_text(content)
     assert run(copy, save(tmp_path / "CST.tck", bundle(1)), "--regions", atlas(tmp_path)) == 1

@@ -15,6 +15,7 @@ from bids_mcdpc.derivatives.record import note_failure, subject_record, write_re
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.reports.comparability import ProtocolKind
 from bids_mcdpc.reports.group import outliers
+from tests.findings import logged
 from tests.reports.crossing import Page, bundle, save, table
 from tests.reports.test_regions import atlas
 
@@ -79,8 +80,8 @@ def test_a_row_for_each_scan_with_its_values_bundles_and_participant(copy, tmp_p
     assert page.values("circle", "class").count("outlying") == 1
     links = {link for link in page.values("a", "href") if not link.startswith("#")}
     assert "sub-01.html" in links and all((copy.out / link).is_file() for link in links)
-    assert "sub-04: not like the other scans in --kappa" in page.text
-    assert "no row for sub-04" in page.text
+    logged(page.text, "unlike-scans", "sub-04", "--kappa")
+    logged(page.text, "participants", "sub-04")
 
     assert group(copy, "--participant-label", "02", "--session-label", "b") == 0
     assert [row["session_id"] for row in table(copy.out / "group.tsv")] == ["ses-b"]
@@ -100,7 +101,8 @@ def test_subjects_and_sessions_without_results_have_rows(copy, capfd):
         ("sub-03", "n/a", "missing", "n/a"),
     ]
     assert rows[3]["age"] == "7" and "no results" in rows[3]["why_empty"]
-    assert "sub-02_ses-post, sub-03" in said and "sub-04" in said
+    logged(said, "missing-results", "sub-02_ses-post, sub-03")
+    logged(said, "participants", "sub-04")
     assert group(copy, "--participant-label", "02", "--session-label", "post") == 0
     assert [row["status"] for row in table(copy.out / "group.tsv")] == ["missing"]
 
@@ -131,7 +133,7 @@ def test_scans_that_were_processed_differently_are_flagged(copy, capfd):
         clone(copy, f"0{subject}", **change)
     assert group(copy) == 0
     assert [row["unlike_in"] for row in table(copy.out / "group.tsv")] == ["n/a", *changes]
-    assert "sub-03: not like the other scans in --ignore drift" in capfd.readouterr().err
+    logged(capfd.readouterr().err, "unlike-scans", "sub-03", "--ignore drift")
 
 
 @pytest.mark.parametrize(("fitted", "flag"), [("P(D,R2)", "n/a"), ("P(D,R2,R1)", "pulses")])
@@ -175,7 +177,8 @@ def test_regions_of_different_names_share_no_column(copy, tmp_path, capfd):
     assert first["region_dseg_3_left_t2"] == second["region_dseg_3_right_t2"] != "n/a"
     assert second["region_dseg_3_left_t2"] == "n/a" and "region_dseg_3_t2" not in first
     said = capfd.readouterr().err
-    assert "3 (left or right)" in said and "sub-02: no values for bundle CST" in said
+    logged(said, "label-names", "3 (left or right)")
+    logged(said, "missing-results", "sub-02", "bundle CST")
     assert second["why_empty"] == "Not measured: bundle CST."
 
 

@@ -73,7 +73,7 @@ def test_every_map_with_a_value_per_fibre_has_its_fixel_file(crossing):
         p for p in sidecars if "1 per fibre" in json.loads(p.read_text()).get("Volumes", "")
     ]
     described = json.loads((fixels / "contents.json").read_text())
-    assert len(described) == len(per_fibre) and described["t2_upper.nii"]["Units"] == "s"
+    assert len(described) == len(per_fibre) > 20 and described["t2_upper.nii"]["Units"] == "s"
     for name in described:
         image = nib.load(fixels / name)
         assert isinstance(image, nib.Nifti2Image) and image.shape == (present.sum(), 1, 1)

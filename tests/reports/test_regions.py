@@ -9,6 +9,7 @@ import pytest
 from bids_mcdpc.cli.bundles import main
 from bids_mcdpc.cli.run import main as app
 from bids_mcdpc.simulate.phantoms import BUNDLE_T2
+from tests.findings import logged
 from tests.reports.crossing import GRIDS, SHAPE, Page, bundle, save, status, table
 
 run = partial(status, main)
@@ -87,13 +88,13 @@ def test_every_atlas_and_label_has_its_row(copy, tmp_path, capsys):
         ("dseg", "41", "32", "n/a"),
         ("lesions", "1", "0", "The label is not "),
     ]
-    assert "no values: beyond." in capsys.readouterr().err
+    logged(capsys.readouterr().err, "empty-item", "dseg", ": beyond.")
 
     before, namesake = rows(copy), atlas(tmp_path / "c")
     assert run(copy, "--regions", namesake) == 1 and rows(copy) == before
     assert "NAME=FILE to keep both" in capsys.readouterr().err
     assert run(copy, "--regions", f"dseg={namesake}") == 0 and len(rows(copy)) == 3
-    assert f"in the place of {first}" in capsys.readouterr().err
+    logged(capsys.readouterr().err, "replaced-item", namesake, first)
     both = "--regions", f"x={first}", "--regions", f"y={first}"
     assert run(copy, *both, "--region-names", tmp_path / "a/dseg.tsv") == 2
 
@@ -109,7 +110,9 @@ def test_doubts_about_a_file_are_told_and_reach_the_group(copy, tmp_path, capsys
     ):
         assert command() == 0
         said = capsys.readouterr().err
-        assert all(doubt in said for doubt in ("sform and qform", "states sub-02", "space MNI152"))
+        logged(said, "orientation", "sub-02_dseg.nii")
+        logged(said, "foreign-file", "sub-02_dseg.nii", "states sub-02")
+        logged(said, "foreign-file", tract.name, "space MNI152")
 
 
 def test_regions_and_error_bars_reach_the_group_table(copy, tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from benchmarks.head import Head
+from bids_mcdpc import Finding
 from bids_mcdpc.cli.run import main
 from bids_mcdpc.derivatives.record import write_record
 from bids_mcdpc.io.importing import write_description, write_raw_series
@@ -18,6 +19,7 @@ from bids_mcdpc.reports import charts
 from bids_mcdpc.simulate.phantoms import bundles, crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import signals
+from tests.findings import found
 from tests.reports.crossing import Page
 
 MARKUP = '<script>document.title="run"</script><img src=x onerror="x()"> & $\\frac$'
@@ -34,7 +36,7 @@ def pictures(page):
 
 def test_the_report_is_whole_and_needs_no_other_file(crossing):
     page = report(crossing)
-    headings = ["two values of the echo time", "protocol as understood", "outlined", "Residuals"]
+    headings = ["[two-times]", "protocol as understood", "outlined", "Residuals"]
     headings += ["Voxel means", "Bin fractions", "Cones of uncertainty", "Typical voxels", "arXiv"]
     places = [page.text.index(heading) for heading in headings]
     assert places == sorted(places)
@@ -42,11 +44,13 @@ def test_the_report_is_whole_and_needs_no_other_file(crossing):
         assert wanted in pictures(page)
     for wanted in ("model misfits", "Axonal T2", "Axonal fraction", "ODI"):
         assert wanted in pictures(page)
-    assert "mostly to the prior" in page.text and "Standard Model" in page.text
+    priors = [own for own in crossing.record().findings if own.code == "prior"]
+    assert any(own.text in page.text for own in priors) and "Standard Model" in page.text
     assert "T1" not in pictures(page)
+    assert len(page.values("img", "src")) > 15
     for source in page.values("img", "src"):
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
-    anchors = {f"#{found.get('id')}" for _, found in page.tags}
+    anchors = {f"#{own.get('id')}" for _, own in page.tags}
     assert set(page.values("a", "href")) <= anchors and not page.values("script", "src")
     assert "founding solutions" in page.text and "16 bootstrap resamples" in page.text
 
@@ -61,6 +65,7 @@ def test_t1_without_t2_by_the_published_method_in_four_voxels_with_nan(study):
     assert "T1, axial" in pictures(page) and "Voxel means T1" in pictures(page)
     assert "T2" not in pictures(page) and "could not be shown" not in page.text
     assert "least entropy" in page.text and "founding" not in page.text
+    assert found(study.record().findings, "blank-volumes", "volume 5")
     warnings = study.record().warnings
     assert warnings and all(page.text.index(w) < page.text.index("as understood") for w in warnings)
 
@@ -152,7 +157,8 @@ def test_no_reports_leaves_no_report_of_earlier_maps(copy):
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 def test_in_a_browser_pictures_load_and_text_stays_text(copy, tmp_path):
     record = copy.record()
-    changed = replace(record, warnings=[MARKUP], mask=MARKUP, failure=[MARKUP], protocol=[MARKUP])
+    findings = [Finding("mask", MARKUP)]
+    changed = replace(record, findings=findings, mask=MARKUP, failure=[MARKUP], protocol=[MARKUP])
     write_record(record.path(copy.out), changed)
     assert copy.run("--reports-only") == 0
     # The report allows no script, so a page around it does the measuring.

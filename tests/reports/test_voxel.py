@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from bids_mcdpc.reports.refit import typical_voxels
 
 import bids_mcdpc
 from bids_mcdpc.cli import importer
@@ -12,10 +11,11 @@ from bids_mcdpc.cli.voxel import main
 from bids_mcdpc.derivatives.maps import RESIDUALS, read_residuals
 from bids_mcdpc.derivatives.result import choose_scan
 from bids_mcdpc.io.importing import write_description, write_raw_scan
-from bids_mcdpc.reports.voxel import explain_stored
+from bids_mcdpc.reports.voxel import explain_stored, typical_voxels
 from bids_mcdpc.simulate.phantoms import crossings
 from bids_mcdpc.simulate.protocols import protocol
 from tests.command import signals, two_echoes
+from tests.findings import found, issued
 from tests.reports.crossing import GRIDS, status
 
 run = partial(status, main)
@@ -53,6 +53,22 @@ def test_the_figure_of_an_array_shows_the_values_of_fit():
         bids_mcdpc.plot_voxel(data, (0, -1, 0), two_echoes())
 
 
+def test_an_array_is_warned_of_as_by_fit_and_from_the_callers_line():
+    acquisition = two_echoes().select(two_echoes().bdelta > -0.4)
+    data = signals()[1:3, 1:3, :, two_echoes().bdelta > -0.4]
+    data[..., 3], data[..., 8] = 0, np.nan
+    mask = np.zeros(data.shape[:3], bool)
+    mask[1, 0, 1] = True
+    with issued() as of_fit:
+        bids_mcdpc.fit(data, acquisition, mask, n_bootstraps=4)
+    with pytest.warns(bids_mcdpc.Finding) as caught:
+        bids_mcdpc.plot_voxel(data, (1, 0, 1), acquisition, n_bootstraps=4)
+    assert [own.message for own in caught] == of_fit
+    assert {own.filename for own in caught} == {__file__}
+    assert found(of_fit, "one-shape")
+    assert all(found(of_fit, "blank-volumes", f"volume {volume},") for volume in (3, 8))
+
+
 def test_the_command(copy, tmp_path):
     assert run(copy, "--mm", *(GRIDS["oblique"] @ (3.3, 4, 0.8, 1))[:3]) == 0
     assert (copy.out / "sub-01/figures/sub-01_voxel-3x4x1.png").stat().st_size > 50_000
@@ -68,8 +84,8 @@ def test_typical_voxels_cover_the_counts(crossing):
 
 
 def test_a_repeat_that_differs_from_the_maps_says_so(crossing):
+    assert not explain_stored(scan_of(crossing), (3, 3, 0)).note
     scan = scan_of(crossing)
-    assert not explain_stored(scan, (3, 3, 0)).note
     scan.record.settings["random_seed"] = 1
     assert "differs" in explain_stored(scan, (3, 3, 0)).note
 

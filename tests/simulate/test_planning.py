@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bids_mcdpc.io.metadata.caveats import describe_shells
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.checks.protocol import protocol_caveats
+from bids_mcdpc.checks.protocol import check_protocol
 from bids_mcdpc.cli.simulate import main
+from bids_mcdpc.physics.acquisition import describe_shells
 from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.simulate.planning import design_protocol, sm_error_bounds
 from bids_mcdpc.simulate.protocol_files import read_protocol, write_protocol_table
@@ -31,7 +31,7 @@ def designed(tmp_path_factory):
 
 def test_it_has_the_volumes_asked_for_from_the_shells_offered(designed):
     assert len(designed) == 200 and shells(designed) <= shells(protocol())
-    assert not protocol_caveats(designed, choose_dimensions(designed)[0])
+    assert not check_protocol(designed, choose_dimensions(designed)[0])
 
 
 def test_it_beats_volumes_drawn_at_random(designed):
@@ -46,7 +46,9 @@ def test_it_beats_volumes_drawn_at_random(designed):
 
 
 def test_directions_are_even_and_drift_is_no_relaxation(designed):
-    for shell in np.unique(designed.shells[designed.bdelta == 1]):
+    linear = np.unique(designed.shells[np.isclose(designed.bdelta, 1)])
+    assert len(linear)
+    for shell in linear:
         axes = designed.axes[designed.shells == shell]
         np.testing.assert_allclose(axes.T @ axes / len(axes), np.eye(3) / 3, atol=0.03)
     time = np.linspace(-1, 1, 200)
@@ -85,7 +87,9 @@ def test_the_directions_cover_the_whole_sphere(tmp_path):
     write_protocol_table(tmp_path / "p.tsv", protocol("designed"))
     for path in (tmp_path / "p.tsv", Path(__file__).parents[2] / "docs/examples/designed.tsv"):
         table, acquisition = np.loadtxt(path, skiprows=1), read_protocol(str(path), [])
-        for shell in np.unique(acquisition.shells[acquisition.b > 0]):
+        weighted = acquisition.b > 0
+        assert weighted.any()
+        for shell in np.unique(acquisition.shells[weighted]):
             own = table[acquisition.shells == shell, 1:4]
             assert np.linalg.norm(own.sum(axis=0)) < max(2.1, 0.06 * len(own))
 

@@ -6,6 +6,7 @@ import pytest
 
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner, read_companion_image
+from tests.findings import codes, found
 from tests.io.datasets import LAS, SHAPE, only_scan, refusal, write_image, write_series
 
 OURS = Owner("01", "pre")
@@ -18,8 +19,8 @@ TILTED = np.array([[0, 0.6, -2.4, 5], [1, 0, 0, -7], [0, -0.8, -1.8, 9], [0, 0, 
 def test_an_image_comes_on_its_own_grid(tmp_path, name, values):
     kind = nib.MGHImage if ".mg" in name else nib.Nifti1Image
     kind(values, TILTED).to_filename(tmp_path / name)
-    found, affine, warnings = read_companion_image(tmp_path / name, OURS)
-    assert np.array_equal(found, values) and np.allclose(affine, TILTED, atol=1e-5) and not warnings
+    read, affine, warnings = read_companion_image(tmp_path / name, OURS)
+    assert np.array_equal(read, values) and np.allclose(affine, TILTED, atol=1e-5) and not warnings
     with pytest.raises(InputError, match="Give an image of 3 volumes"):
         read_companion_image(tmp_path / name, OURS, volumes=3)
     for kept in (30, 95, 150):
@@ -52,7 +53,8 @@ def test_an_image_comes_on_its_own_grid(tmp_path, name, values):
 )
 def test_a_name_that_states_another_scan_is_told(tmp_path, name, owner, said):
     warnings = read_companion_image(write_image(tmp_path / f"{name}.nii", VALUES), owner).warnings
-    assert [said in text for text in warnings] == [True] * bool(said)
+    assert codes(warnings) == ["foreign-file"] * bool(said)
+    assert not said or found(warnings, "foreign-file", f"{name}.nii: ", said)
 
 
 def test_a_header_that_states_another_scan_or_no_orientation_is_told(tmp_path):
@@ -61,13 +63,13 @@ def test_a_header_that_states_another_scan_or_no_orientation_is_told(tmp_path):
     image.header["descrip"] = "lesion of sub-07"
     image.to_filename(path := tmp_path / "a.nii")
     (warning,) = read_companion_image(path, OURS).warnings
-    assert "header states sub-07" in warning and "header states MNI152 space" in warning
+    found([warning], "foreign-file", path, "sub-07", "MNI152")
     assert not read_companion_image(path, Owner("07", None, "MNI152NLin6Asym")).warnings
 
     image = nib.MGHImage(VALUES, LAS)
     image.to_filename(path := tmp_path / "a.mgh")
     path.write_bytes(path.read_bytes()[:28] + bytes(2) + path.read_bytes()[30:])
-    assert "states no orientation" in read_companion_image(path, OURS).warnings[0]
+    found(read_companion_image(path, OURS).warnings, "orientation", path)
 
 
 def test_masks_come_the_same_way(tmp_path):
@@ -76,8 +78,8 @@ def test_masks_come_the_same_way(tmp_path):
     image = nib.Nifti1Image(VALUES, None)
     image.header.set_zooms((2, 2, 2))
     image.to_filename(mask := tmp_path / "sub-02_mask.nii")
-    said = " ".join(only_scan(tmp_path / "bids", mask=mask).warnings)
-    assert "left and right may be swapped" in said and "states sub-02" in said
+    warnings = only_scan(tmp_path / "bids", mask=mask).warnings
+    assert found(warnings, "orientation", mask) and found(warnings, "foreign-file", mask)
     write_series(tmp_path / "bids", affine=TILTED)
     assert "neither an sform nor a qform" in refusal(tmp_path / "bids", mask=mask)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.io.bids.scan import iter_joined
+from tests.findings import found
 from tests.io.datasets import LAS, SHAPE, only_scan, refusal, write_image, write_series
 
 TRUE = np.arange(1, 193.0).reshape(*SHAPE, 8)
@@ -41,22 +42,37 @@ def test_the_headers_slope_shows_which_philips_scale_was_applied(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "cause"),
+    ("first", "second", "code", "named"),
     [
-        (philips(0, 1, 2), philips(0, 1, 3) | {"PhilipsScaleSlope": None}, "dcm2niix -p y"),
-        ({"FlipAngle": 90}, {"FlipAngle": 70}, "differ in FlipAngle"),
-        ({"ReceiveCoilName": "Head_32"}, {"ReceiveCoilName": "Body"}, "ReceiveCoilName"),
-        ({}, {"ScanningSequence": "EP\\IR"}, "InversionTime is missing"),
-        ({"FlipAngle": 60}, {"FlipAngle": 60, "RepetitionTime": 1}, "biases T1"),
-        ({}, {"RepetitionTime": 1, "ScanOptions": "CG\\FS"}, "gated"),
-        ({}, {"RepetitionTimeExcitation": 1}, "RepetitionTimePreparation"),
-        ({"PhaseEncodingAxis": "i"}, {"PhaseEncodingAxis": "j"}, "equally distorted"),
+        (
+            philips(0, 1, 2),
+            philips(0, 1, 3) | {"PhilipsScaleSlope": None},
+            "intensity-scale",
+            "PhilipsScaleSlope",
+        ),
+        ({"FlipAngle": 90}, {"FlipAngle": 70}, "intensity-scale", "FlipAngle (90 and 70)"),
+        (
+            {"ReceiveCoilName": "Head_32"},
+            {"ReceiveCoilName": "Body"},
+            "intensity-scale",
+            "Head_32 and Body",
+        ),
+        ({}, {"ScanningSequence": "EP\\IR"}, "timing", "InversionTime"),
+        ({"FlipAngle": 60}, {"FlipAngle": 60, "RepetitionTime": 1}, "flip-angle", "60°"),
+        ({}, {"RepetitionTime": 1, "ScanOptions": "CG\\FS"}, "timing", "ScanOptions"),
+        ({}, {"RepetitionTimeExcitation": 1}, "timing", "RepetitionTimeExcitation"),
+        (
+            {"PhaseEncodingAxis": "i"},
+            {"PhaseEncodingAxis": "j"},
+            "mixed-distortion",
+            "PhaseEncodingDirection",
+        ),
     ],
 )
-def test_settings_that_falsify_a_fit_are_told(tmp_path, first, second, cause):
+def test_settings_that_falsify_a_fit_are_told(tmp_path, first, second, code, named):
     pair(tmp_path, first, second)
     (warning,) = only_scan(tmp_path).warnings
-    assert cause in warning
+    found([warning], code, "sub-01_run-", named)
 
 
 def test_settings_that_all_series_share_are_not(tmp_path):
@@ -76,7 +92,8 @@ def test_names_give_the_polarity_that_the_sidecars_lack(tmp_path, flip, signs):
     pair(tmp_path, fields, fields, ("dir-AP", "dir-PA"))
     scan = only_scan(tmp_path)
     assert [s.pe_sign for s in scan.series] == signs and len(scan.fields) == 1
-    assert len(scan.warnings) == 1 and "taken from its name" in scan.warnings[0]
+    assert len(scan.warnings) == 1
+    found(scan.warnings, "fieldmap", "sub-01_dir-", "PhaseEncodingAxis")
 
 
 @pytest.mark.parametrize(
@@ -91,7 +108,7 @@ def test_names_give_the_polarity_that_the_sidecars_lack(tmp_path, flip, signs):
 )
 def test_other_opposite_series_are_not_pooled_in_silence(tmp_path, names, fields):
     pair(tmp_path, fields, fields, names)
-    assert "as if equally distorted" in only_scan(tmp_path).warnings[0]
+    found(only_scan(tmp_path).warnings, "mixed-distortion", *names)
     assert not only_scan(tmp_path, preprocessed=True).warnings
 
 

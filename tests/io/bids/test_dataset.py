@@ -1,4 +1,5 @@
 import os
+import pickle
 
 import numpy as np
 import pytest
@@ -6,8 +7,8 @@ import pytest
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.layout import index_images
-from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.bids.sidecars import Tree
+from tests.findings import codes, found
 from tests.io.datasets import (
     LAS,
     SHAPE,
@@ -32,7 +33,7 @@ def stems(scan):
     [("brain-two-echo", 217, {1}), ("liquid-crystal", 106, {1, -0.5}), ("brain-ap-pa", 42, {1})],
 )
 def test_real_datasets_are_read_without_a_warning(shared, name, n, shapes):
-    scan = Scan.from_json(only_scan(shared / "data" / name).to_json())
+    scan = pickle.loads(pickle.dumps(only_scan(shared / "data" / name)))
     assert (len(scan.acquisition), scan.warnings) == (n, ())
     assert set(scan.acquisition.bdelta[scan.acquisition.b > 0].round(3)) == shapes
 
@@ -57,7 +58,7 @@ def test_a_series_keeps_its_own_files_beside_a_plainly_named_one(tmp_path):
     np.testing.assert_allclose(plain.btensors, tensors(bdelta=0), atol=1e-8)
     assert own.ti is None
     named.with_suffix(".bval").unlink()
-    assert "inherits sub-01_dwi.bval from another series" in only_scan(tmp_path).warnings[0]
+    found(only_scan(tmp_path).warnings, "shared-file", named, "sub-01_dwi.bval")
 
 
 def test_rival_sidecars_are_refused(tmp_path):
@@ -73,8 +74,9 @@ def test_echo_and_inv_names_are_read_with_a_warning(tmp_path, validate):
     write_series(tmp_path, "sub-01_inv-2_dwi", ext=".nii")
     write_series(tmp_path, "sub-01_shell-2_dwi")
     scan = only_scan(tmp_path, validate=validate)
-    assert len(scan.series) == 3 and len(scan.warnings) == 2 + validate
-    assert "echo-" in scan.warnings[0] and "inv-" in scan.warnings[1]
+    assert len(scan.series) == 3 and codes(scan.warnings) == ["not-bids"] * (2 + validate)
+    for entity in ("echo-1", "inv-2", *["shell-2"] * validate):
+        found(scan.warnings, "not-bids", f"sub-01_{entity}_dwi")
 
 
 def test_only_measurements_are_fitted(tmp_path):
@@ -92,7 +94,7 @@ def test_only_measurements_are_fitted(tmp_path):
         stems(scan) == ["sub-01_part-mag_dwi", "sub-01_rec-trace_dwi"]
         and scan.series[0].phase == phase
     )
-    assert len(scan.warnings) == 4
+    assert codes(scan.warnings) == ["file-unused"] * 4
 
 
 def test_odd_folders_and_annexed_files(tmp_path):
@@ -116,8 +118,8 @@ def test_subjects_and_sessions_may_differ(tmp_path):
     (tmp_path / "sub-03" / "anat").mkdir(parents=True)
 
     def prefixes(**options):
-        found = find_scans(tmp_path, **options)
-        return [scan.prefix for scan in found.scans], list(found.errors)
+        read = find_scans(tmp_path, **options)
+        return [scan.prefix for scan in read.scans], list(read.errors)
 
     assert prefixes() == (["sub-01_ses-a", "sub-01_ses-b", "sub-010", "sub-02_ses-b"], [])
     assert prefixes(participants=["sub-01", "02"], sessions=["ses-a"]) == (["sub-01_ses-a"], [])
@@ -146,9 +148,9 @@ def test_all_problems_are_listed_and_spare_the_other_subjects(tmp_path):
     write_series(tmp_path, "sub-02_dwi")
     write_series(tmp_path, "sub-03_dwi")
     write_series(tmp_path, "sub-03_dwi", ext=".nii")
-    found = find_scans(tmp_path)
-    assert [scan.subject for scan in found.scans] == ["02"]
-    assert {subject: len(errors) for subject, errors in found.errors.items()} == {"01": 5, "03": 1}
+    read = find_scans(tmp_path)
+    assert [scan.subject for scan in read.scans] == ["02"]
+    assert {subject: len(errors) for subject, errors in read.errors.items()} == {"01": 5, "03": 1}
 
 
 def test_a_cut_off_image_hides_no_other_problem(tmp_path):
@@ -180,8 +182,8 @@ def test_folders_may_be_links(tmp_path):
     (tmp_path / "bids").mkdir()
     (tmp_path / "bids" / "sub-01").symlink_to(tmp_path / "elsewhere" / "sub-01")
     (tmp_path / "link").symlink_to(tmp_path / "bids")
-    found = find_scans(tmp_path / "link")
-    assert len(found.scans) == 1 and "dataset_description.json is missing" in found.warnings[0]
+    read = find_scans(tmp_path / "link")
+    assert len(read.scans) == 1 and found(read.warnings, "not-bids", "dataset_description.json")
 
 
 def test_multipart_groups_keep_their_names_under_a_filter(tmp_path):
@@ -256,7 +258,7 @@ def test_masks_come_from_derivatives_unless_one_is_named(tmp_path):
     others = tmp_path / "derivatives" / "masks"
     folder, ones = others / "sub-01" / "dwi", np.ones(SHAPE)
     write_image(folder / "sub-01_desc-lesion_mask.nii", ones)
-    assert "a mask is computed" in only_scan(tmp_path, derivatives=[others]).warnings[0]
+    found(only_scan(tmp_path, derivatives=[others]).warnings, "mask", others)
     write_image(folder / "sub-01_space-T1w_desc-brain_mask.nii", ones, SHIFTED)
     assert "another grid" in refusal(tmp_path, derivatives=[others])
     fitting = write_image(folder / "sub-01_desc-brain_mask.nii.gz", ones)

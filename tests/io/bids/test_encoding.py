@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tests.findings import codes, found
 from tests.io.datasets import (
     SHAPE,
     VECTORS,
@@ -42,7 +43,7 @@ def test_three_vectors_that_read_both_ways_follow_bids_with_a_warning(tmp_path):
     write_series(tmp_path, "sub-01_run-2_dwi", B[1:4], np.eye(3)[[1, 2, 0]])
     scan = only_scan(tmp_path)
     np.testing.assert_allclose(np.abs(scan.acquisition.axes[8:]), np.eye(3)[[1, 2, 0]])
-    assert "rows or the columns" in scan.warnings[0]
+    found(scan.warnings, "gradient-table", "sub-01_run-2_dwi.bvec")
 
 
 @pytest.mark.parametrize("low", [5, 50])
@@ -65,7 +66,7 @@ def test_the_full_tensor_wins_and_a_conflict_is_told(tmp_path):
     write_series(tmp_path, b=2 * B, vectors=VECTORS[::-1], BDelta=0, BTensor=FULL)
     scan = only_scan(tmp_path)
     np.testing.assert_allclose(scan.acquisition.btensors, tensors(), atol=1e-9)
-    assert "differs from the traces of BTensor" in scan.warnings[0]
+    found(scan.warnings, "gradient-table", "sub-01_dwi.bval", "BTensor")
 
 
 def test_times_come_by_any_of_their_names(tmp_path):
@@ -132,7 +133,7 @@ def test_ordinary_words_are_no_hint_at_free_waveforms(tmp_path, name):
 def test_a_missing_repetition_time_matters_only_beside_t1_weighting(tmp_path):
     write_series(tmp_path, "sub-01_run-1_dwi")
     write_series(tmp_path, "sub-01_run-2_dwi", RepetitionTime=None)
-    assert "RepetitionTime is missing" in only_scan(tmp_path).warnings[0]
+    found(only_scan(tmp_path).warnings, "timing", "run-2_dwi", "RepetitionTime")
     write_series(tmp_path, "sub-01_run-3_dwi", RepetitionTime=1)
     assert "run-2_dwi.nii.gz: RepetitionTime is missing" in refusal(tmp_path)
 
@@ -153,4 +154,5 @@ def test_a_missing_repetition_time_matters_only_beside_t1_weighting(tmp_path):
 )
 def test_a_shape_that_the_sequences_header_contradicts(tmp_path, terms, stated, warned):
     write_series(tmp_path, **stated, **{f"FWF_alFree[{i}]": term for i, term in terms.items()})
-    assert ("FWF_alFree" in " ".join(only_scan(tmp_path).warnings)) == warned
+    told = [own for own in only_scan(tmp_path).warnings if "FWF_alFree" in own.text]
+    assert codes(told) == ["gradient-table"] * warned

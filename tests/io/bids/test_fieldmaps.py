@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.io.bids.dataset import find_scans
+from tests.findings import codes, found
 from tests.io.datasets import SHAPE, only_scan, refusal, write_series
 
 
@@ -69,19 +70,34 @@ def test_an_unweighted_run_outside_the_groups_serves_as_fieldmap(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("of_series", "direction", "of_epi", "cause"),
+    ("of_series", "direction", "of_epi", "named"),
     [
-        ({}, "j", {}, "neither B0FieldIdentifier nor IntendedFor"),
-        ({"B0FieldSource": "a"}, "j", {"B0FieldIdentifier": "b"}, "B0FieldSource is 'a'"),
-        ({"B0FieldSource": "a"}, "j-", {"B0FieldIdentifier": "a"}, "no opposite"),
-        ({}, "j", {"IntendedFor": "dwi/sub-01_old_dwi.nii.gz"}, "IntendedFor names"),
+        ({}, "j", {}, ("dir-x_epi", "B0FieldIdentifier", "IntendedFor")),
+        (
+            {"B0FieldSource": "a"},
+            "j",
+            {"B0FieldIdentifier": "b"},
+            ("sub-01_dwi.json", "B0FieldSource", "'a'"),
+        ),
+        (
+            {"B0FieldSource": "a"},
+            "j-",
+            {"B0FieldIdentifier": "a"},
+            ("dir-x_epi", "PhaseEncodingDirection"),
+        ),
+        (
+            {},
+            "j",
+            {"IntendedFor": "dwi/sub-01_old_dwi.nii.gz"},
+            ("dir-x_epi", "sub-01_old_dwi"),
+        ),
     ],
 )
-def test_a_fieldmap_that_cannot_be_used_is_told(tmp_path, of_series, direction, of_epi, cause):
+def test_a_fieldmap_that_cannot_be_used_is_told(tmp_path, of_series, direction, of_epi, named):
     series(tmp_path, "dwi", "j-", **of_series)
     epi(tmp_path, "dir-x", direction, **of_epi)
     scan = only_scan(tmp_path)
-    assert not scan.fields and cause in scan.warnings[0]
+    assert not scan.fields and found(scan.warnings, "fieldmap", *named)
 
 
 def test_a_broken_fieldmap_matters_only_if_it_is_used(tmp_path):
@@ -97,8 +113,8 @@ def test_a_broken_fieldmap_matters_only_if_it_is_used(tmp_path):
     ("levels", "weighted", "said"),
     [
         ([1.6, 1.5, 1.5], [0, 0, 0], None),
-        ([0.4, 1.5, 0.9], [1, 0, 1], "taken as diffusion-weighted"),
-        ([0.4, 0.4, 0.4], [0, 0, 0], "far darker"),
+        ([0.4, 1.5, 0.9], [1, 0, 1], "2 of its 3"),
+        ([0.4, 0.4, 0.4], [0, 0, 0], "b=0"),
     ],
 )
 def test_weighted_volumes_of_a_fieldmap_do_not_pass_for_b0(tmp_path, levels, weighted, said):
@@ -106,7 +122,8 @@ def test_weighted_volumes_of_a_fieldmap_do_not_pass_for_b0(tmp_path, levels, wei
     epi(tmp_path, "dir-PA", "j", levels, IntendedFor="dwi/sub-01_dwi.nii.gz")
     scan = only_scan(tmp_path)
     assert (scan.fieldmaps[0].acquisition.b > 0.2).tolist() == weighted
-    assert [said in warning for warning in scan.warnings] == [True] * bool(said)
+    assert codes(scan.warnings) == ["fieldmap"] * bool(said)
+    assert not said or found(scan.warnings, "fieldmap", "dir-PA_epi", said)
 
 
 def test_a_dwi_image_in_fmap_serves_as_fieldmap(tmp_path):
@@ -117,4 +134,4 @@ def test_a_dwi_image_in_fmap_serves_as_fieldmap(tmp_path):
         path.rename(fmap / path.name)
     scan = only_scan(tmp_path)
     assert links(scan) == [(["dir-PA_dwi", "dwi"], ["dwi"])] and len(scan.series) == 1
-    assert "but is not fitted" in scan.warnings[0]
+    found(scan.warnings, "fieldmap", fmap / "sub-01_dir-PA_dwi")

@@ -1,9 +1,11 @@
+import pickle
+
 import numpy as np
 import pytest
 
 from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.dataset import find_scans
-from bids_mcdpc.io.bids.scan import Scan
+from tests.findings import found
 from tests.io.datasets import SHAPE, only_scan, write_image, write_json, write_series
 
 
@@ -25,7 +27,7 @@ def test_all_that_is_left_out_has_a_reason_and_no_warning(tmp_path):
         write_image(top / name, np.ones(SHAPE))
     (top / "dwi/notes.txt").write_text("moved")
     path = write_json(tmp_path / "filter.json", {"dwi": {"acq": "a"}})
-    scan = Scan.from_json(only_scan(tmp_path, filter_file=path).to_json())
+    scan = pickle.loads(pickle.dumps(only_scan(tmp_path, filter_file=path)))
     reasons = {left.path.relative_to(top).as_posix(): left.reason for left in scan.skipped}
     assert reasons.keys() == expected.keys() and not scan.warnings
     assert all(expected[name] in reason for name, reason in reasons.items())
@@ -44,7 +46,7 @@ def test_a_file_that_suggests_a_missed_series_is_warned_of(tmp_path, name):
     (path := tmp_path / "sub-01" / name).parent.mkdir(exist_ok=True)
     path.write_text("1")
     (warning,) = find_scans(tmp_path).warnings
-    assert str(path) in warning
+    found([warning], "file-unused", path)
 
 
 def test_a_filter_label_that_matches_nothing_is_told(tmp_path):
@@ -53,10 +55,10 @@ def test_a_filter_label_that_matches_nothing_is_told(tmp_path):
 
     def warnings(*labels):
         path = write_json(tmp_path / "filter.json", {"dwi": {"acquisition": labels}})
-        return [" ".join(scan.warnings) for scan in find_scans(tmp_path, filter_file=path).scans]
+        return [scan.warnings for scan in find_scans(tmp_path, filter_file=path).scans]
 
-    assert warnings("l060", "l090") == warnings("l060", "p060", "l090", "spare") == ["", ""]
+    assert warnings("l060", "l090") == warnings("l060", "p060", "l090", "spare") == [(), ()]
     first, second = warnings("l060", "l090", "p60")
-    assert "'p60', while acq-p060 is left out" in first and not second
+    assert found(first, "filter-unmatched", "'p60'", "acq-p060") and not second
     with pytest.raises(InputError, match=r"'P060'.*write 'p060'"):
         warnings("l060", "P060")

@@ -1,6 +1,7 @@
 import pytest
 
 from bids_mcdpc.io.bids.participants import read_participants
+from tests.findings import codes, found
 
 TABLE = "participant_id\tage\nsub-01\t30\nsub-02\tn/a\n"
 
@@ -28,9 +29,10 @@ def test_a_code_page_is_not_guessed_in_silence(tmp_path, encoding):
     (tmp_path / "participants.tsv").write_bytes(TABLE.replace("30", "Malmö").encode(encoding))
     _, rows, warnings = read_participants(tmp_path)
     assert (rows["01"]["age"] == "Malmö") == (encoding != "mac_roman")
-    assert ["line 2" in text for text in warnings] == [True] * (not encoding.startswith("utf"))
+    assert codes(warnings) == ["text-encoding"] * (not encoding.startswith("utf"))
+    assert not warnings or found(warnings, "text-encoding", "participants.tsv", "line 2")
 
 
 def test_a_table_in_another_format_is_told(tmp_path):
     (tmp_path / "participants.csv").write_text(TABLE)
-    assert "participants.csv is not read" in read_participants(tmp_path).warnings[0]
+    found(read_participants(tmp_path).warnings, "participants", "participants.csv")

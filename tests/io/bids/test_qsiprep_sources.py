@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from tests.findings import codes, found
 from tests.io.bids.test_corrected_input import LPS, describe, qsiprep
 from tests.io.datasets import SHAPE, only_scan, refusal, write_json, write_series
 
@@ -96,8 +97,8 @@ def test_another_dataset_with_the_same_names_is_not_believed(folders):
 def test_like_series_are_read_without_the_raw_data_and_the_doubt_is_told(folders, noise, ddelta):
     root, raw = folders
     merge(root, raw, {"SeriesNumber": 1}, {"SeriesNumber": 2}, noise=noise, ddelta=ddelta)
-    assert "only its first source" in " ".join(only_scan(root).warnings)
-    assert "first source" not in " ".join(only_scan(root, derivatives=[raw]).warnings)
+    found(only_scan(root).warnings, "qsiprep-fields", "sub-01_run-1_dwi")
+    assert "qsiprep-fields" not in codes(only_scan(root, derivatives=[raw]).warnings)
 
 
 def test_whole_entries_need_no_raw_data(folders):
@@ -144,5 +145,5 @@ def test_bias_correction_is_told_where_it_moves_relaxation(tmp_path, stage, said
     assert not only_scan(tmp_path).warnings
     qsiprep(tmp_path, "sub-01_acq-b", levels=(0.5,), EchoTime=0.11)
     warnings = only_scan(tmp_path).warnings
-    assert len(warnings) == bool(said)
-    assert all(said in text and "--b1-biascorrect-stage none" in text for text in warnings)
+    assert codes(warnings) == ["qsiprep-bias-field"] * bool(said)
+    assert not said or found(warnings, "qsiprep-bias-field", said, "--b1-biascorrect-stage none")

@@ -2,12 +2,16 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_mcdpc import Acquisition
 from bids_mcdpc.io.bids.scan import Series, stated_slice_axis
 from bids_mcdpc.io.importing import write_description, write_raw_series
 from bids_mcdpc.simulate.brain import Brain, Scanner
-from tests.workflows.test_prepare import SIX, prepare
+from bids_mcdpc.simulate.protocols import spread_axes
+from tests.findings import found
+from tests.preproc.raw import corrected
 
 CUBE, EVEN, SAGITTAL = (20, 20, 20), (2, 2, 2), [0, 1, 0, 0, 0, -1]
+SIX = Acquisition.from_gradients([0] + [700] * 6, [[0, 0, 0], *spread_axes(6)], te=0.08, tr=4)
 
 
 @pytest.mark.parametrize(
@@ -42,16 +46,18 @@ def test_what_tells_the_plane(tmp_path, shape, sizes, dim_info, sidecar, axis):
 def test_sagittal_slices_are_unrung_in_their_plane_or_not_at_all(tmp_path):
     data = Scanner(snr=300, truncated=True).scan(Brain((22, 24, 18), 6.0), SIX)
 
-    def corrected(name, values, stated=None):
+    def unrung(name, values, stated=None):
         write_description(tmp_path / name, "Test")
         write_raw_series(tmp_path / name, "sub-01_dwi", values, np.eye(4), SIX, stated)
-        return prepare(tmp_path / name, tmp_path / f"w{name}", "denoise", "rician", "motion")
+        ignored = "denoise", "rician", "motion"
+        prepared, findings = corrected(tmp_path / name, tmp_path / f"w{name}", *ignored)
+        return prepared.dwi, findings
 
     turned = data.transpose(2, 0, 1, 3)
-    axial = corrected("a", data, {"SliceEncodingDirection": "k"}).data.mapped()
-    sagittal = corrected("b", turned, {"SliceTiming": [0] * 18}).data.mapped()
+    axial = unrung("a", data, {"SliceEncodingDirection": "k"})[0].data.mapped()
+    sagittal = unrung("b", turned, {"SliceTiming": [0] * 18})[0].data.mapped()
     apart = np.abs(sagittal - axial.transpose(2, 0, 1, 3)).mean()
     assert apart < 0.05 * np.abs(axial - data).mean()
-    unknown = corrected("c", turned)
+    unknown, findings = unrung("c", turned)
     assert np.array_equal(unknown.data.mapped(), turned) and "gibbs" not in unknown.steps
-    assert "SliceEncodingDirection" in unknown.warnings[0]
+    found(findings, "ringing-uncorrected", "sub-01_dwi", "SliceEncodingDirection")

@@ -69,7 +69,9 @@ def test_a_tensor_that_is_just_not_thin_has_the_errors_of_a_thicker_one(below):
     theta = np.tile(SINGLE.mean, (2, 1))
     theta[:, np.flatnonzero(SINGLE.fields == OUTER + DDELTA)] = [[0.5 - below], [0.49]]
     compartments = Compartments(SINGLE.expected_values(theta), None)
-    for name, quantity in quantities_at(theta, compartments, SINGLE, NOMINAL, 0.5).items():
+    quantities = quantities_at(theta, compartments, SINGLE, NOMINAL, 0.5)
+    assert {"t2", "t2axon", "faxon"} <= quantities.keys()
+    for name, quantity in quantities.items():
         near, far = quantity.sd(np.diag(SINGLE.scatter))
         assert near == pytest.approx(far, rel=0.05), name
 

@@ -82,6 +82,7 @@ def test_what_lies_beyond_a_gap_changes_nothing():
 def test_threads_change_nothing(healthy, monkeypatch):
     monkeypatch.setattr("bids_mcdpc.method.pooling.rounds._BLOCK", 64)
     one, three = (pooled_again(healthy, threads) for threads in (1, 3))
+    assert one and one.keys() == three.keys()
     for key, values in one.items():
         np.testing.assert_array_equal(three[key], values)
 

@@ -69,7 +69,9 @@ def test_the_model_and_the_simulator_mean_the_same_bundle(odi):
     ours = constituent_signal(values[0], turn.T, P.BINGHAM, 2, Protocol(acquisition, dimensions))
     np.testing.assert_allclose(ours, predict(bundle.components(1, turn), acquisition), atol=5e-5)
     truth = voxel_of([bundle], [1], [turn], water=0).truth()
-    for name, value in fibre_values(values.T, 0.06, dimensions, 0.5).items():
+    modelled = fibre_values(values.T, 0.06, dimensions, 0.5)
+    assert {"t2axon", "t1axon", "faxon", "odi"} <= modelled.keys()
+    for name, value in modelled.items():
         assert value == pytest.approx(truth[name]), name
 
 

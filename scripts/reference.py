@@ -25,7 +25,7 @@ _MEMBERS = {
 _MADE_BY_US = ("Fit", "Finding")
 _HEAD = """# Reference
 
-The public API, from its docstrings. [Python](python.md) and [Nipype](nipype.md) show how it is used.
+The public API, from its docstrings. [Python](python.md) and [Nipype](nipype.md) show its use.
 """
 
 

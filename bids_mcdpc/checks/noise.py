@@ -1,5 +1,7 @@
 """Whether the noise is as the fit assumes: not denoised, and with the floor of so many coils."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bids_mcdpc.core.findings import Finding
@@ -53,8 +55,8 @@ def check_denoising(dwi: Dwi) -> list[Finding]:
 
 def looks_denoised(image: np.ndarray, acquisition: Acquisition) -> bool:
     """For an image (x, y, z, volumes). One with too few voxels or volumes never does."""
-    confinement, emptiest = noise_structure(image[central_block(image[..., 0])], acquisition)
-    return confinement > _CONFINED or emptiest < _EMPTY
+    left = noise_structure(image[central_block(image[..., 0])], acquisition)
+    return left.confinement > _CONFINED or left.emptiest < _EMPTY
 
 
 def central_block(volume: np.ndarray) -> tuple[slice, ...]:
@@ -65,47 +67,78 @@ def central_block(volume: np.ndarray) -> tuple[slice, ...]:
     return tuple(slice(max(centre - _REACH, 0), centre + _REACH) for centre in centres)
 
 
-def noise_structure(block: np.ndarray, acquisition: Acquisition) -> tuple[float, float]:
-    """Two ratios that are 1 for thermal noise, once all volumes have the same noise variance.
+class NoiseStructure(NamedTuple):
+    """Of what tissue cannot give, once all volumes have the same noise variance.
 
-    They are the variance of the cosine between nearby voxels' residuals over 1/m, and the variance
-    along the directions that have least over that along the middle ones. Directions are judged in
-    one slab of the block at a time and found in the others, so that chance favours none.
+    Attributes
+    ----------
+    confinement : the variance of the cosine between nearby voxels' residuals over 1/m.
+    emptiest : the variance along the directions that have least, over that along the middle ones.
+        Both ratios are 1 for thermal noise.
+    scatter, spread : the SD between neighbours, and the SD outside the directions that hold most.
+        Both are the noise SD for thermal noise, and 0 if unknown.
     """
+
+    confinement: float = 1.0
+    emptiest: float = 1.0
+    scatter: float = 0.0
+    spread: float = 0.0
+
+
+def noise_structure(block: np.ndarray, acquisition: Acquisition) -> NoiseStructure:
+    """Directions are judged in one slab and found in the others, so that chance favours none."""
     varied = [np.ptp(v[np.isfinite(v)]) > 0 if np.isfinite(v).any() else False for v in block.T]
     volumes = np.flatnonzero(varied)[:MOST_VOLUMES]
     if (n := len(volumes)) < _FEWEST_VOLUMES:
-        return 1.0, 1.0
+        return NoiseStructure()
     block = block[..., volumes]
     whole = np.isfinite(block).all(axis=-1) & (np.mean(block != 0, axis=-1) > 0.5)
     block = np.where(whole[..., None], block, 0).astype(np.float32)
     brightest = block.max(axis=-1)
     tissue = whole & (brightest > brightest[whole].mean() / 3 if whole.any() else False)
     if tissue.sum() < 4 * _FEWEST_PAIRS:
-        return 1.0, 1.0
+        return NoiseStructure()
     patterns, sample = _tissue_signals(acquisition.select(volumes)), _thinned(block[tissue])
     signal = float(brightest[tissue].mean())
     if np.abs(sample @ _directions(patterns)[:, :3]).mean() < _NOISELESS * signal:
-        return 1.0, 1.0  # a simulation
+        return NoiseStructure()  # a simulation
     rounding = _ROUNDING * signal
     scales = _equalising_scales(sample, rounding)
     block *= scales
     outside = _directions(patterns * scales)[:, : n * 3 // 4]
-    spreads, empties = [], []
+    scatter = _scatter(block, tissue, outside)
+    spreads, empties, lefts = [], [], []
     for slab in _slabs(tissue):
         known, inside = _thinned(block[tissue & ~slab]), block[slab]
         m = outside.shape[1] - min(n, len(known)) // 4
         residuals = inside @ (outside @ _directions(known @ outside)[:, :m]).astype(np.float32)
         sizes = np.linalg.norm(residuals, axis=-1)
         if np.median(sizes) < rounding * m**0.5:
-            return 1.0, 0.0  # the image is no larger than the denoiser's patch
+            return NoiseStructure(1, 0, scatter)  # the image is no larger than the denoiser's patch
+        lefts.append(np.median(sizes) / m**0.5)
         quiet = sizes <= np.quantile(sizes, 0.75)  # at edges, motion outweighs noise
         variances = np.median((inside[quiet] @ _directions(known).astype(np.float32)) ** 2, axis=0)
         empties.append(np.median(variances[: n // 10]) / np.median(variances[n // 3 : -n // 3]))
         units, chosen = np.zeros((*slab.shape, m), np.float32), slab.copy()
         units[slab], chosen[slab] = residuals / (sizes[:, None] + 1e-30), quiet
         spreads += [(m - 1) * s for a in range(3) if (s := _cosine_variance(units, chosen, a))]
-    return float(np.median(spreads or [1])), float(np.median(empties))
+    return NoiseStructure(
+        float(np.median(spreads or [1])),
+        float(np.median(empties)),
+        scatter,
+        float(np.median(lefts)),
+    )
+
+
+def _scatter(block: np.ndarray, tissue: np.ndarray, directions: np.ndarray) -> float:
+    """The SD along some directions (n, m), from the differences between neighbours."""
+    steps = []
+    for axis in range(3):
+        values, own = np.moveaxis(block, axis, 0), np.moveaxis(tissue, axis, 0)
+        pairs = _thinned(np.argwhere(own[1:] & own[:-1])).astype(int).T
+        steps.append((values[1:][tuple(pairs)] - values[:-1][tuple(pairs)]) @ directions)
+    squares = np.mean(np.vstack(steps) ** 2, axis=1)
+    return float(np.sqrt(np.median(squares) / 2)) if len(squares) else 0.0
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:

@@ -247,7 +247,7 @@ def select(job: Job, _: Path, findings: list[Finding]) -> Dwi:
             dwi = replace(dwi, channels=0)  # its floor is measured later, or takes a fit
         if dwi.channels and dwi.calibration.noise_map is not None:
             load_kernels("default")
-    dwi = with_floor(dwi, findings)
+    dwi = with_floor(dwi, findings, job.record.played.get("noise_map", "noise_map"))
     for check in CHECKS:
         findings += check(dwi)
     if dwi.absent:

@@ -20,8 +20,9 @@ from scipy.stats import ttest_ind
 from benchmarks.tables import print_header, print_row
 from bids_mcdpc.cli import bundles, run
 from bids_mcdpc.io.importing import write_description, write_raw_scan
-from bids_mcdpc.simulate.brain import TRACTS, Scanner, Subject, true_streamlines, turn
+from bids_mcdpc.simulate.brain import TRACTS, Scanner, true_streamlines, turn
 from bids_mcdpc.simulate.protocols import protocol
+from bids_mcdpc.simulate.study import Subject
 
 SHAPE, BUNDLES = (28, 32, 6), TRACTS[:4]
 CHANGES = {("longitudinal", "t2axon"): 1.05, ("forceps", "faxon"): 0.8}

@@ -96,6 +96,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--groups", type=int, metavar="N",
         help="Write a study of heads: N controls, N patients in whom one tract's axonal T2 is "
         "longer, and their participants.tsv")
+    add("--sessions", type=int, default=1, metavar="N",
+        help="Scan each subject so many times, with new noise and motion (default: 1)")
+    add("--sites", type=int, default=1, metavar="N",
+        help="With --groups: deal each group to so many scanners, which differ in T2 and SNR")
+    add("--change", type=float, nargs="+", metavar="PERCENT",
+        help="With --groups: the patients' change in axonal T2, for all sessions or for each "
+        "(default: 15)")
+    add("--stretch", action="store_true",
+        help="With --groups: change one stretch of the longitudinal tract, and not the forceps")
+    add("--patient-motion", type=float, default=1.0, metavar="X",
+        help="With --groups: patients move so many times as far as controls (default: 1)")
     add("--expected-errors", action="store_true",
         help="Fit typical voxels under the protocol, and print the errors of each fibre")
     add("--draws", type=int, default=100, metavar="N",
@@ -126,6 +137,19 @@ def _fault(parsed: argparse.Namespace) -> str | None:
                 and (parsed.phantom, parsed.participant_label) == ("head", "01")
             )
         ),
+        "--sites, --change, --stretch and --patient-motion go with --groups.": (
+            parsed.groups
+            or not (parsed.change or parsed.stretch or {parsed.sites, parsed.patient_motion} - {1})
+        ),
+        "--sessions must be from 1 to 9.": 0 < parsed.sessions < 10,
+        "--sites must be from 1 to 9, and no more than --groups.": (
+            0 < parsed.sites <= min(parsed.groups or 9, 9)
+        ),
+        "--change takes one value from -50 to 100, or one for each session.": (
+            len(parsed.change or [0]) in (1, parsed.sessions)
+            and all(-50 <= change <= 100 for change in parsed.change or ())
+        ),
+        "--patient-motion must be from 0.1 to 4.": 0.1 <= parsed.patient_motion <= 4,
         "--snr must be above 0.": parsed.snr > 0,
         "--b1 must be from 0.5 to 1.5.": 0.5 <= parsed.b1 <= 1.5,
         "--inversion-efficiency must be from 0.5 to 1.": 0.5 <= parsed.inversion_efficiency <= 1,
@@ -165,26 +189,30 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
     from bids_mcdpc.cli.run import logging_run
     from bids_mcdpc.execution.progress import Progress
     from bids_mcdpc.simulate.brain import Brain
-    from bids_mcdpc.simulate.datasets import write_groups, write_head, write_phantom
+    from bids_mcdpc.simulate.datasets import rescans, write_head, write_phantom
     from bids_mcdpc.simulate.phantoms import PHANTOMS
+    from bids_mcdpc.simulate.study import CHANGE, Cohort, write_study
     from bids_mcdpc.simulate.tissue import PulseSequence
 
     subject, seed, shape = parsed.participant_label, parsed.random_seed, tuple(parsed.shape)
     sequence = PulseSequence(parsed.pulses == "real", parsed.b1, parsed.inversion_efficiency)
-    scan = acquisition, parsed.snr, seed, sequence
     if parsed.groups:
-        count = 2 * parsed.groups
+        count, changes = 2 * parsed.groups, [c / 100 for c in parsed.change or ()] or [CHANGE]
+        each = tuple(changes * (parsed.sessions // len(changes)))
+        cohort = Cohort(parsed.groups, each, parsed.stretch, parsed.sites, parsed.patient_motion)
+        scan = acquisition, parsed.snr, seed, sequence
         with logging_run(0), closing(Progress("Simulating", count, 0, unit="subjects")) as progress:
-            truth = write_groups(parsed.bids_dir, parsed.groups, shape, *scan, progress.advance)
+            truth = write_study(parsed.bids_dir, cohort, shape, *scan, progress.advance)
         print(f"Wrote {count} subjects in {parsed.bids_dir}, and their truth in {truth}")
         return
-    if parsed.phantom == "head":
-        brain = Brain(shape, seed=seed)
-        truth = write_head(parsed.bids_dir, subject, brain, *scan)
-    else:
-        phantom = PHANTOMS[parsed.phantom](shape, seed)
-        truth = write_phantom(parsed.bids_dir, subject, phantom, *scan)
-    print(f"Wrote {parsed.bids_dir / f'sub-{subject}'}, and its truth in {truth}")
+    for session, noise in rescans(parsed.sessions, seed):
+        scan = acquisition, parsed.snr, noise, sequence
+        if parsed.phantom == "head":
+            truth = write_head(parsed.bids_dir, subject, Brain(shape, seed=seed), *scan, session)
+        else:
+            phantom = PHANTOMS[parsed.phantom](shape, seed)
+            truth = write_phantom(parsed.bids_dir, subject, phantom, *scan, session)
+        print(f"Wrote {parsed.bids_dir / f'sub-{subject}'}, and its truth in {truth}")
 
 
 def _report(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:

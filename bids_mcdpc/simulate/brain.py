@@ -1,4 +1,4 @@
-"""A simulated brain, its raw images, and a small study of such brains.
+"""A simulated brain, and its raw images.
 
 Curved and crossing tracts of realistic white matter lie in grey matter and fluid, with a lesion.
 The head is drawn on a grid three times as fine as the image's, as a code for each point. A code
@@ -73,6 +73,10 @@ class Brain:
         healthy = [draw_bundle(rng, odi=(0.04, 0.12)) for _ in TRACTS[:-1]]
         return [*healthy, replace(draw_bundle(rng, "lesion"), odi=healthy[_LONG].odi)]
 
+    def lesion_at(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Where the longitudinal tract has the lesion's tissue. The head's radii are 1."""
+        return (x - 0.54) ** 2 + (y - 0.25) ** 2 + z**2 < 0.15**2
+
     @cached_property
     def _drawing(self) -> tuple[np.ndarray, np.ndarray]:
         """The fine grid of codes, and a row for each: fluid, grey, and each tract's angle or 0."""
@@ -88,7 +92,7 @@ class Brain:
             z / 0.3
         ) ** 2 < 1
         fluid |= (np.abs(x + 0.02 * y) < 0.025) & (np.abs(y) > 0.72)
-        angles = _tracts(x, y, z, radii)
+        angles = _tracts(x, y, z, radii, self.lesion_at(x, y, z))
         steps = [
             np.where(inside & ~fluid & (radius < 0.84), np.rint(angle % np.pi / _STEP) + 1, 0)
             for inside, angle in angles
@@ -188,7 +192,7 @@ def turn(tract: int, step: int) -> np.ndarray:
 
 
 def _tracts(
-    x: np.ndarray, y: np.ndarray, z: np.ndarray, radii: np.ndarray
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, radii: np.ndarray, lesion: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Where each of ``TRACTS`` runs, and its angle: from x in the slice, or from z towards x."""
 
@@ -198,7 +202,6 @@ def _tracts(
     side, pole = np.sign(x), np.sign(y)
     arch = np.abs(np.abs(y) - 0.47 - 0.45 * x**2) < 0.13
     long = np.abs(np.abs(x) - 0.56 + 0.3 * y**2) < 0.13
-    lesion = (x - 0.54) ** 2 + (y - 0.25) ** 2 + z**2 < 0.15**2
     along = heading(-0.6 * side * y, 1.0)
     return [
         (arch, heading(np.ones_like(x), 0.9 * pole * x)),
@@ -228,29 +231,6 @@ def true_streamlines(brain: Brain, tract: str) -> list[np.ndarray]:
     lines = np.stack([*halves[0][:0:-1], *halves[1]], axis=1)
     moving = (line[np.append(True, np.diff(line, axis=0).any(axis=1))] for line in lines)
     return [line for line in moving if len(line) > 5]
-
-
-# --- A small study: heads of like tissue, whose patients differ in one tract's axonal T2.
-
-AFFECTED, CHANGE = "forceps", 0.15
-_BETWEEN_SUBJECTS = 0.015  # the relative SD of each tract's axonal T2 and fraction
-
-
-@dataclass(frozen=True)
-class Subject(Brain):
-    """``seed`` draws what the subjects share, and ``number`` how this one departs from it."""
-
-    number: int = 0
-    patient: bool = False
-
-    @cached_property
-    def bundles(self) -> list[Bundle]:
-        rng, own = np.random.default_rng([self.seed, self.number]), []
-        for tract, bundle in zip(TRACTS, Brain(seed=self.seed).bundles, strict=True):
-            t2, share = rng.normal(1, _BETWEEN_SUBJECTS, 2)
-            t2 *= 1 + CHANGE * (self.patient and tract == AFFECTED)
-            own.append(replace(bundle, t2axon=t2 * bundle.t2axon, faxon=share * bundle.faxon))
-        return own
 
 
 # --- Raw images, with any of a scanner's artefacts. The phase encoding is along y.

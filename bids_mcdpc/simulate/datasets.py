@@ -1,6 +1,5 @@
 """Writes a phantom as a BIDS dataset, with its truth as a derivative."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -16,18 +15,20 @@ from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.io.atomic import replacing, write_json, write_text
 from bids_mcdpc.io.bids.encoding import SAME_TE
 from bids_mcdpc.io.images import write_nifti
-from bids_mcdpc.io.importing import write_description, write_raw_scan, write_raw_series
+from bids_mcdpc.io.importing import (
+    series_folder,
+    write_description,
+    write_raw_scan,
+    write_raw_series,
+)
 from bids_mcdpc.method.tissue.compartments import sm_names
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import quantity_names
 from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
 from bids_mcdpc.simulate.brain import (
-    AFFECTED,
-    CHANGE,
     TRACTS,
     Brain,
     Scanner,
-    Subject,
     true_streamlines,
 )
 from bids_mcdpc.simulate.phantoms import Phantom
@@ -35,8 +36,14 @@ from bids_mcdpc.simulate.tissue import SPIN_ECHO, PulseSequence
 
 S0 = 1000.0
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])  # the phantom's axes are the scanner's
-_MOTION = 1.5  # of a head, in mm and degrees
-_TRUTH = Path("derivatives", "truth")
+MOTION = 1.5  # of a head, in mm and degrees
+TRUTH = Path("derivatives", "truth")
+
+
+def rescans(count: int, seed: int) -> list[tuple[str | None, int]]:
+    """The label of each of a subject's sessions, and the seed of its noise and motion."""
+    later = np.random.default_rng([seed, 1]).integers(2**62, size=count - 1).tolist()
+    return [(str(n) if count > 1 else None, own) for n, own in enumerate([seed, *later], 1)]
 
 
 def write_phantom(
@@ -47,12 +54,13 @@ def write_phantom(
     snr: float,
     seed: int,
     sequence: PulseSequence = SPIN_ECHO,
+    session: str | None = None,
 ) -> Path:
-    """Add a subject to a dataset, new or not. Returns the folder of its truth."""
-    _claim(bids_dir, subject)
+    """Add a scan to a dataset, new or not. Returns the folder of its truth."""
+    prefix = _claim(bids_dir, subject, session)
     data = S0 * phantom.image(acquisition, snr, seed, sequence)
-    _write_b1(bids_dir, subject, sequence, phantom.shape, AFFINE)
-    return _write(bids_dir, subject, phantom, data, AFFINE, acquisition, _metadata(snr, seed))
+    _write_b1(bids_dir, prefix, sequence, phantom.shape, AFFINE)
+    return _write(bids_dir, prefix, phantom, data, AFFINE, acquisition, _metadata(snr, seed))
 
 
 def write_head(
@@ -63,63 +71,40 @@ def write_head(
     snr: float,
     seed: int,
     sequence: PulseSequence = SPIN_ECHO,
+    session: str | None = None,
+    motion: float = MOTION,
+    sidecar: dict[str, Any] | None = None,
 ) -> Path:
     """The same for a head that moves. Its truth also has each tract's streamlines, and labels."""
-    _claim(bids_dir, subject)
-    scanner = Scanner(snr=snr, motion=_MOTION, truncated=True, sequence=sequence)
+    prefix = _claim(bids_dir, subject, session)
+    scanner = Scanner(snr=snr, motion=motion, truncated=True, sequence=sequence)
     data = S0 * scanner.scan(brain, acquisition, seed)
-    _write_b1(bids_dir, subject, sequence, brain.shape, brain.affine)
-    metadata = _metadata(snr, seed) | {"PhaseEncodingDirection": "j"}
-    folder = _write(bids_dir, subject, brain, data, brain.affine, acquisition, metadata)
+    _write_b1(bids_dir, prefix, sequence, brain.shape, brain.affine)
+    metadata = _metadata(snr, seed) | {"PhaseEncodingDirection": "j"} | (sidecar or {})
+    folder = _write(bids_dir, prefix, brain, data, brain.affine, acquisition, metadata)
     for tract in TRACTS[:-2]:
         lines = Tractogram(true_streamlines(brain, tract), affine_to_rasmm=np.eye(4))
-        with replacing(folder / f"sub-{subject}_{tract}.tck") as partial:
+        with replacing(folder / f"{prefix}_{tract}.tck") as partial:
             TckFile(lines).save(str(partial))
     shares = brain.regions.tracts
     labels = (1 + shares.argmax(axis=3)) * (shares.max(axis=3) > 0.9)
-    with replacing(folder / f"sub-{subject}_dseg.nii.gz") as partial:
+    with replacing(folder / f"{prefix}_dseg.nii.gz") as partial:
         write_nifti(partial, labels[None].astype(np.float32), brain.shape, brain.affine)
     rows = "".join(f"{index}\t{name}\n" for index, name in enumerate(TRACTS, 1))
-    write_text(folder / f"sub-{subject}_dseg.tsv", f"index\tname\n{rows}")
+    write_text(folder / f"{prefix}_dseg.tsv", f"index\tname\n{rows}")
     return folder
-
-
-def write_groups(
-    bids_dir: Path,
-    size: int,
-    shape: tuple[int, int, int],
-    acquisition: Acquisition,
-    snr: float,
-    seed: int,
-    sequence: PulseSequence = SPIN_ECHO,
-    advance: Callable[[int], None] = lambda subjects: None,
-) -> Path:
-    """A new study of so many controls, and as many patients. Returns the folder of its truth."""
-    if taken := [*bids_dir.glob("sub-*"), *bids_dir.glob("participants.*")]:
-        raise InputError(f"{taken[0]} exists already. Give --groups a new folder.")
-    rows = ["participant_id\tgroup"]
-    for number in range(1, 2 * size + 1):
-        label = f"{number:02d}"
-        head = Subject(shape, seed=seed, number=number, patient=number > size)
-        write_head(bids_dir, label, head, acquisition, snr, seed + number, sequence)
-        rows.append(f"sub-{label}\t{'patient' if head.patient else 'control'}")
-        advance(1)
-    write_text(bids_dir / "participants.tsv", "\n".join(rows) + "\n")
-    text = f"In patients, the axonal T2 of the {AFFECTED} is {CHANGE:.0%} longer"
-    write_json(bids_dir / "participants.json", {"group": {"Description": text}})
-    return bids_dir / _TRUTH
 
 
 def _write_b1(
     bids_dir: Path,
-    subject: str,
+    prefix: str,
     sequence: PulseSequence,
     shape: tuple[int, ...],
     affine: np.ndarray,
 ) -> None:
     """A transmit field that is not nominal comes with its map, in per cent."""
     if sequence.b1 != 1:
-        stem = bids_dir / f"sub-{subject}" / "fmap" / f"sub-{subject}_TB1map"
+        stem = bids_dir.joinpath(*prefix.split("_"), "fmap", f"{prefix}_TB1map")
         write_json(stem.with_suffix(".json"), {"Units": "percent"})
         with replacing(stem.with_suffix(".nii.gz")) as partial:
             write_nifti(partial, [np.full(shape, 100 * sequence.b1)], shape, affine)
@@ -129,9 +114,11 @@ def _metadata(snr: float, seed: int) -> dict[str, Any]:
     return {"Simulation": {"S0": S0, "NoiseSD": S0 / snr, "Seed": seed}}
 
 
-def _claim(bids_dir: Path, subject: str) -> None:
-    prefix, truth_dir = f"sub-{subject}", bids_dir / _TRUTH
-    for folder in (bids_dir / prefix, truth_dir / prefix):
+def _claim(bids_dir: Path, subject: str, session: str | None) -> str:
+    """Returns the start of the scan's file names. A first session claims the whole subject."""
+    names = [f"sub-{subject}", *([f"ses-{session}"] if session else [])]
+    own = Path(*names[: 1 if session == "1" else 2])
+    for folder in (bids_dir / own, bids_dir / TRUTH / own):
         if folder.exists():
             raise InputError(f"{folder} exists already. Choose another --participant-label.")
     write_description(bids_dir, "Simulated fibre phantom")
@@ -141,21 +128,22 @@ def _claim(bids_dir: Path, subject: str) -> None:
             "Simulated by bids-mcdpc-simulate: sums of axially symmetric diffusion tensors with\n"
             "relaxation and Rician noise. The true fibres are in derivatives/truth.\n",
         )
+    return "_".join(names)
 
 
 def _write(
     bids_dir: Path,
-    subject: str,
+    prefix: str,
     phantom: Phantom | Brain,
     data: np.ndarray,
     affine: np.ndarray,
     acquisition: Acquisition,
     metadata: dict[str, Any],
 ) -> Path:
-    prefix, same_echo = f"sub-{subject}", {SAME_TE: True} if acquisition.te is None else {}
+    same_echo = {SAME_TE: True} if acquisition.te is None else {}
     write_raw_scan(bids_dir, prefix, data, affine, acquisition, metadata | same_echo)
-    _write_truth(bids_dir / _TRUTH, prefix, phantom, affine, choose_dimensions(acquisition)[0])
-    return bids_dir / _TRUTH / prefix / "dwi"
+    _write_truth(bids_dir / TRUTH, prefix, phantom, affine, choose_dimensions(acquisition)[0])
+    return series_folder(bids_dir / TRUTH, f"{prefix}_dwi")
 
 
 def _write_truth(
@@ -173,7 +161,7 @@ def _write_truth(
     for key, values in phantom.truth().items():
         if key.param not in in_signal:
             continue
-        stem = truth_dir / prefix / "dwi" / outputs.map_stem(prefix, key)
+        stem = series_folder(truth_dir, f"{prefix}_dwi") / outputs.map_stem(prefix, key)
         volumes = values.reshape(len(values), -1).T.reshape(-1, *phantom.shape)
         with replacing(stem.with_suffix(".nii.gz")) as partial:
             write_nifti(partial, volumes, phantom.shape + values.shape[1:], affine)

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from bids_mcdpc.simulate.brain import AFFECTED, CHANGE
+from bids_mcdpc.simulate.study import AFFECTED, CHANGE
 from scripts.tutorial import blocks, run
 from tests.reports.crossing import table
 

@@ -32,6 +32,13 @@ def parse_options(arguments: list[str]) -> Options:
     parsed = parser.parse_args(with_dashes(arguments))
     if parsed.reports_only and not parsed.reports:
         parser.error("--reports-only and --no-reports exclude each other")
+    testing = parsed.model is not None or parsed.tests
+    if parsed.level != "group" and (testing or parsed.quantities):
+        parser.error("--model, --test and --quantities belong to the group level")
+    if parsed.stats_dir and not testing:
+        parser.error("--stats-dir needs --model or --test")
+    if not 100 <= parsed.permutations <= 100_000:
+        parser.error("--permutations must be from 100 to 100000")
     try:
         options = _options(parsed, arguments)
         check_folders(options)
@@ -91,7 +98,9 @@ def check_folders(options: Options) -> None:
     """Raises InputError with all that is wrong."""
     problems = []
     advised = options.bids_dir / "derivatives" / "bids-mcdpc"
-    for name, path in (("OUTPUT_DIR", options.output_dir), ("--work-dir", options.work_dir)):
+    folders = {"OUTPUT_DIR": options.output_dir, "--work-dir": options.work_dir}
+    folders |= {"--stats-dir": options.stats_dir} if options.stats_dir else {}
+    for name, path in folders.items():
         if _is_raw(path, options.bids_dir):
             fix = f"one outside it, or {advised}" if name == "OUTPUT_DIR" else "one outside it"
             problems.append(

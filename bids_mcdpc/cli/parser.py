@@ -38,6 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--version", action="version", version=f"bids-mcdpc {release_name(__version__, commit())}")
     _add_input(parser.add_argument_group("Input").add_argument)
     _add_steps(parser.add_argument_group("Steps").add_argument)
+    _add_tests(parser.add_argument_group("Tests at the group level").add_argument)
     _add_running(parser.add_argument_group("Running").add_argument)
     for stage, title in zip(STAGES, _STAGE_TITLES, strict=True):
         _add_settings(parser.add_argument_group(title).add_argument, stage)
@@ -90,6 +91,22 @@ def _add_steps(add: Any) -> None:
         help="Draw no subject's report, and remove any that describes earlier maps")
     add("--dry-run", action="store_true",
         help="Check the input, print what was understood and what it would cost; write nothing")
+
+
+def _add_tests(add: Any) -> None:
+    many = {"nargs": "+", "action": "extend", "default": []}
+    add("--model", metavar="FORMULA",
+        help="A linear model in columns of the long tables, such as 'group + age' or "
+        "'group * session' (default: the terms of --test)")
+    add("--test", dest="tests", metavar="TERM", **many,
+        help="The terms to test, such as group or group:session (default: the model's first)")
+    add("--quantities", metavar="NAME", **many,
+        help="The values to test and to show, such as t2axon or fa_voxel "
+        "(default: t2axon and faxon)")
+    add("--permutations", type=_count, default=5000, metavar="N",
+        help="Random flips of the subjects' signs, for the corrected p-values (default: 5000)")
+    add("--stats-dir", type=_path, metavar="DIR",
+        help="Where the tests' results go (default: OUTPUT_DIR/stats)")
 
 
 def _add_running(add: Any) -> None:

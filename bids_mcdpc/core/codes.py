@@ -119,6 +119,10 @@ TOPICS = {
         "participants": Code("The table of participants and the results do not match"),
         "missing-results": Code("Scans lack results that others have"),
         "unlike-scans": Code("Scans were acquired or processed unlike the others"),
+        "typed-column": Code("A column is read otherwise than typed, or may be misread"),
+        "confounded": Code("Missing values, SNR, motion or the scanner go with the tested term"),
+        "left-out-of-test": Code("Scans or tables cannot enter a test"),
+        "weak-test": Code("A test cannot reach significance, or may not mean what was meant"),
         UNCODED: Code("A finding of release 0.3.0 or before, which had no codes"),
     },
 }

@@ -24,7 +24,7 @@ REGIONS = "regions"
 BIDSIGNORE = (
     "*.html", "logs", "figures", "*_dwimap.*", "*.bval", "*.bvec", "*_timeseries.*", "*_fixels",
     "*_fieldmap.*", "*_solutions.npz", f"*_{RECORD}", f"*_{QC}", f"*_{BUNDLES}",
-    f"*_{REGIONS}", f"*_{POOLED}", "/group.*",
+    f"*_{REGIONS}", f"*_{POOLED}", "/group.*", "/group_*", "/stats",
 )  # fmt: skip
 
 MODELS = {

@@ -1,6 +1,6 @@
 """All that the command line decides, in one frozen object. Imports nothing heavy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ class Options:
     local_plugin : Nipype's name of a plugin for this machine, which takes ``plugin_args`` then.
         None runs our own.
     auxiliary : the files of ``AUXILIARY`` that were given, by their kind.
+    model, tests, quantities : as typed. Without the first two, the group level tests nothing.
     command : the arguments as typed.
     """
 
@@ -39,6 +40,11 @@ class Options:
     solutions: Path | None = None
     save_solutions: bool = False
     settings: Settings = field(default_factory=Settings)
+    model: str | None = None
+    tests: Sequence[str] = ()
+    quantities: Sequence[str] = ()
+    permutations: int = 5000
+    stats_dir: Path | None = None
     nprocs: int = 1
     threads: int = 1
     mem_gb: float = 4.0

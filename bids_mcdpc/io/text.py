@@ -255,6 +255,12 @@ def write_tsv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
         writer.writerows([_written(row.get(name)) for name in columns] for row in rows)
 
 
+def tsv_line(values: Iterable[Any]) -> str:
+    """Some cells as ``write_tsv`` writes them, without the line's end."""
+    csv.writer(text := io.StringIO(), delimiter="\t").writerow(map(_written, values))
+    return text.getvalue().removesuffix("\r\n")
+
+
 def column(text: str, unit: str | None = None) -> dict[str, str]:
     """An entry of a table's JSON dictionary."""
     return {"Description": text, **({"Units": unit} if unit else {})}

@@ -1,0 +1,1 @@
+"""Tests between scans: a formula and its design, linear models, and corrected p-values."""

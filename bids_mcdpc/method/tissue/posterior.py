@@ -84,6 +84,7 @@ def posterior_of(full: Mode) -> Posterior | None:
     mean = draws.axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
     values = fibre_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta)
+    values["daxon"] = np.minimum(values["daxon"], FREE_DIFFUSIVITY)  # as DΔ may pass 1
     two_compartment = sum(
         share for share, one in zip(shares, found, strict=True) if one.mode.variant.two_compartment
     )

@@ -130,11 +130,14 @@ def find_mode(
 
 
 def with_own_noise(mode: Mode) -> Mode:
-    """Take the noise from a fit's residuals and fit again, until the two agree."""
+    """Take the noise from a fit's residuals and fit again, until the two agree.
+
+    So must the floor. The first fit has none, and its residuals say little of a fit that has one.
+    """
     for _ in range(_NOISE_ROUNDS):
         old, new = mode.likelihood, _own_likelihood(mode)
         mode = find_mode(new, mode.compartments, mode.variant)
-        lifted = abs(new.floor - old.floor) * (2 * new.rows.channels - 2) ** 0.5
+        lifted = abs(new.floor - old.floor) * (2 * new.rows.channels - 1) ** 0.5
         settled = abs(np.log(new.noise.thermal / old.noise.thermal)) < _SETTLED
         if settled and lifted <= _SETTLED * old.floor:
             break

@@ -9,7 +9,7 @@ from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.quantities import BINS, QUANTITIES, MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.magnitude import restored, trust_in
-from bids_mcdpc.method.moments import NAMES, estimator_for
+from bids_mcdpc.method.moments import NAMES, Estimator, estimator_for, tensor_fa
 from bids_mcdpc.method.voxels import Maps, Solutions, Voxels, in_blocks, measurements
 from bids_mcdpc.numerics.probability import median_and_iqr, ratio
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -27,6 +27,8 @@ from bids_mcdpc.physics.components import (
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Protocol
 
+_FA = NAMES.index("fa")
+
 
 class _SolutionFits(NamedTuple):
     """How the solutions of some voxels fit their signals. All is 0 for an unfitted voxel."""
@@ -35,6 +37,8 @@ class _SolutionFits(NamedTuple):
     best: np.ndarray  # (voxels, components, 8): the solution of least rmse, for a signal up to 1
     of_best: np.ndarray  # (voxels, volumes): what that leaves of the signal
     noise: np.ndarray  # (voxels,): its SD on that scale, before any denoising
+    measured: np.ndarray  # (voxels, volumes): which have a value; all, in an unfitted voxel
+    tensor: np.ndarray  # (voxels, 3): the share that one tensor has in FA, its FA and its IQR
 
 
 def voxel_maps(
@@ -48,10 +52,15 @@ def voxel_maps(
     estimator = estimator_for(nominal)
 
     def block(rows: slice) -> Maps:
-        residuals = _residuals(solutions[rows], voxels[rows], acquisition, settings)
+        residuals = _residuals(solutions[rows], voxels[rows], acquisition, settings, estimator)
         values = _descriptors(solutions[rows], settings) | {"rmse": residuals.rmse}
         medians, iqrs = median_and_iqr(np.stack(list(values.values())))
-        moments, spreads = estimator.estimate(residuals.best, residuals.of_best, residuals.noise)
+        moments, spreads = estimator.estimate(
+            residuals.best, residuals.of_best, residuals.noise, residuals.measured
+        )
+        share, *of_tensor = residuals.tensor.T
+        for table, own in zip((moments, spreads), of_tensor, strict=True):
+            table[:, _FA] += share * (own - table[:, _FA])
         fitted = residuals.rmse.any(axis=1)
         medians = np.vstack([medians, fitted * moments.T])
         iqrs = np.vstack([iqrs, fitted * spreads.T])
@@ -108,11 +117,13 @@ def _sum_bins(
 
 
 def _residuals(
-    solutions: Solutions, voxels: Voxels, acquisition: Acquisition, settings: Settings
-) -> _SolutionFits:
+    solutions: Solutions, voxels: Voxels, acquisition: Acquisition, settings: Settings,
+    estimator: Estimator,
+) -> _SolutionFits:  # fmt: skip
     components, n = solutions.components, len(acquisition)
     rmse, best = np.zeros(components.shape[:2]), np.zeros_like(components[:, 0], np.float32)
     of_best, noise = np.zeros((len(components), n), np.float32), np.zeros(len(components))
+    measured, tensor = np.ones((len(components), n), bool), np.zeros((len(components), 3))
     for v, voxel in measurements(voxels, acquisition, solutions, settings):
         own = solutions.scaled(v, voxel.scale)
         fitted = predictions(own, voxel.design)
@@ -126,4 +137,8 @@ def _residuals(
         best[v], of_best[v] = own[least], -fitted[least, :n]
         freedom = max(voxel.volumes - np.count_nonzero(best[v, :, WEIGHT]), 1)
         noise[v] = np.sqrt(max(squares[least] / freedom, voxel.raw_variance))
-    return _SolutionFits(rmse, best, of_best, noise)
+        measured[v] = voxel.measured[:n] > 0
+        if share := estimator.share_of_tensor(measured[v]):
+            signal = voxel.signal[:n] * np.where(mean[:n] < 0, -1 + 2 * voxel.unsigned, 1)
+            tensor[v] = share, *tensor_fa(signal, measured[v], noise[v], best[v], voxel.protocol)
+    return _SolutionFits(rmse, best, of_best, noise, measured, tensor)

@@ -3,7 +3,8 @@
 A fitted distribution has no negative weights, so noise can only widen it and make its tensors
 thinner. The harmonics are linear in the signal, and keep their noise symmetric. They hold all
 that the signal says of these measures at low b, and a prior over whole tensors, unlike a cumulant
-expansion, stays true at any b.
+expansion, stays true at any b. One shell does not show how the signal bends towards b = 0, and FA
+is then that of the tensor which fits the signal.
 """
 
 from functools import cache, lru_cache
@@ -12,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bids_mcdpc.core.quantities import of_kind
+from bids_mcdpc.method.tissue.signal import SNR, shortest_echo
 from bids_mcdpc.numerics.probability import QUARTILE
-from bids_mcdpc.physics.components import AXIS, R1, R2, WEIGHT, ddelta, diso
+from bids_mcdpc.physics.acquisition import B_ZERO
+from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, diso
 from bids_mcdpc.physics.protocol import Protocol
 
 # --- The measures of q-space trajectory imaging (Westin et al., NeuroImage 2016).
@@ -139,7 +142,7 @@ class Shells:
     def __init__(self, protocol: Protocol) -> None:
         acquisition = protocol.acquisition
         self._volumes = np.lexsort((acquisition.bdelta, acquisition.b, acquisition.shells))
-        counts = np.bincount(acquisition.shells)
+        self._counts = counts = np.bincount(acquisition.shells)
         self._starts = np.cumsum(counts) - counts
         self.protocol = protocol.select(self._volumes[self._starts + counts // 2])
         self.roots = np.sqrt(counts).astype(np.float32)
@@ -171,7 +174,14 @@ class Shells:
             return np.ones((*r1.shape, 1), np.float32)
         return self.protocol.recovery(np.where(r1 > 0, r1, 1)).astype(np.float32)
 
-    def harmonics(self, components: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    def gains(self, measured: np.ndarray) -> np.ndarray:
+        """What is left of each shell's SNR (..., shells), with the measured (..., volumes)."""
+        counts = np.add.reduceat(measured[..., self._volumes], self._starts, axis=-1, dtype=int)
+        return np.sqrt(counts / self._counts, dtype=np.float32)
+
+    def harmonics(
+        self, components: np.ndarray, residuals: np.ndarray, gains: np.ndarray
+    ) -> np.ndarray:
         """(voxels, shells, 1 + 5), from a fit (voxels, k, 8) and what it leaves (voxels, volumes).
 
         The fit's harmonics are exact, and the residuals' take its bias off again. So uneven
@@ -183,7 +193,8 @@ class Shells:
         oriented = np.swapaxes(second, 1, 2) @ degree_two(components[..., AXIS])
         fitted = np.concatenate([powder.sum(axis=1)[..., None], oriented], axis=-1)
         terms = residuals[:, self._volumes, None] * self._angular
-        return fitted + np.add.reduceat(terms, self._starts, axis=1)
+        left = np.add.reduceat(terms, self._starts, axis=1)
+        return fitted * gains[..., None] + left / np.where(gains > 0, gains, np.inf)[..., None]
 
 
 # --- The posterior of some values y, given features x in Gaussian noise and draws of both.
@@ -199,9 +210,11 @@ _HALVINGS = 7
 
 
 class Mixture:
-    def __init__(self, features: np.ndarray, values: np.ndarray) -> None:
+    def __init__(
+        self, features: np.ndarray, values: np.ndarray, cells: np.ndarray | None = None
+    ) -> None:
         """From draws (draws, features) and (draws, values), whose number is a power of 2."""
-        cells = _cells(features)
+        self.cells = cells = _cells(features) if cells is None else cells
         x, y = features[cells].astype(float), values[cells]
         centres, self._means = x.mean(axis=1), y.mean(axis=1)
         x, y, size = x - centres[:, None], y - self._means[:, None], cells.shape[1]
@@ -244,11 +257,157 @@ def _cells(features: np.ndarray) -> np.ndarray:
     return cells
 
 
+# --- What a protocol's volumes determine, to first order about typical tissue.
+#
+# Diffusivities with the mean MD and the variance V = Vi + bΔ² Va, in a gamma distribution, give
+#
+#     S = (1 + b V / MD)^(-MD² / V) × its relaxation
+#
+# (Lasič et al., Front Phys 2014). Each term below is the change of log S with one property. A fit
+# of them all reports the share I / (1 + I) of a change in one, where I is its squared size in units
+# of the noise, less all that the other terms can mimic. The prior above would not do for this: by
+# its correlations, a protocol seems to show µFA even where no volume can.
+
+_MD, _VI, _VA, _R2, _R1 = 0.9, 0.1, 0.2, 12.5, 1.0
+_UNKNOWN = 100.0  # the SD of a term of which nothing is assumed
+_OF_FIBRES = 0.2  # the SD of each harmonic of a voxel's MD, and of its V
+_SPARED = 2  # the weighted volumes that tell most do not count, as an artefact could be in them
+
+# The changes that a protocol should show.
+_OF_V = 0.3 * _MD**2 / 3  # a kurtosis of 0.3
+_OF_VA = 0.4 * _MD**2 * 0.4**2 / (1.5 - 0.4**2)  # from round cells to a µFA of 0.4
+_OF_RATE = 0.06  # of itself
+_OF_CURVE = 0.1  # of the span of the relaxation's weighting, halfway along it
+
+LOW_B = 0.3
+"""Up to this b, in ms/µm², flow and free water bend the signal more than tissue does."""
+RECOVERED = 0.5
+"""Of a change in a value. With less, the prior decides more than the data do."""
+
+
+class Information:
+    """Each method gives the share of a change that would show, at an unweighted SNR of ``SNR``."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        acquisition = protocol.acquisition
+        b, self._shapes = acquisition.b, acquisition.bdelta**2
+        spread = _VI + self._shapes * _VA
+        x = b * spread / _MD
+        slowed = b / (1 + x)
+        decay = SNR * (1 + x) ** -(_MD**2 / spread)
+        te = np.zeros(len(b))
+        if protocol.dimensions.r2 and acquisition.te is not None:
+            te = acquisition.te - shortest_echo(acquisition, protocol.dimensions)
+        nudges = 1 + 0.01 * np.array([[-1], [0], [1]])
+        by_r2 = np.exp(-_R2 * nudges * te)
+        by_r1 = protocol.recovery(_R1 * nudges[:, 0]) if protocol.dimensions.r1 else 1 + 0 * by_r2
+        signal = decay * by_r2[1] * by_r1[1]
+        self._rates, self._curves = {}, {}
+        for name, factors, other in (("r2", by_r2, by_r1[1]), ("r1", by_r1, by_r2[1])):
+            self._rates[name] = decay * other * (factors[2] - factors[0]) / 0.02
+            rise, span = factors[1] - factors[1].min(), np.ptp(factors[1]) + 1e-30
+            self._curves[name] = decay * other * np.array([4 * rise * (1 - rise / span), rise])
+        bend = (_MD / spread) ** 2 * (np.log1p(x) - x / (1 + x))
+        self._bend, self._signal, self._slowed = signal * bend, signal, slowed
+        self._second = _OF_FIBRES * 5**0.5 * acquisition.bdelta * degree_two(acquisition.axes).T
+        self._b, self._low = b, b <= LOW_B + 1e-9
+
+    def of_bend(self, measured: np.ndarray | float = 1.0) -> float:
+        """Of V, by which the signal bends with b. Shapes that differ do not stand in for shells."""
+        weights = measured * self._bend**2
+        usual = weights @ self._shapes / (weights.sum() + 1e-30)
+        apart = _UNKNOWN * self._bend * (self._shapes - usual)
+        lowest = np.where(measured, self._b, np.inf).min()
+        flow = _UNKNOWN * self._signal * self._low * (self._b > lowest + B_ZERO)
+        others = [apart, flow, *self._unknown_rates()]
+        return self._share(_OF_V * self._bend * ~self._low, others, measured)
+
+    def of_anisotropy(self) -> float:
+        """Of Va, which only the shapes tell from Vi."""
+        others = [_UNKNOWN * self._bend, *self._unknown_rates()]
+        return self._share(_OF_VA * self._bend * self._shapes, others)
+
+    def of_rate(self, name: str) -> float:
+        """Of "r2" or "r1" at b = 1000 s/mm²."""
+        own = self._rates[name]
+        others = [self._bend, *self._uneven(own), *self._unknown_rates(but=name)]
+        return self._share(_OF_RATE * own, others)
+
+    def of_spread(self, name: str) -> float:
+        """Of the curve that a spread of "r2" or "r1" adds between the ends of its weighting."""
+        curve, line = self._curves[name]
+        others = [self._bend, _UNKNOWN * line, *self._uneven(curve), *self._uneven(line)]
+        return self._share(_OF_CURVE * curve, [*others, *self._unknown_rates(but=name)])
+
+    def _uneven(self, term: np.ndarray) -> np.ndarray:
+        """Relaxation differs between a voxel's compartments, and so with b and the direction."""
+        return _OF_FIBRES * term * np.vstack([self._slowed - 1, self._slowed * self._second])
+
+    def _unknown_rates(self, but: str = "") -> list[np.ndarray]:
+        return [_UNKNOWN * rate for name, rate in self._rates.items() if name != but]
+
+    def _share(
+        self, change: np.ndarray, others: list[np.ndarray], measured: np.ndarray | float = 1.0
+    ) -> float:
+        """S0 and the mean tensor are never known, nor how V depends on the direction."""
+        by_md = self._signal * self._slowed
+        always = _UNKNOWN * self._signal, _UNKNOWN * by_md, by_md * self._second
+        terms = measured * np.vstack([change, *others, *always, self._bend * self._second])
+        precision = terms @ terms.T + np.eye(len(terms))
+        influence = np.abs(np.linalg.inv(precision)[0] @ terms) * ~self._low
+        spared = (terms * ~self._low)[:, np.argsort(influence)[-_SPARED:]]
+        return float(1 - np.linalg.inv(precision - spared @ spared.T)[0, 0])
+
+
+# --- The one tensor that fits a signal, by weighted least squares on its logarithm.
+
+_ROOT2, _ROOT6 = 2**-0.5, 6**-0.5
+_TENSOR_BASIS = np.array([
+    np.eye(3).ravel() / 3**0.5,
+    *_ROOT2 * np.array([[0, 1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0, 1, 0, 0]]),
+    *_ROOT2 * np.array([[0, 0, 0, 0, 0, 1, 0, 1, 0], [1, 0, 0, 0, -1, 0, 0, 0, 0]]),
+    _ROOT6 * np.diag([1, 1, -2]).ravel(),
+])  # fmt: skip
+_FAINTEST = 1e-3  # of the largest signal; weaker and negative ones count as that
+_REWEIGHTINGS = 2  # as in MRtrix
+
+
+def tensor_fa(
+    signal: np.ndarray, measured: np.ndarray, noise: float, fit: np.ndarray, protocol: Protocol
+) -> tuple[float, float]:
+    """FA and its IQR, of a signal (volumes,) up to 1.
+
+    The components (k, 8) of a ``fit`` give its relaxation, and its S0 if no volume shows that.
+    Their residuals' SD is ``noise``. They can fit a few volumes exactly, so the tensor's count too.
+    """
+    still = fit.copy()
+    still[:, [AXIAL, RADIAL]] = 0
+    unweighted = np.abs(fit[:, WEIGHT] @ protocol.decays(still)) + 1e-30
+    design = -protocol.acquisition.btensors.reshape(-1, 9) @ _TENSOR_BASIS.T
+    design = np.column_stack([np.ones(len(design)), design])
+    expected = np.maximum(signal, _FAINTEST)
+    logs = np.log(expected / unweighted)
+    precision = np.diag([1, 1e-2, 1, 1, 1, 1, 1]) * max(noise, 1e-4) ** 2  # far wider than tissue
+    for _ in range(1 + _REWEIGHTINGS):
+        weighted = design.T * (measured * expected**2)
+        inverse = np.linalg.inv(weighted @ design + precision)
+        terms = inverse @ (weighted @ logs)
+        expected = np.minimum(unweighted * np.exp(np.minimum(design @ terms, 50)), 1)
+    size, length = terms[1], np.linalg.norm(terms[2:]) + 1e-30
+    norm = np.hypot(size, length)
+    slopes = 1.5**0.5 * size / norm**3 * np.append(-length, size * terms[2:] / length)
+    left = measured @ (signal - expected) ** 2 / max(measured.sum() - len(terms), 1)
+    sd = max(noise, left**0.5) * np.sqrt(max(slopes @ inverse[1:, 1:] @ slopes, 0))
+    low, fa, high = np.clip(1.5**0.5 * length / norm + sd * QUARTILE * np.arange(-1, 2), 0, 1)
+    return fa, high - low
+
+
 # --- The estimator of one protocol.
 
 _RANKS = 14, 6  # principal components that are kept of each degree, over shells
 _BLOCK = 512  # draws at a time
 _POWERS = np.array([1, 1, 2, 2])  # a kurtosis is skewed, and its root nearly Gaussian
+_PATTERNS = 32  # of missing volumes, whose mixtures are kept
 
 
 class Estimator:
@@ -272,27 +431,68 @@ class Estimator:
 
         self._bases = [_basis(*pair) for pair in zip(harmonics(0), _RANKS, strict=True)]
         features = [
-            np.hstack([own @ basis for own, basis in zip(both, self._bases, strict=True)])
+            [own @ basis for own, basis in zip(both, self._bases, strict=True)]
             for both in map(harmonics, range(0, DRAWS, _BLOCK))
         ]
+        self._features = [np.vstack(degree) for degree in zip(*features, strict=True)]
         sizes, shapes = DISO[draws.diso], DDELTA[draws.ddelta]
         values = np.maximum(measures(draws.shares, sizes, shapes, draws.order), 0)
-        self._mixture = Mixture(np.vstack(features), values ** (1 / _POWERS))
+        self._values = values ** (1 / _POWERS)
+        self._mixture = Mixture(np.hstack(self._features), self._values)
+        self._information = Information(protocol)
+        self._bend = self._information.of_bend()
+        self._remaining = lru_cache(_PATTERNS)(self._with_gains)
+
+    def _with_gains(self, packed: bytes) -> tuple[list[np.ndarray], Mixture]:
+        """The bases and the mixture of the protocol that missing volumes leave.
+
+        Its harmonics are the whole one's times the gains, so the draws need no new signals.
+        """
+        gains = np.frombuffer(packed, np.float32)
+        if np.all(gains == 1):
+            return self._bases, self._mixture
+        bases, features = [], []
+        for basis, own in zip(self._bases, self._features, strict=True):
+            span, factor = np.linalg.qr(gains[:, None] * basis)
+            turn = _basis(own[:_BLOCK] @ factor.T, len(factor))
+            bases.append(span @ turn)
+            features.append(own @ (factor.T @ turn))
+        scale = np.linalg.norm(features[0], axis=1, keepdims=True) + 1e-30
+        cells = self._mixture.cells if gains.all() else None
+        return bases, Mixture(np.hstack(features) / scale, self._values, cells)
 
     def estimate(
-        self, components: np.ndarray, residuals: np.ndarray, noise: np.ndarray
+        self, components: np.ndarray, residuals: np.ndarray, noise: np.ndarray, measured: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's medians and IQRs (voxels, 4), of a fit, its residuals and their SD."""
-        harmonics = self.shells.harmonics(components, residuals)
-        powder = (harmonics[:, None, :, 0] @ self._bases[0])[:, 0]
-        second = _along_main_axis(self._bases[1].T @ harmonics[..., 1:], noise)
-        scale = np.linalg.norm(powder, axis=1) + 1e-30
-        features = np.hstack([powder, second]) / scale[:, None]
-        mean, sd = self._mixture.posterior(features, np.clip(noise / scale, 1e-4, 1e4))
+        """The posterior's medians and IQRs (voxels, 4), of a fit, its residuals and their SD.
+
+        ``measured`` (voxels, volumes) tells which volumes each voxel has.
+        """
+        gains = self.shells.gains(measured)
+        harmonics = self.shells.harmonics(components, residuals, gains)
+        mean, sd = np.zeros((2, len(noise), len(NAMES)))
+        patterns = [own.tobytes() for own in gains]
+        for pattern in set(patterns):
+            rows = [v for v, own in enumerate(patterns) if own == pattern]
+            bases, mixture = self._remaining(pattern)
+            powder = (harmonics[rows, None, :, 0] @ bases[0])[:, 0]
+            second = _along_main_axis(bases[1].T @ harmonics[rows, :, 1:], noise[rows])
+            scale = np.linalg.norm(powder, axis=1) + 1e-30
+            features = np.hstack([powder, second]) / scale[:, None]
+            relative = np.clip(noise[rows] / scale, 1e-4, 1e4)
+            mean[rows], sd[rows] = mixture.posterior(features, relative)
         low, median, high = (
             np.clip(mean + z * sd, 0, LARGEST) ** _POWERS for z in (-QUARTILE, 0, QUARTILE)
         )
         return median, high - low
+
+    def share_of_tensor(self, measured: np.ndarray) -> float:
+        """The share of ``tensor_fa`` in FA: all with one shell, and none with a good second one.
+
+        It falls gradually, so that no single missing volume makes a step in the map.
+        """
+        shown = self._bend if measured.all() else self._information.of_bend(measured)
+        return float(np.interp(shown, (RECOVERED, RECOVERED + 0.1), (1, 0)))
 
 
 def _basis(rows: np.ndarray, rank: int) -> np.ndarray:

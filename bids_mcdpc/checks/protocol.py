@@ -7,66 +7,100 @@ import numpy as np
 
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import QUANTITIES
+from bids_mcdpc.method.moments import LOW_B, RECOVERED, Information
 from bids_mcdpc.method.pooling.fit_state import FEWEST_GREY_VOXELS
 from bids_mcdpc.method.tissue.signal import SNR, ProtocolResolution
-from bids_mcdpc.physics.acquisition import Acquisition, shape_name
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition, shape_name
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import Dimensions, Pulses, can_be_spin_echo, recovery
+from bids_mcdpc.physics.relaxation import (
+    EFFICIENCY_RANGE,
+    EFFICIENCY_SD,
+    Dimensions,
+    Pulses,
+    can_be_spin_echo,
+    recovery,
+)
 
-_LOW_B, _HIGH_B = 0.3, 1.3  # ms/µm²
-_SHELL_RATIO = 1.25  # b-values closer than this tell no more than one does
-_SHAPE_SPAN = 0.3
-_DIRECTIONS, _TENSOR_DIRECTIONS = 24, 6
+_HIGH_B = 1.3  # ms/µm²
+_DIRECTIONS = 24
+_TENSOR_DIRECTIONS, _CROSSING_DIRECTIONS = 6, 15  # the harmonics up to degree 2, and up to 4
 _TE_SPAN, _RECOVERY_SPAN = 0.02, 0.25
 _ALIKE_HZ, _ALIKE_SHARE = 10, 0.2  # waveforms whose frequencies lie within either are alike
-_RECOVERED = 0.5  # of a change in a value; with less, the prior decides more than the data do
 _B1_ERROR = 0.2  # by about this much the transmit field varies over a head at 3 T
 _NEGLIGIBLE = 0.02  # of T1 or T2
 _UNMODELLED = 0.02  # of the signal
 _T1, _T2 = 1.0, 0.08  # s, of typical tissue
+_EFFICIENCIES, _RATES = np.linspace(0, EFFICIENCY_RANGE[1], 49), np.geomspace(0.15, 6, 150)
+_WEAKER = 2 * EFFICIENCY_SD  # the intervals allow for less, within the efficiency's range
+_NOISE_REACH = 0.2  # of the largest signal; one that is more negative has kept its sign
+_T1_ERROR, _MOST_VOXELS = 0.05, 48
+_TIMES = {"t2": "echo time", "t1": "repetition or inversion time"}
 
 
 def check_protocol(acquisition: Acquisition, dimensions: Dimensions) -> list[Finding]:
     """The caveats that follow from the b-tensors and times alone."""
+    protocol = Protocol.nominal(acquisition, dimensions, can_be_spin_echo(acquisition))
+    information = Information(protocol)
     return [
+        *_moment_caveats(acquisition, information),
         *_diffusion_caveats(acquisition),
-        *_relaxation_caveats(acquisition, dimensions),
-        *_confounds(Protocol.nominal(acquisition, dimensions, can_be_spin_echo(acquisition))),
+        *_relaxation_caveats(acquisition, dimensions, information),
+        *_confounds(protocol),
     ]
 
 
-def _diffusion_caveats(acquisition: Acquisition) -> Iterator[Finding]:
-    b, shapes = acquisition.b, acquisition.bdelta
-    weighted = b > _LOW_B
-    if not weighted.any() or b.max() < _SHELL_RATIO * b[weighted].min():
+def _shown(share: float, what: str) -> str:
+    return f"at an SNR of {SNR}, a fit would show about {abs(share):.0%} of a change in {what}"
+
+
+def _moment_caveats(acquisition: Acquisition, information: Information) -> Iterator[Finding]:
+    weighted = acquisition.select(acquisition.b >= min(LOW_B + 1e-9, acquisition.b.max()))
+    if (share := information.of_bend()) < RECOVERED:
+        more = ""
+        if np.ptp(weighted.b) > 2 * B_ZERO:
+            more = f" Its other b-values add too little: {_shown(share, 'the kurtosis')}."
         yield Finding(
             "one-shell",
-            "The protocol has only one shell, which does not determine a distribution of "
-            "diffusivities: do not trust diso, ddelta2, their variances, ufa, mki, mka, the bin "
-            "fractions or the fibres' weights.",
+            f"The protocol has {'in effect ' * bool(more)}only one shell, which does not determine "
+            "a distribution of diffusivities: do not trust diso, ddelta2, their variances, ufa, "
+            f"mki, mka, the bin fractions or the fibres' weights.{more} The map fa is that of "
+            "one tensor, as in DTI.",
         )
-    if weighted.any() and np.ptp(shapes[weighted]) < _SHAPE_SPAN:
-        shape = shape_name(shapes[weighted].mean())
-        assumed = " A series without BDelta or BTensor counts as linear." * (shape == "linear")
+    if (share := information.of_anisotropy()) < RECOVERED:
+        main = weighted.shapes == np.bincount(weighted.shapes, weighted.b**2).argmax()
+        shape = shape_name(weighted.bdelta[main].mean())
+        more = f" Its other shapes add too little: {_shown(share, 'µFA')}."
+        if main.all():
+            more = " A series without BDelta or BTensor counts as linear." * (shape == "linear")
         yield Finding(
             "one-shape",
-            f"The protocol has only {shape} encoding, which cannot tell anisotropy from a spread "
-            "of diffusivities: do not trust ufa, mki, mka, ddelta2, vardiso, the thin and thick "
-            f"bins or the fibres' weights.{assumed}",
+            f"The protocol has {'' if main.all() else 'in effect '}only {shape} encoding, which "
+            "cannot tell anisotropy from a spread of diffusivities: do not trust ufa, mki, mka, "
+            f"ddelta2, vardiso, the thin and thick bins or the fibres' weights.{more}",
         )
-    if b.min() > _LOW_B:
+
+
+def _diffusion_caveats(acquisition: Acquisition) -> Iterator[Finding]:
+    b, directed = acquisition.b, acquisition.b * np.abs(acquisition.bdelta) > 0.15
+    count, strong = (
+        _count_directions(acquisition.axes[own]) for own in (directed, directed & (b >= _HIGH_B))
+    )
+    if b.min() > LOW_B:
         yield Finding(
             "no-low-b",
             f"The lowest b-value is {1000 * b.min():.0f} s/mm², so fast diffusion is hardly seen: "
             "do not trust s0, diso, fa, ufa, mki, mka, the bin fractions or the fibres' weights.",
         )
-    if b.max() < _HIGH_B:
+    if b.max() < _HIGH_B or strong < min(count, _CROSSING_DIRECTIONS):
+        lack = f"Only {strong} directions reach a b-value of {1000 * _HIGH_B:.0f} s/mm², too few"
+        if b.max() < _HIGH_B:
+            lack = f"The highest b-value is {1000 * b.max():.0f} s/mm², too low"
         yield Finding(
             "no-high-b",
-            f"The highest b-value is {1000 * b.max():.0f} s/mm², too low to separate crossing "
-            "fibres well: do not trust the number of fibres or their values where they cross.",
+            f"{lack} to separate crossing fibres well: do not trust the number of fibres or their "
+            "values where they cross.",
         )
-    if (count := _count_directions(acquisition)) < _DIRECTIONS:
+    if count < _DIRECTIONS:
         yield Finding(
             "few-directions",
             f"The protocol has only {count} directions, and crossing fibres need {_DIRECTIONS} or "
@@ -77,64 +111,56 @@ def _diffusion_caveats(acquisition: Acquisition) -> Iterator[Finding]:
         yield Finding("few-directions", text, ["fa"], models=())
 
 
-def _relaxation_caveats(acquisition: Acquisition, dimensions: Dimensions) -> Iterator[Finding]:
-    te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
-    recovered = recovery(acquisition, 1.0, Pulses(can_be_spin_echo(acquisition)))
-    if dimensions.r2 and np.ptp(te) < _TE_SPAN - 1e-9:
-        yield Finding(
-            "narrow-times",
-            f"The echo times span only {1000 * np.ptp(te):.3g} ms, and a precise T2 needs "
-            f"{1000 * _TE_SPAN:g}: do not trust the r2 and t2 maps, nor s0.",
-            ["T2", "s0"],
-        )
-    if dimensions.r1 and np.ptp(recovered) < _RECOVERY_SPAN:
-        yield Finding(
-            "narrow-times",
-            f"TR and TI vary the signal by only {np.ptp(recovered):.0%} at a T1 of 1 s: do not "
-            "trust the r1 and t1 maps, nor s0.",
-            ["T1", "s0"],
-        )
-    yield from _unfitted_rates(acquisition, dimensions)
-    if dimensions.r2:
-        yield from _two_value_caveats(2, "echo time", np.exp(-(te - te.min()) / 0.08))
-    if dimensions.r1:
-        yield from _two_value_caveats(1, "repetition or inversion time", recovered)
-
-
-def _two_value_caveats(index: int, times: str, weighting: np.ndarray) -> Iterator[Finding]:
-    """``weighting`` (n,) is the relative signal of typical tissue."""
-    steps = np.round(10 * (weighting - weighting.min()) / max(np.ptp(weighting), 1e-12))
-    if len(np.unique(steps)) == 2:
-        yield Finding(
-            "two-times",
-            f"With only two values of the {times}, the spread of R{index} within a voxel is not "
-            f"determined, and it biases the voxel's maps: do not trust varr{index}, and expect "
-            f"bias in the dtd maps of s0, r{index}, t{index} and the bin fractions.",
-            [f"T{index}", "s0", "fractions"],
-        )
-
-
-def _directed(acquisition: Acquisition) -> np.ndarray:
-    return acquisition.b * np.abs(acquisition.bdelta) > 0.15
-
-
-def _count_directions(acquisition: Acquisition) -> int:
+def _count_directions(axes: np.ndarray) -> int:
     """How many axes lie over 5° from each other, counted no further than is enough."""
-    axes, count = acquisition.axes[_directed(acquisition)], 0
+    count = 0
     while len(axes) and count < _DIRECTIONS:
         axes, count = axes[np.abs(axes @ axes[0]) < np.cos(np.radians(5))], count + 1
     return count
+
+
+def _relaxation_caveats(
+    acquisition: Acquisition, dimensions: Dimensions, information: Information
+) -> Iterator[Finding]:
+    """Over a narrow span, a small error of the gain passes for relaxation, whatever the noise."""
+    te = np.zeros(len(acquisition)) if acquisition.te is None else acquisition.te
+    recovered = recovery(acquisition, 1.0, Pulses(can_be_spin_echo(acquisition)))
+    lacks = {}
+    if np.ptp(te) < _TE_SPAN - 1e-9:
+        lacks["r2"] = (
+            f"The echo times span only {1000 * np.ptp(te):.3g} ms, and a precise T2 needs "
+            f"{1000 * _TE_SPAN:g}"
+        )
+    if np.ptp(recovered) < _RECOVERY_SPAN:
+        lacks["r1"] = f"TR and TI vary the signal by only {np.ptp(recovered):.0%} at a T1 of 1 s"
+    for rate in dimensions.names:
+        time, times = f"t{rate[1]}", _TIMES[f"t{rate[1]}"]
+        if rate not in lacks and (share := information.of_rate(rate)) < RECOVERED:
+            lacks[rate] = f"Too few volumes differ in their {times} ({_shown(share, time.upper())})"
+        if rate in lacks:
+            text = f"{lacks[rate]}: do not trust the {rate} and {time} maps, nor s0."
+            yield Finding("narrow-times", text, [time.upper(), "s0"])
+        if information.of_spread(rate) < RECOVERED:
+            yield Finding(
+                "two-times",
+                f"With only two values of the {times}, or others that add too little, the spread "
+                f"of {rate.upper()} within a voxel is not determined, and it biases the voxel's "
+                f"maps: do not trust var{rate}, and expect bias in the dtd maps of s0, {rate}, "
+                f"{time} and the bin fractions.",
+                [time.upper(), "s0", "fractions"],
+            )
+    yield from _unfitted_rates(acquisition, dimensions)
 
 
 def _confounds(protocol: Protocol) -> list[Finding]:
     """A fibre's T2 or T1 that cannot be told from its diffusion."""
     if not any(protocol.dimensions):
         return []
-    caveats, times = [], {"t2": "echo time", "t1": "repetition or inversion time"}
+    caveats = []
     for name, share in ProtocolResolution(protocol).fibre_rate_shares().items():
-        if share < _RECOVERED:
+        if share < RECOVERED:
             text = (
-                f"The {times[name]} hardly varies among volumes that have a direction and a like "
+                f"The {_TIMES[name]} hardly varies among volumes that have a direction and a like "
                 f"b-value, so a fibre's {name.upper()} cannot be told from its diffusion: do not "
                 f"trust the fibres' r{name[1]}, {name}, diffusivities and fractions, nor their "
                 "intervals. To measure them, acquire some shell at two such times, well apart."
@@ -187,9 +213,69 @@ def check_unknown_b1(protocol: Protocol, option: str) -> list[Finding]:
     return [Finding("unknown-b1", text)]
 
 
+def check_inversion(
+    protocol: Protocol, signals: np.ndarray, efficiency: np.ndarray
+) -> list[Finding]:
+    """Whether a weaker inversion and another T1 explain the recovery as well as the fit's do.
+
+    The prior and the search keep the ``efficiency`` (voxels,) near a good pulse's. And magnitudes
+    lose the sign that would tell such a pulse from a saturation.
+    """
+    brightness = np.where(np.isfinite(signals), np.abs(signals), 0).mean(axis=1)
+    brighter = np.flatnonzero((brightness >= np.median(brightness)) & (brightness > 0))
+    if not len(brighter):
+        return []
+    rows = brighter[:: -(-len(brighter) // _MOST_VOXELS)]
+    costs = _recovery_costs(protocol, signals[rows].astype(float))
+    rates, costs = _RATES[costs.argmin(axis=2)], costs.min(axis=2)
+    each, used = np.arange(len(rows)), efficiency[rows]
+    taken = np.abs(_EFFICIENCIES - used[:, None]).argmin(axis=1)
+    weaker = np.maximum(used - _WEAKER, EFFICIENCY_RANGE[0])[:, None] > _EFFICIENCIES
+    other = np.where(weaker, costs, np.inf).argmin(axis=1)
+    error = np.median(rates[each, other] / rates[each, taken]) - 1
+    if np.median(costs[each, other] - costs[each, taken]) > 1 or abs(error) < _T1_ERROR:
+        return []
+    text = (
+        f"The fit takes the inversion's efficiency for {np.median(used):.2f}, but one of "
+        f"{np.median(_EFFICIENCIES[other]):.2f} explains the signal as well or better (0 is a "
+        f"saturation). T1 would then be off by roughly {error:+.0%}, which its intervals may not "
+        "include. If the pulse is a saturation, give its delay as RepetitionTime, with "
+        "SaturationRecovery and no InversionTime. Otherwise, check the pulse, and acquire two "
+        "inversion times before the signal's null and two after it."
+    )
+    return [Finding("weak-inversion", text)]
+
+
+def _recovery_costs(protocol: Protocol, signals: np.ndarray) -> np.ndarray:
+    """-2 log likelihood (voxels, efficiencies, rates) of a single T1.
+
+    The volumes of each b, shape and echo time have their own amplitude, and their own scatter,
+    which takes in their directions.
+    """
+    acquisition = protocol.acquisition
+    _, firsts, sets = np.unique(acquisition.time_sets, return_index=True, return_inverse=True)
+    few = protocol.select(firsts)
+    curves = np.vstack([few.with_pulses(efficiency=e).recovery(_RATES) for e in _EFFICIENCIES])
+    signals = np.where(measured := np.isfinite(signals), signals, 0)
+    signals = signals / np.abs(signals).max(axis=1, keepdims=True)
+    signed = signals.min(axis=1, keepdims=True) < -_NOISE_REACH
+    groups, costs = Acquisition(acquisition.btensors, acquisition.te).shells, np.zeros(())
+    for group in range(groups.max() + 1):
+        own, present = signals[:, groups == group], measured[:, groups == group]
+        if len(np.unique(sets[groups == group])) > 1:
+            members = np.eye(len(firsts))[sets[groups == group]]
+            along = np.where(signed, own @ members @ curves.T, abs(own) @ members @ abs(curves.T))
+            fitted = along**2 / (present @ members @ curves.T**2 + 1e-30)
+            left = np.sum(own**2, axis=1, keepdims=True) - fitted
+            count = np.maximum(present.sum(axis=1, keepdims=True), 1)
+            costs = costs + (count - 1) * np.log(left + count * _UNMODELLED**2)
+    costs = np.broadcast_to(costs, (len(signals), len(curves)))
+    return costs.reshape(len(signals), len(_EFFICIENCIES), len(_RATES))
+
+
 def check_frequencies(acquisition: Acquisition, hertz: np.ndarray) -> list[Finding]:
     """``hertz`` (n,) is the typical frequency of each volume's waveform, or NaN."""
-    hertz = hertz[(acquisition.b > _LOW_B) & np.isfinite(hertz)]
+    hertz = hertz[(acquisition.b > LOW_B) & np.isfinite(hertz)]
     if not len(hertz) or np.ptp(hertz) < max(_ALIKE_HZ, _ALIKE_SHARE * hertz.min()):
         return []
     text = (
@@ -219,9 +305,9 @@ def prior_notes(protocol: Protocol) -> list[Finding]:
     caveats = []
     for name in alone:
         where, share = "", alone[name]
-        if share >= _RECOVERED:
+        if share >= RECOVERED:
             where, share = "Where fibres cross, ", crossing[name]
-        if share < _RECOVERED:
+        if share < RECOVERED:
             what = QUANTITIES[name].text if name == "efficiency" else name
             text = (
                 f"{where}{'t' if where else 'T'}he protocol leaves {what} mostly to the prior: at "
@@ -249,7 +335,7 @@ def pooling_notes(shown: Mapping[str, float], grey: Mapping[str, Any]) -> list[F
             ["pooled"],
         )
         for name, share in shown.items()
-        if share < _RECOVERED
+        if share < RECOVERED
     ]
     text = (
         f"The mask holds fewer than {FEWEST_GREY_VOXELS} voxels of pure grey matter, so its signal "

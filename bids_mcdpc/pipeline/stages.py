@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc.checks.protocol import pooling_notes, prior_notes, pulse_notes
+from bids_mcdpc.checks.protocol import check_inversion, pooling_notes, prior_notes, pulse_notes
 from bids_mcdpc.checks.ranges import check_ranges, with_open_ends
 from bids_mcdpc.checks.residuals import (
     Evidence,
@@ -141,6 +141,12 @@ def _review(job: Job, _: Path, findings: list[Finding]) -> Review:
     nominal = Protocol.nominal(dwi.measured, job.dimensions, real)
     if not job.record.sequence.get(SATURATION):
         findings += pulse_notes(nominal)
+    if nominal.fits_efficiency and parts[0].voxels.calibration.efficiency is not None:
+        signals = np.delete(
+            np.vstack([part.voxels.signals for part in parts]), list(dwi.absent), axis=1
+        )
+        efficiency = np.concatenate([part.voxels.calibration.efficiency for part in parts])
+        findings += check_inversion(nominal, signals, efficiency)
     if settings.method == "default":
         findings += prior_notes(nominal)
     return found

@@ -136,7 +136,8 @@ def _relaxation_caveats(
     for rate in dimensions.names:
         time, times = f"t{rate[1]}", _TIMES[f"t{rate[1]}"]
         if rate not in lacks and (share := information.of_rate(rate)) < RECOVERED:
-            lacks[rate] = f"Too few volumes differ in their {times} ({_shown(share, time.upper())})"
+            shown = _shown(share, time.upper())
+            lacks[rate] = f"Too few volumes of a like b-value differ in their {times} ({shown})"
         if rate in lacks:
             text = f"{lacks[rate]}: do not trust the {rate} and {time} maps, nor s0."
             yield Finding("narrow-times", text, [time.upper(), "s0"])

@@ -266,7 +266,7 @@ def _cells(features: np.ndarray) -> np.ndarray:
 # (Lasič et al., Front Phys 2014). Each term below is the change of log S with one property. A fit
 # of them all reports the share I / (1 + I) of a change in one, where I is its squared size in units
 # of the noise, less all that the other terms can mimic. The prior above would not do for this: by
-# its correlations, a protocol seems to show µFA even where no volume can.
+# its correlations, a protocol could seem to show µFA even where no volume can.
 
 _MD, _VI, _VA, _R2, _R1 = 0.9, 0.1, 0.2, 12.5, 1.0
 _UNKNOWN = 100.0  # the SD of a term of which nothing is assumed

@@ -6,6 +6,7 @@ Matplotlib is slow to load, so the reports are imported only when one is drawn.
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from bids_mcdpc.derivatives.record import (
 )
 from bids_mcdpc.execution.failure import explain
 from bids_mcdpc.execution.options import Options
-from bids_mcdpc.execution.progress import doing, tell
+from bids_mcdpc.execution.progress import Progress, doing, tell
 from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.companions import series_in
 from bids_mcdpc.io.bids.dataset import Found, find_scans
@@ -130,8 +131,13 @@ def run_reports(records: list[Record], options: Options) -> list[str]:
 
 
 def run_group(records: list[Record], options: Options) -> list[str]:
-    """Write the table and the page. Returns the scans whose latest run left no values."""
-    from bids_mcdpc.reports.group import write_group
+    """Write the tables, any tests and the page. Returns the scans whose latest run left no values.
+
+    Raises ModelError, before it writes anything, if the model cannot be tested.
+    """
+    from bids_mcdpc.app.inference import Inference, choose_quantities
+    from bids_mcdpc.reports.group import gathered, write_long_tables, write_wide_table
+    from bids_mcdpc.reports.group_page import write_group_pages
 
     datasets = [options.bids_dir, *options.derivatives]
     if any(record.preprocessed for record in records):
@@ -139,14 +145,28 @@ def run_group(records: list[Record], options: Options) -> list[str]:
     participants = read_participants(*datasets, subjects={record.subject for record in records})
     records = [_with_scanner(record, datasets) for record in records]
     notes = [*participants.warnings, *_left_out(records, participants, options)]
-    describe_dataset(options.output_dir, options.bids_dir, BIDSIGNORE)
-    members, warnings = write_group(options.output_dir, records, participants, notes)
-    for warning in warnings:
+    root, reading = options.output_dir, Progress("Reading", len(records), 0, unit="scans")
+    with closing(reading), gathered(root, records, participants, notes, reading.advance) as group:
+        reading.close()
+        told, members = len(group.warnings), group.members
+        for warning in group.warnings:
+            tell("", warning)
+        quantities = choose_quantities(options.quantities, group)
+        testing = options.model is not None or options.tests
+        analysis = Inference(group, options).run(quantities) if testing else None
+        inside = analysis and analysis.folder.is_relative_to(root)
+        more = [f"/{analysis.folder.relative_to(root)}"] if analysis and inside else []
+        describe_dataset(root, options.bids_dir, list(dict.fromkeys([*BIDSIGNORE, *more])))
+        with doing("Writing the tables"):
+            write_wide_table(root, group)
+            write_long_tables(root, group)
+            write_group_pages(root, group, quantities, analysis)
+    for warning in group.warnings[told:]:
         tell("", warning)
     for member in members:
         for problem in member.problems:
             LOG.error("%s: %s", member.record.prefix, problem)
-    LOG.info("Wrote group.tsv and group.html of %d scans in %s", len(members), options.output_dir)
+    LOG.info("Wrote the tables and group.html of %d scans in %s", len(members), root)
     return [member.record.prefix for member in members if member.problems]
 
 

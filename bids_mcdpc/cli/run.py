@@ -87,8 +87,12 @@ def _run_participants(options: Options, log: "Log") -> int:
 
 def _run_on_outputs(options: Options, log: "Log") -> int:
     from bids_mcdpc.app.reporting import chosen_records, run_group, run_reports
+    from bids_mcdpc.stats.formula import ModelError, parse
 
     try:
+        for formula in (options.model, *options.tests):
+            if formula is not None:
+                parse(formula)
         records = chosen_records(options)
     except InputError as error:
         return _refuse(error)
@@ -96,7 +100,10 @@ def _run_on_outputs(options: Options, log: "Log") -> int:
         print("Would report on", ", ".join(record.prefix for record in records))
         return SUCCESS
     log.write_to(options.output_dir)
-    return _conclude((run_group if options.level == "group" else run_reports)(records, options))
+    try:
+        return _conclude((run_group if options.level == "group" else run_reports)(records, options))
+    except ModelError as error:
+        return _refuse(error)
 
 
 def _refuse(error: InputError) -> int:

@@ -39,12 +39,16 @@ class _Part(NamedTuple):
 
 
 class LongTable:
-    """A row for each scan and item. The rows wait in a nameless file in ``folder``."""
+    """A row for each scan and item. The rows wait in a nameless file in ``folder``.
+
+    ``withheld`` names, by scan, the bundles whose rows are written but give no ``numbers``.
+    """
 
     def __init__(self, kind: str, folder: Path) -> None:
         self.kind, self.keys = kind, KEYS[kind]
         self.items: dict[Item, int] = {}
         self.titles = dict.fromkeys(self.keys)
+        self.withheld: dict[int, list[Item]] = defaultdict(list)
         self._parts: dict[int, list[_Part]] = defaultdict(list)
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
@@ -60,7 +64,9 @@ class LongTable:
         items = np.array([self.items.setdefault(key, len(self.items)) for key in keys], np.int32)
         text = "\n".join(lead + "\t".join(row.values()) for row in rows).encode()
         self.titles |= dict.fromkeys(titles)
-        self._parts[scan].append(_Part(titles, items, self._file.seek(0, 2), self._file.write(text)))
+        self._parts[scan].append(
+            _Part(titles, items, self._file.seek(0, 2), self._file.write(text))
+        )
 
     def _lines(self, part: _Part) -> list[str]:
         self._file.seek(part.start)
@@ -82,13 +88,22 @@ class LongTable:
 
     def numbers(self, title: str, scans: Sequence[int]) -> np.ndarray:
         """A column as (items, scans), with NaN for what a scan lacks."""
-        found = np.full((len(self.items), len(scans)), np.nan)
+        found, bundles = np.full((len(self.items), len(scans)), np.nan), self.by_bundle()
         for place, scan in enumerate(scans):
             for part in (own for own in self._parts.get(scan, ()) if title in own.titles):
                 at = part.titles.index(title)
                 cells = (line.split("\t", at + 1)[at] for line in self._lines(part))
                 found[part.items, place] = list(map(number, cells))
+            for bundle in self.withheld.get(scan, ()):
+                found[bundles[bundle], place] = np.nan
         return found
+
+    def by_bundle(self) -> dict[Item, list[int]]:
+        """The items of each atlas and bundle: in a table of profiles, its nodes in their order."""
+        found = defaultdict(list)
+        for item, place in sorted(self.items.items(), key=lambda pair: number(pair[0][-1])):
+            found[item[:2]].append(place)
+        return dict(sorted(found.items()))
 
     def describe(self, title: str) -> dict[str, Any]:
         if title == "atlas" and self.kind != REGIONS:
@@ -167,6 +182,15 @@ class TemplateFixels:
         counts, firsts = index[tuple(filled.T)].T
         order, image = np.argsort(firsts), nib.load(self.grid / GRID[0])
         return np.repeat(filled[order], counts[order], axis=0), image.affine  # type: ignore[attr-defined]
+
+
+Source = LongTable | TemplateFixels
+
+
+def title_of(name: str, source: Source) -> str | None:
+    """The column that a name stands for: t2axon is t2axon_mean, and fa is fa_voxel."""
+    titles = f"{name}_mean", name, f"{name}_voxel", name.removesuffix("_mean")
+    return next((t for t in titles if t in source.titles and t not in source.keys), None)
 
 
 def _read(path: Path, size: int | None = None) -> np.ndarray:

@@ -185,24 +185,26 @@ def write_fixels(folder: Path, prefix: str) -> None:
     count = read_volumes(counted, np.uint32)[..., 0]
     first = (np.cumsum(count).reshape(count.shape) - count) * (count > 0)
     index = np.stack([count, first], axis=-1).astype(np.uint32)
-    _write(fixels / "index.nii", index, read_header(counted).affine)
+    write_fixel_file(fixels / "index.nii", index, read_header(counted).affine)
     if not count.any():
         return
     directions = read_volumes(path(MapKey("mcdpc", "direction"))).reshape(*count.shape, -1, 3)
     present = np.arange(directions.shape[3]) < count[..., None]
     # MRtrix reorders the axes of any image by its affine, so the lists need the identity.
-    _write(fixels / "directions.nii", directions[present][..., None], np.eye(4))
+    write_fixel_file(fixels / "directions.nii", directions[present][..., None], np.eye(4))
     described = {}
     for key, row in outputs.ROWS.items():
         if row.layout is outputs.PER_FIBRE and path(key).is_file():
             name = key.param + (f"_{key.desc}" if key.desc not in (None, "median") else "") + ".nii"
             name = name if key == outputs.fibre_key(key.param, key.desc) else f"{key.model}_{name}"
-            _write(fixels / name, read_volumes(path(key))[present][:, None, None], np.eye(4))
+            write_fixel_file(
+                fixels / name, read_volumes(path(key))[present][:, None, None], np.eye(4)
+            )
             described[name] = column(outputs.description(key), outputs.units(key))
     write_json(fixels / "contents.json", described)
 
 
-def _write(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
+def write_fixel_file(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
     """As NIfTI-2, whose axes can be as long as the list of fixels."""
     image = nib.Nifti2Image(values, affine)
     image.set_qform(affine, "scanner")

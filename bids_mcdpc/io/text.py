@@ -251,13 +251,13 @@ def write_tsv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
         partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(map(_written, columns))
-        writer.writerows([_written(row.get(name)) for name in columns] for row in rows)
+        writer.writerow(map(cell_text, columns))
+        writer.writerows([cell_text(row.get(name)) for name in columns] for row in rows)
 
 
 def tsv_line(values: Iterable[Any]) -> str:
     """Some cells as ``write_tsv`` writes them, without the line's end."""
-    csv.writer(text := io.StringIO(), delimiter="\t").writerow(map(_written, values))
+    csv.writer(text := io.StringIO(), delimiter="\t").writerow(map(cell_text, values))
     return text.getvalue().removesuffix("\r\n")
 
 
@@ -274,7 +274,7 @@ def write_described(
     write_json(path.with_suffix(".json"), columns)
 
 
-def _written(value: Any) -> str:
+def cell_text(value: Any) -> str:
     """Text stays on its line, and gets an apostrophe where a spreadsheet would run it."""
     if isinstance(value, str):
         text = _CONTROLS.sub(" ", value).strip()

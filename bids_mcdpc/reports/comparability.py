@@ -136,12 +136,11 @@ def by_scans(items: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, list[str
     return ((listing(having), own) for having, own in shared.items())
 
 
-def keep_names_apart(tables: Sequence[Rows]) -> list[Finding]:
+def keep_names_apart(rows: Rows) -> list[Finding]:
     """Where scans give one label different names, add the name to its index. Returns warnings.
 
     The index goes into the titles of a region's columns, so each name then has its own.
     """
-    rows = [row for table in tables for row in table]
     names: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for row in rows:
         known, name = names[row["atlas"], row["index"]], row["name"]

@@ -1,10 +1,12 @@
-"""The group level: one row for each scan, and a page of their distributions."""
+"""The scans of a group: their figures of quality, the wide table, and the long ones."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,21 +14,28 @@ import numpy as np
 
 from bids_mcdpc.core.codes import UNCODED
 from bids_mcdpc.core.findings import Finding, InputError, distinct
+from bids_mcdpc.derivatives import cohort
+from bids_mcdpc.derivatives.cohort import OWN, Item, LongTable, Source, TemplateFixels
 from bids_mcdpc.derivatives.maps import caveat_fields
 from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.derivatives.result import BIASED, SavedFit
 from bids_mcdpc.derivatives.tables import (
+    SHARED_ERRORS,
+    Bundles,
+    Caveats,
     Regions,
     Rows,
+    quantity_of,
     read_bundles,
     read_regions,
     source_findings,
     stale_warning,
 )
+from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.participants import Participants
 from bids_mcdpc.io.bids.sidecars import SCANNER
-from bids_mcdpc.io.text import MISSING, column, write_described
+from bids_mcdpc.io.text import MISSING, cell_text, column, number, write_described
 from bids_mcdpc.reports.comparability import (
     by_scans,
     field_strength,
@@ -35,7 +44,7 @@ from bids_mcdpc.reports.comparability import (
     traits_of,
     unlike,
 )
-from bids_mcdpc.reports.page import write_page
+from bids_mcdpc.reports.slices import shrunk, thumbnail
 from bids_mcdpc.reports.summary import (
     BUNDLES,
     ERRORS,
@@ -45,12 +54,25 @@ from bids_mcdpc.reports.summary import (
     TISSUE,
     Statistic,
     summarise,
-    summarise_regions,
 )
+from bids_mcdpc.stats.formula import tidy
+
+
+def atlases_of(scan):
+    return []  # SHIM
+
+
+def read_registration(scan):
+    return {}  # SHIM
+
 
 FEWEST_FOR_OUTLIERS = 5
-_FAR, _LEAST_DEVIATION = 3.5, 0.05
-_TOPICS = (QUALITY, TISSUE, FIBRES, BUNDLES, REGIONS, ERRORS)
+_FAR, _LEAST_DEVIATION, _LEAST_RATIO = 3.5, 0.05, 1.25
+ANGLE = "registration_angle"
+JUDGED = {"snr": -1, "fd_mean": 1, "residual": 1, ANGLE: 1}
+"""The figures by which a scan may be outlying, each with the sign of what is worse."""
+TOPICS = (QUALITY, TISSUE, FIBRES)
+_IDENTITY = ("participant_id", "session_id", "acq")
 _LEADING = {
     "participant_id": column("The subject"),
     "session_id": column("The session"),
@@ -70,7 +92,7 @@ _LEADING = {
     "method": column("The value of --method"),
     "distribution": column("What was fitted"),
     "warnings": column("Number of warnings in the subject's report"),
-    "outlying": column("The columns in which the scan lies far from the others"),
+    "outlying": column("The figures of quality in which the scan is far worse than the others"),
 }
 _SCANNER = {name: column(f"{key} in the sidecars") for key, name in SCANNER.items()}
 _SCANNER["field_strength"] |= {"Units": "T"}
@@ -78,114 +100,154 @@ _SCANNER["field_strength"] |= {"Units": "T"}
 
 @dataclass
 class Member:
-    """One scan of the group."""
+    """One scan of the group.
+
+    Beside its own, ``figures`` has one without a value for each column of its bundles and regions,
+    which bears that column's caveats.
+    """
 
     record: Record
     status: str
     problems: list[str]
     link: str | None
     warnings: list[Finding] = field(default_factory=list)
+    atlas_warnings: list[Finding] = field(default_factory=list)  # too many to tell for all scans
     biased: bool = False  # which is told once for all scans
     figures: dict[str, Statistic] = field(default_factory=dict)
     outlying: list[str] = field(default_factory=list)
-    regions: Regions = field(default_factory=lambda: Regions([], {}, [], {}))
     measured: list[str] = field(default_factory=list)  # its bundles and atlases
+    courses: dict[Item, tuple[int, np.ndarray]] = field(default_factory=dict)
+    fixels: dict[str, Path] = field(default_factory=dict)  # by space
+    registration: dict[str, Any] = field(default_factory=dict)
+    pictures: list[bytes] = field(default_factory=list)  # JPEG: its fibres, and its registration
     traits: dict[str, Any] = field(default_factory=dict)
     unlike: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
-class Dot(NamedTuple):
-    member: Member
-    value: float
-    place: float  # from 0 to 1
-    outlying: bool
+@dataclass
+class Group:
+    """``cells`` hold, as tidy text, what each member's rows in the long tables start with.
+
+    ``columns`` describes those, and ``joined`` gives the name that each of the user's has there.
+    """
+
+    members: list[Member]
+    participants: Participants
+    tables: dict[str, LongTable]
+    warnings: list[Finding]
+    fixels: list[TemplateFixels] = field(default_factory=list)
+    columns: dict[str, Any] = field(default_factory=dict)
+    joined: dict[str, str] = field(default_factory=dict)
+    cells: list[dict[str, str]] = field(default_factory=list)
+
+    @property
+    def sources(self) -> list[Source]:
+        return [*(table for table in self.tables.values() if table.items), *self.fixels]
+
+    @property
+    def scans(self) -> "Scans":
+        return {member.record.prefix: member.figures for member in self.members if member.figures}
+
+    def described(self, table: LongTable, title: str, scans: "Scans | None" = None) -> dict:
+        """A column's entry, with the caveats of these scans or of all."""
+        topic = REGIONS if table.kind == cohort.REGIONS else BUNDLES
+        return with_group_caveats(table.describe(title), f"{topic} {title}", scans or self.scans)
 
 
-class Strip(NamedTuple):
-    """One column's distribution. ``quartiles`` are placed like the dots."""
-
-    figure: Statistic
-    dots: list[Dot]
-    low: float
-    median: float
-    high: float
-    quartiles: list[float]
-
-
-def write_group(
-    output_dir: Path, records: Sequence[Record], participants: Participants, notes: list[Finding]
-) -> tuple[list[Member], list[Finding]]:
-    """Write group.tsv, group.json and group.html. Returns the scans, and all warnings."""
-    members = [_member(output_dir, record) for record in records]
-    warnings = [*notes, *_compare(members)]
-    warnings += [w.reworded(f"{m.record.prefix}: {w}") for m in members for w in m.warnings]
-    for member in members:
-        member.figures |= {figure.name: figure for figure in summarise_regions(member.regions)}
-    figures = {name: figure for member in members for name, figure in member.figures.items()}
-    ordered = sorted(figures.values(), key=lambda figure: _TOPICS.index(figure.topic))
-    drawn = (_strip(figure, members) for figure in ordered if figure.topic != ERRORS)
-    strips = [strip for strip in drawn if strip]
-
-    scans = {member.record.prefix: member.figures for member in members if member.figures}
-    ours = _LEADING | {
-        figure.name: with_group_caveats(column(figure.text, figure.units), figure.name, scans)
-        for figure in ordered
-    }
-    ours |= {name: entry for name, entry in _SCANNER.items() if name not in participants.columns}
-    joined = {name: _free_name(name, ours, participants) for name in participants.columns}
-    theirs = {joined[name]: entry for name, entry in participants.columns.items()}
-    identity = {name: ours[name] for name in ("participant_id", "session_id", "acq")}
-    rows = []
-    for member in members:
-        given = participants.cells(member.record.subject, member.record.session)
-        row = {name: cell for name, cell in _row(member).items() if name in ours}
-        rows.append(row | {joined[name]: cell for name, cell in given.items()})
-    write_described(output_dir / "group.tsv", identity | theirs | ours, rows)
-
-    write_page(
-        output_dir / "group.html",
-        "group.html",
-        title="Group",
-        members=list(zip(members, rows, strict=True)),
-        joined=list(joined.values()),
-        topics={t: own for t in _TOPICS if (own := [s for s in strips if s.figure.topic == t])},
-        warnings=warnings,
-        caveats=gather_caveats(scans),
-        with_values=len(scans),
-        fewest=FEWEST_FOR_OUTLIERS,
-    )
-    return members, warnings
+@contextmanager
+def gathered(
+    output_dir: Path,
+    records: Sequence[Record],
+    participants: Participants,
+    notes: list[Finding],
+    advance: Callable[[int], None],
+) -> Iterator[Group]:
+    """Read each scan once. The records are in the order of their subjects."""
+    with ExitStack() as stack:
+        tables = {k: stack.enter_context(closing(LongTable(k, output_dir))) for k in cohort.KEYS}
+        group = Group([], participants, tables, [*notes])
+        for scan, record in enumerate(records):
+            member, bundles, regions = _member(output_dir, record)
+            group.members.append(member)
+            for atlas, own in bundles.items():
+                tables[cohort.BUNDLES].add(scan, own.whole, atlas)
+                tables[cohort.PROFILES].add(scan, own.profiles, atlas)
+            tables[cohort.REGIONS].add(scan, regions)
+            advance(1)
+        group.warnings += _compare(group.members)
+        group.warnings += [*_withhold_unlike_profiles(group), *_gather_fixels(group)]
+        for member in group.members:
+            group.warnings += [w.reworded(f"{member.record.prefix}: {w}") for w in member.warnings]
+        _mark_outliers(group.members)
+        _join(group)
+        yield group
 
 
-def _member(output_dir: Path, record: Record) -> Member:
+def _member(output_dir: Path, record: Record) -> tuple[Member, dict[str, Bundles], Rows]:
+    """With its bundles, by atlas, and its regions."""
     report = report_name(record.subject)
     link = report if (output_dir / report).is_file() else None
     member = Member(record, "failed", list(record.failure), link)
     if not record.complete:
         if not record.failure:
             member.status, member.notes = "missing", ["The participant level has left no results."]
-        return member
+        return member, {}, []
     try:
         scan = SavedFit(output_dir, record)
-        bundles, regions = read_bundles(scan), read_regions(scan)
-        figures, traits = summarise(scan, bundles), traits_of(scan, bundles.sources)
-        list(summarise_regions(regions))  # they are added once the scans' names are compared
-        member.notes = list(_empty_items(bundles.whole, regions.rows))
-        member.biased = bool(scan.bias)
+        bundles = {atlas: read_bundles(scan, atlas) for atlas in atlases_of(scan)}
+        bundles[OWN], regions = read_bundles(scan), read_regions(scan)
+        read = replace(member, status="earlier" if record.failure else "complete")
+        _read(read, scan, bundles, regions)
     except Exception as error:  # one damaged folder must not cost the group its table
         said = isinstance(error, InputError)
         member.problems.append(str(error) if said else f"Its outputs cannot be read: {error}")
-        return member
-    member.status = "earlier" if record.failure else "complete"
+        return member, {}, []
+    return read, bundles, regions.rows
+
+
+def _read(member: Member, scan: SavedFit, bundles: Mapping[str, Bundles], regions: Regions) -> None:
+    member.registration, own = read_registration(scan), bundles[OWN]
+    figures = [*summarise(scan), *_bearers(REGIONS, regions.caveats)]
+    figures += [figure for some in bundles.values() for figure in _bearers(BUNDLES, some.caveats)]
+    if (angle := member.registration.get("angle")) is not None:
+        text = "Median angle between the atlas's fibres and the scan's"
+        figures.append(Statistic(QUALITY, ANGLE, angle, text, "deg"))
     member.figures = {figure.name: figure for figure in figures}
-    member.regions, member.traits = regions, traits
-    member.warnings = stale_warning(bundles.stale) + stale_warning(regions.stale, "regions")
-    for kind, sources in (("bundle", bundles.sources), ("atlas", regions.sources)):
-        member.measured += [f"{kind} {name}" for name in sources]
-        member.warnings += [w for own in sources.values() for w in source_findings(own)]
-    member.warnings = list(dict.fromkeys(member.warnings))
-    return member
+    member.traits, member.biased = traits_of(scan, own.sources), bool(scan.bias)
+    member.notes = list(_empty_items(own.whole, regions.rows))
+    member.pictures = [thumbnail(scan)]
+    if (picture := member.registration.get("picture")) and picture.is_file():
+        member.pictures.append(shrunk(picture))
+    member.courses = {(a, n): c for a, some in bundles.items() for n, c in _courses(some.profiles)}
+    if not any(some.stale for some in bundles.values() if some is not own):
+        member.fixels = dict(cohort.template_folders(scan))
+
+    warnings = [w for some in bundles.values() for w in stale_warning(some.stale)]
+    warnings += stale_warning(regions.stale, "regions")
+    for kind, sources in (("bundle", own.sources), ("atlas", regions.sources)):
+        member.measured = [*member.measured, *(f"{kind} {name}" for name in sources)]
+        warnings += [w for source in sources.values() for w in source_findings(source)]
+    member.warnings = distinct(warnings)
+    named = {atlas: some.sources for atlas, some in bundles.items() if some is not own}
+    member.measured += [f"the bundles of {atlas}" for atlas, sources in named.items() if sources]
+    member.atlas_warnings = distinct(
+        *(source_findings(s) for a in named for s in named[a].values())
+    )
+
+
+def _bearers(topic: str, caveats: Caveats) -> Iterator[Statistic]:
+    for title, own in caveats.items():
+        shown = ERRORS if title.partition("_")[2] in SHARED_ERRORS else topic
+        yield Statistic(shown, f"{topic} {title}", np.nan, "", None, own, quantity_of(title))
+
+
+def _courses(profiles: Rows) -> Iterator[tuple[str, tuple[int, np.ndarray]]]:
+    """Each bundle's number of nodes, and the way from its first to its last."""
+    for name, rows in groupby(profiles, key=lambda row: row["bundle"]):
+        nodes = list(rows)
+        first, last = ([number(nodes[end].get(axis, "")) for axis in "xyz"] for end in (0, -1))
+        yield name, (len(nodes), np.subtract(last, first))
 
 
 def _empty_items(bundles: Rows, regions: Rows) -> Iterator[str]:
@@ -225,7 +287,40 @@ def _compare(members: list[Member]) -> Iterator[Finding]:
             "missing-results",
             f"{scans}: no values for {listing(names)}, which others have. Run bids-mcdpc-bundles.",
         )
-    yield from keep_names_apart([member.regions.rows for member in members])
+
+
+def _withhold_unlike_profiles(group: Group) -> Iterator[Finding]:
+    """A node must be the same place in every scan. An atlas sees to their direction itself."""
+    table, odd = group.tables[cohort.PROFILES], defaultdict(list)
+    for bundle in table.by_bundle():
+        own = {s: m.courses[bundle] for s, m in enumerate(group.members) if bundle in m.courses}
+        ((usual, _),) = Counter(nodes for nodes, _ in own.values()).most_common(1)
+        ways = np.nan_to_num([way for _, way in own.values()])
+        along = ways @ np.linalg.eigh(ways.T @ ways)[1][:, -1] * (bundle[0] == OWN)
+        along *= np.sign(along).sum() or 1
+        for (scan, (nodes, _)), forwards in zip(own.items(), along, strict=True):
+            if nodes != usual or forwards < 0:
+                table.withheld[scan].append(bundle)
+                odd[group.members[scan].record.prefix].append(bundle[1])
+    for scans, names in by_scans(odd):
+        yield Finding(
+            "left-out-of-test",
+            f"{scans}: the profiles of {listing(names)} have other --nodes than most, or run the "
+            "other way, and enter no test or figure. Measure all scans alike.",
+        )
+
+
+def _gather_fixels(group: Group) -> Iterator[Finding]:
+    """The space of most scans comes first."""
+    for space, _ in Counter(space for m in group.members for space in m.fixels).most_common():
+        folders = {s: m.fixels[space] for s, m in enumerate(group.members) if space in m.fixels}
+        group.fixels.append(own := TemplateFixels(space, folders))
+        if own.strangers:
+            yield Finding(
+                "left-out-of-test",
+                f"{listing([path.name for path in own.strangers])}: the template's fixels are not "
+                "those of most scans, so these enter no test. Measure all scans with one atlas.",
+            )
 
 
 def _row(member: Member) -> dict[str, Any]:
@@ -244,15 +339,134 @@ def _row(member: Member) -> dict[str, Any]:
         **{name: record.scanner.get(key) for key, name in SCANNER.items()},
         "field_strength": field_strength(record.scanner),
         "outlying": ",".join(member.outlying),
-        **{name: figure.value for name, figure in member.figures.items()},
+        **{name: figure.value for name, figure in member.figures.items() if figure.topic in TOPICS},
     }
 
 
-def _free_name(name: str, ours: dict[str, Any], participants: Participants) -> str:
+def _free_name(name: str, ours: Container[str], participants: Participants) -> str:
     free = name
     while free in ours or (free != name and free in participants.columns):
         free = f"participants_{free}"
     return free
+
+
+def own_figures(members: Iterable[Member]) -> list[Statistic]:
+    """One of each that any scan has, by topic."""
+    figures = {name: f for m in members for name, f in m.figures.items() if f.topic in TOPICS}
+    return sorted(figures.values(), key=lambda figure: TOPICS.index(figure.topic))
+
+
+def _join(group: Group) -> None:
+    """Fill in the columns that the long tables start with."""
+    participants, rows = group.participants, [_row(member) for member in group.members]
+    titles = {title for table in group.tables.values() for title in table.titles}
+    quality = (figure for figure in own_figures(group.members) if figure.topic == QUALITY)
+    ours: dict[str, Any] = {n: own for n, own in _SCANNER.items() if n not in participants.columns}
+    if "scanner" not in participants.columns:
+        ours["scanner"] = column("All that the sidecars state of the scanner, as one factor")
+    for figure in quality:
+        ours["scan_" * (figure.name == "voxels") + figure.name] = column(figure.text, figure.units)
+    ours |= {name: _LEADING[name] for name in ("warnings", "outlying")}
+    taken = {*_IDENTITY, *ours, *titles}
+    group.joined = {name: _free_name(name, taken, participants) for name in participants.columns}
+    given = [participants.cells(m.record.subject, m.record.session) for m in group.members]
+    theirs = {
+        free: tidy(name, [cells.get(name, MISSING) for cells in given], group.warnings)
+        for name, free in group.joined.items()
+    }
+    group.columns = {name: _LEADING[name] for name in _IDENTITY}
+    group.columns |= {
+        free: participants.columns[name] for name, free in group.joined.items()
+    } | ours
+    for scan, row in enumerate(rows):
+        stated = (cell_text(row[name]) for name in _SCANNER if row[name])
+        row |= {"scanner": " ".join(stated), "scan_voxels": row.get("voxels")}
+        cells = {name: cell_text(row.get(name)) for name in (*_IDENTITY, *ours)}
+        group.cells.append(cells | {name: own[scan] for name, own in theirs.items()})
+
+
+def write_long_tables(output_dir: Path, group: Group) -> None:
+    for kind, table in group.tables.items():
+        path = output_dir / f"group_{kind}.tsv"
+        if table.items:
+            own = {title: group.described(table, title) for title in table.titles}
+            table.write(path, group.columns | own, group.cells)
+        else:
+            remove(path)
+            remove(path.with_suffix(".json"))
+
+
+def write_wide_table(output_dir: Path, group: Group) -> None:
+    """group.tsv, a row at a time. Of the bundles it has only the user's own."""
+    participants, scans = group.participants, group.scans
+    ours = _LEADING | {
+        figure.name: with_group_caveats(column(figure.text, figure.units), figure.name, scans)
+        for figure in own_figures(group.members)
+    }
+    stems = _stems(group)
+    wide = (own for table in stems for own in _wide_columns(group, table, stems[table]))
+    ours |= {name: entry for name, entry, _ in sorted(wide, key=lambda own: own[2])}
+    ours |= {name: entry for name, entry in _SCANNER.items() if name not in participants.columns}
+    joined = {name: _free_name(name, ours, participants) for name in participants.columns}
+    theirs = {joined[name]: entry for name, entry in participants.columns.items()}
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for scan, member in enumerate(group.members):
+            row = {name: cell for name, cell in _row(member).items() if name in ours}
+            for table, named in stems.items():
+                titles = _wide_titles(table)
+                for item, cells in table.rows(scan):
+                    for title in titles.keys() & cells.keys() if item in named else ():
+                        row[f"{named[item][0]}_{titles[title]}"] = number(cells[title])
+            given = participants.cells(member.record.subject, member.record.session)
+            yield row | {joined[name]: cell for name, cell in given.items()}
+
+    identity = {name: ours[name] for name in _IDENTITY}
+    write_described(output_dir / "group.tsv", identity | theirs | ours, rows())
+
+
+def _stems(group: Group) -> dict[LongTable, dict[int, tuple[str, str]]]:
+    """How each item's columns start, and its name. Only a region's number is surely plain."""
+    bundles, regions = group.tables[cohort.BUNDLES], group.tables[cohort.REGIONS]
+    rows = [dict(zip(regions.keys, item, strict=True)) for item in regions.items]
+    group.warnings += keep_names_apart(rows)
+    return {
+        bundles: {
+            i: (f"bundle_{name}", name) for (a, name), i in bundles.items.items() if a == OWN
+        },
+        regions: {
+            i: ("region_{atlas}_{index}".format(**row), "{name} of {atlas}".format(**row))
+            for i, row in enumerate(rows)
+        },
+    }
+
+
+def _wide_titles(table: LongTable) -> dict[str, str]:
+    """Those that group.tsv takes, each with the end of its columns' names."""
+    if table.kind == cohort.REGIONS:
+        kept = [title for title in table.titles if title in ("voxels", "b0sin4") or "_" in title]
+    else:
+        statistics = "mean", "lower", "upper", "se", "data"
+        kept = [title for title in ("streamlines", "coverage", "b0sin4") if title in table.titles]
+        kept += [title for title in table.titles if title.partition("_")[2] in statistics]
+    return {title: title.removesuffix("_mean") for title in kept}
+
+
+def _wide_columns(
+    group: Group, table: LongTable, stems: Mapping[int, tuple[str, str]]
+) -> Iterator[tuple[str, dict[str, Any], bool]]:
+    """Each one's name and entry, and whether it is an error bar."""
+
+    @cache
+    def entries(scans: tuple[int, ...]) -> dict[str, dict[str, Any]]:
+        own = {group.members[scan].record.prefix: group.members[scan].figures for scan in scans}
+        return {title: group.described(table, title, own) for title in titles}
+
+    titles, held = _wide_titles(table), table.holds(range(len(group.members)))
+    for item, (stem, name) in stems.items():
+        for title, entry in entries(tuple(np.flatnonzero(held[item]).tolist())).items():
+            named = entry | {"Description": f"{name}: {entry['Description']}"}
+            yield f"{stem}_{titles[title]}", named, title.partition("_")[2] in SHARED_ERRORS
 
 
 def outliers(values: np.ndarray) -> np.ndarray:
@@ -264,23 +478,15 @@ def outliers(values: np.ndarray) -> np.ndarray:
     return far & (len(values) >= FEWEST_FOR_OUTLIERS)
 
 
-def _strip(figure: Statistic, members: list[Member]) -> Strip | None:
-    """Also notes the column in each member that is outlying in it."""
-    name = figure.name
-    having = [m for m in members if name in m.figures and np.isfinite(m.figures[name].value)]
-    if not having:
-        return None
-    values = np.array([member.figures[name].shown().value for member in having], float)
-    low, *quartiles, high = np.percentile(values, (0, 25, 50, 75, 100)).tolist()
-
-    def place(value: float) -> float:
-        return (value - low) / (high - low) if high > low else 0.5
-
-    dots = []
-    for member, value, far in zip(having, values.tolist(), outliers(values), strict=True):
-        dots.append(Dot(member, value, place(value), bool(far)))
-        member.outlying += [name] * bool(far)
-    return Strip(figure.shown(), dots, low, quartiles[1], high, list(map(place, quartiles)))
+def _mark_outliers(members: list[Member]) -> None:
+    """A scan must also be a quarter worse than the median. Each figure is judged by its ratios."""
+    for name, worse in JUDGED.items():
+        having = [m for m in members if name in m.figures and 0 < m.figures[name].value < np.inf]
+        if having:
+            logs = worse * np.log([member.figures[name].value for member in having])
+            logs -= np.median(logs)
+            for place in np.flatnonzero(outliers(logs) & (logs > np.log(_LEAST_RATIO))):
+                having[place].outlying.append(name)
 
 
 # --- The caveats of a group's columns, each once, with the scans for which it holds.

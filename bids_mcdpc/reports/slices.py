@@ -1,8 +1,10 @@
 """Figures of slices, whatever an image's storage order and tilt: rows of maps, and fibres."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -15,7 +17,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, Transform, TransformedBbox
 from nibabel.orientations import apply_orientation, io_orientation
+from PIL import Image
 
+from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.reports.style import MUTED, WIDTH, Plot, plotting
 
 PLANES = ("sagittal", "coronal", "axial")
@@ -270,3 +274,46 @@ def fibre_slice(view: View, glyphs: Glyphs, image: np.ndarray, key: Key) -> Plot
         bar = min(height - 0.2, 2.2)
         draw_key(figure, key, width + 0.13, (height + 0.1 - bar) / 2, bar)
     return figure
+
+
+# --- Small pictures, of which a page holds one for every scan.
+
+_THUMBNAIL = 96  # pixels
+
+
+def thumbnail(scan: SavedFit) -> bytes:
+    """One slice of the fibres, coloured by direction, as a JPEG file's content."""
+    view = choose_views(scan.fitted, scan.header.affine, axial=1)[0]
+    axes, weights = view.cut(scan.directions), view.cut(scan.map("mcdpc", "weight"))
+    rgb = 0.15 * view.cut(scan.fitted)[..., None] + np.einsum("xyf,xyfc->xyc", weights, abs(axes))
+    image = Image.fromarray((255 * np.clip(rgb, 0, 1)).astype(np.uint8).swapaxes(0, 1)[::-1])
+    width, height = np.ceil(_THUMBNAIL * view.size / view.size.max()).astype(int)
+    return _jpeg(image.resize((width, height), Image.Resampling.BOX))
+
+
+def shrunk(path: Path) -> bytes:
+    """The same of a picture's file, at no more than that height."""
+    with Image.open(path) as image:
+        image.thumbnail((3 * _THUMBNAIL, _THUMBNAIL))
+        return _jpeg(image.convert("RGB"))
+
+
+def _jpeg(image: Image.Image) -> bytes:
+    image.save(file := io.BytesIO(), "jpeg", quality=80, optimize=True)
+    return file.getvalue()
+
+
+def projections(voxels: np.ndarray, signs: np.ndarray, affine: np.ndarray) -> bytes:
+    """Voxels (n, 3) from the side, the back and above: red if positive, and blue if negative."""
+    size = np.linalg.norm(affine[:3, :3], axis=0).max()
+    cells = np.rint(voxels @ affine[:3, :3].T / size).astype(int)
+    cells -= cells.min(axis=0) - 2
+    side = cells.max() + 3
+    rgb = np.zeros((3, side, side, 3))
+    for panel, axes in zip(rgb, ([2, 1], [2, 0], [1, 0]), strict=True):
+        np.add.at(panel, tuple(cells[:, axes].T), 1)
+        panel[:] = 0.6 * np.sqrt(panel / panel.max())
+        for sign, colour in ((1, (1, 0.3, 0.25)), (-1, (0.3, 0.6, 1))):
+            panel[tuple(cells[signs == sign][:, axes].T)] = colour
+    image = Image.fromarray((255 * np.hstack(list(rgb))[::-1]).astype(np.uint8))
+    return _jpeg(image.resize((900, 300), Image.Resampling.NEAREST))

@@ -55,7 +55,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         chapter.warnings += stale_warning(regions.stale, "regions")
         for source in (*sections.bundle_tables.sources.values(), *regions.sources.values()):
             chapter.warnings += [f for f in source_findings(source) if f.code == "stale-table"]
-        chapter.figures = headline(summarise(scan, sections.bundle_tables))
+        chapter.figures = headline(summarise(scan))
         chapter.warnings += scan.bias
     makers: dict[str, Callable[[], Iterator[Block]]] = {
         "Protocol": sections.protocol,

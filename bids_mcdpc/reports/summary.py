@@ -1,22 +1,15 @@
 """The numbers that sum up a scan, for its report and for its row of the group's table."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import BINS, QUANTITIES, fibre_model, of_kind
-from bids_mcdpc.derivatives import outputs, tables
+from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.maps import CONFOUNDS
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.derivatives.tables import (
-    SHARED_ERRORS,
-    Bundles,
-    Caveats,
-    describe_column,
-    quantity_of,
-)
 from bids_mcdpc.io.text import number, read_tsv
 from bids_mcdpc.tracts.tractometry import weighted_median
 
@@ -64,8 +57,8 @@ def headline(figures: list[Statistic]) -> dict[str, list[Statistic]]:
     return {title: [by_name[n] for n in own if n in by_name] for title, own in chosen.items()}
 
 
-def summarise(scan: SavedFit, bundles: Bundles) -> list[Statistic]:
-    return [*_quality(scan), *_tissue(scan), *_fibres(scan), *_bundles(bundles)]
+def summarise(scan: SavedFit) -> list[Statistic]:
+    return [*_quality(scan), *_tissue(scan), *_fibres(scan)]
 
 
 def read_confounds(scan: SavedFit) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -142,38 +135,3 @@ def _fibres(scan: SavedFit) -> Iterator[Statistic]:
         text = f"Fibres' {text}, median by weight"
         caveats = scan.caveats(fibre_model(name), name)
         yield Statistic(FIBRES, f"fibre_{name}", value, text, units, caveats)
-
-
-def _bundles(bundles: Bundles) -> Iterator[Statistic]:
-    for row in bundles.whole:
-        stem, name = f"bundle_{row['bundle']}", row["bundle"]
-        statistics = "mean", "lower", "upper", "se", "data"
-        kept = [title for title in row if title.partition("_")[2] in statistics]
-        for title in ("streamlines", "coverage", *(["b0sin4"] if "b0sin4" in row else []), *kept):
-            yield _cell(BUNDLES, stem, name, title, row, describe_column, bundles.caveats)
-
-
-def summarise_regions(stored: tables.Regions) -> Iterator[Statistic]:
-    """A column names its region by number, since only that is sure to be unique and plain."""
-    for row in stored.rows:
-        stem, name = f"region_{row['atlas']}_{row['index']}", f"{row['name']} of {row['atlas']}"
-        for title in row:
-            if title in ("voxels", "b0sin4") or "_" in title:
-                yield _cell(
-                    REGIONS, stem, name, title, row, tables.describe_region_column, stored.caveats
-                )
-
-
-def _cell(
-    topic: str,
-    stem: str,
-    name: str,
-    title: str,
-    row: dict[str, str],
-    describe: Callable[[str], dict[str, str]],
-    caveats: Caveats,
-) -> Statistic:
-    entry, topic = describe(title), ERRORS if title.partition("_")[2] in SHARED_ERRORS else topic
-    column, text = f"{stem}_{title.removesuffix('_mean')}", f"{name}: {entry['Description']}"
-    value, units = number(row[title]), entry.get("Units")
-    return Statistic(topic, column, value, text, units, caveats[title], quantity_of(title))

@@ -68,7 +68,7 @@ def correct(
     for part in map(slice, ends, ends[1:]):
         columns, step = design(part), max(_CELLS // (part.stop - part.start), 1)
         for k in tested:
-            effects, scores = fit(values[part], np.roll(columns, -1 - k, axis=0), subjects)
+            effects, scores = fit(values[part], columns, k, subjects)
             for start in range(0, len(largest), step):
                 flips = slice(start, start + step)
                 own = statistic(scores.z(signs[:, flips]))

@@ -117,7 +117,8 @@ _PLACEHOLDER = re.compile(r"-99|-?9{3,}")
 def tidy(name: str, cells: Sequence[str], notes: list[Finding]) -> list[str]:
     """With n/a for every kind of blank, decimal points, and one spelling of each word."""
     cells = [" ".join(cell.replace("−", "-").split()) for cell in cells]
-    cells = [MISSING if _BLANK.fullmatch(cell) else cell for cell in cells]
+    signs = {"-"} if "+" in cells else set()  # as for carriers of a gene
+    cells = [MISSING if _BLANK.fullmatch(cell) and cell not in signs else cell for cell in cells]
     commas = [cell for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
     read = {}
     if not all(map(_THOUSANDS.fullmatch, commas)):

@@ -68,7 +68,9 @@ class Scores(NamedTuple):
             variance += (effect := b @ signs) * (d @ signs)
         np.maximum(variance, _ROUNDING * self.c[:, None], out=variance)
         freedom = np.nan_to_num(self.freedom, nan=1)[:, None]
-        return np.copysign(np.sqrt((freedom - 0.5) * np.log1p(effect**2 / (variance * freedom))), effect)
+        return np.copysign(
+            np.sqrt((freedom - 0.5) * np.log1p(effect**2 / (variance * freedom))), effect
+        )
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -95,8 +97,11 @@ def _rank(basis: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def fit(values: np.ndarray, design: np.ndarray, subjects: Subjects) -> tuple[Effects, Scores]:
-    """The coefficient of the design's last column. A NaN leaves that scan out of that test."""
+def fit(
+    values: np.ndarray, design: np.ndarray, k: int, subjects: Subjects
+) -> tuple[Effects, Scores]:
+    """The coefficient of the design's column k. A NaN leaves that scan out of that test."""
+    design = np.roll(design, -1 - k, axis=0)  # it comes last
     used = np.isfinite(values) & np.isfinite(design).all(axis=0)
     raw, columns = np.where(used, values, 0.0).astype(float), np.where(used, design, 0.0)
     y, x = _decorrelated(raw, columns, used, subjects) if subjects.repeated else (raw, columns)

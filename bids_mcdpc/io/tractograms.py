@@ -240,5 +240,12 @@ def _index_trx(path: Path, plain: Any) -> Tractogram:
     return Tractogram(path, file, 0, dtype, np.diff(offsets), groups=groups)
 
 
+def tck_bytes(lines: Streamlines) -> bytes:
+    """The content of a .tck file."""
+    rows = np.insert(lines.points.astype("<f4"), lines.offsets[1:], np.nan, axis=0)
+    head = f"mrtrix tracks\ndatatype: Float32LE\ncount: {len(lines):010d}\nfile: . 72\nEND\n"
+    return head.encode().ljust(72, b"\0") + rows.tobytes() + np.full(3, np.inf, "<f4").tobytes()
+
+
 def tractogram_stem(path: Path) -> str:
     return re.sub(r"(?i)\.(tck|trk|trx)(\.gz)?$", "", path.name)

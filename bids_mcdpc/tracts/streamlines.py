@@ -28,6 +28,19 @@ class Streamlines:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self.points[first:end] for first, end in pairwise(self.offsets))
+
+    def moved(self, points: np.ndarray) -> "Streamlines":
+        """With other places for the same points."""
+        return Streamlines(np.ascontiguousarray(points, np.float32), self.offsets)
+
+    def segments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each step's first point, as an index; its middle; and the step."""
+        firsts = np.delete(np.arange(len(self.points)), self.offsets[1:][np.diff(self.offsets) > 0] - 1)
+        steps = self.points[firsts + 1] - self.points[firsts]
+        return firsts, self.points[firsts] + steps / 2, steps
+
     def lengths(self) -> np.ndarray:
         lengths = np.zeros(len(self))
         add_lengths(self.points, self.offsets, lengths)
@@ -59,7 +72,7 @@ def centre_line(model: Streamlines, nodes: int) -> np.ndarray:
     if not len(model):
         return np.full((nodes, 3), np.nan)
     even = np.linspace(0, 1, _MODEL_POINTS)
-    lines = np.array([_along(model.points[a:b], even) for a, b in pairwise(model.offsets)])
+    lines = np.array([_along(line, even) for line in model])
     mean = lines[np.argmax(model.lengths())]
     for _ in range(3):
         apart = [np.sum((way - mean) ** 2, axis=(1, 2)) for way in (lines, lines[:, ::-1])]
@@ -67,6 +80,12 @@ def centre_line(model: Streamlines, nodes: int) -> np.ndarray:
     course = mean[-1] - mean[0]
     mean = mean if course[np.argmax(np.abs(course))] >= 0 else mean[::-1]
     return _along(mean, (np.arange(nodes) + 0.5) / nodes)
+
+
+def evenly(line: np.ndarray, step: float) -> np.ndarray:
+    """A line in equal steps of about this length."""
+    length = np.linalg.norm(np.diff(line, axis=0), axis=1).sum()
+    return _along(line, np.linspace(0, 1, max(round(length / step), 1) + 1))
 
 
 def _along(line: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.simd import aligned_zeros, padded
-from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.components import WEIGHT
 from bids_mcdpc.physics.kernel import SCALE
 from bids_mcdpc.physics.protocol import Calibration, Protocol
@@ -32,7 +32,8 @@ class Voxels:
         and the number of principal components that it kept. Denoising hides noise from the
         residuals without removing its effect on the fit, and the intervals allow for that.
     neighbours : (voxels, 27, volumes) from ``read_neighbours``, to measure how much of that
-        noise is left. Without them the intervals assume that all of it is.
+        noise is left. Without them the intervals assume that all of it is. They also show
+        whether a doubtful fibre goes on.
     calibration : what maps tell of their measurement. The inversion hands it on with its solutions.
     """
 
@@ -164,7 +165,7 @@ def measurements(
             voxel = _denoised(
                 voxel, float(calibration.noise_map[v]) / scale, calibration.floor, may_floor
             )
-        if voxel.raw_variance and voxels.neighbours is not None:
+        if voxels.neighbours is not None:
             voxel = voxel._replace(neighbours=voxels.neighbours[v])
         yield v, voxel
 
@@ -211,13 +212,34 @@ def read_neighbours(
     return signals
 
 
+def continuation(voxel: Measurement, fitted: np.ndarray) -> float:
+    """How many times as strongly two neighbours or more show a fit's pattern over directions.
+
+    A pattern is a signal less the means of its shells, over its mean. Over half of theirs must be it.
+    """
+    if voxel.neighbours is None:
+        return 0.0
+    acquisition = voxel.protocol.acquisition
+    used = np.flatnonzero((voxel.measured[: len(acquisition)] > 0) & (acquisition.b > B_ZERO))
+    signals = np.abs(np.vstack([fitted[used], np.delete(voxel.neighbours, CENTRE, 0)[:, used]]))
+    signals = signals[signals.sum(axis=1) > 0]  # and finite
+    if len(signals) < 3:
+        return 0.0
+    alike = acquisition.shells[used, None] == np.unique(acquisition.shells[used])
+    patterns = signals - signals @ alike / alike.sum(axis=0) @ alike.T
+    own, *others = patterns / signals.mean(axis=1, keepdims=True)
+    shared = np.dot(others, own)
+    mostly = 2 * shared**2 > np.sum(np.square(others), axis=1) * (own @ own)
+    return float(np.sort(shared * mostly)[-2] / max(own @ own, 1e-30))
+
+
 def neighbour_scatter(voxel: Measurement) -> np.ndarray:
     """Rows D (k, padded volumes) whose DᵀD is the covariance of the noise that denoising kept.
 
     That is the neighbours' scatter about a linear trend, up to the raw noise in any direction:
     more is anatomy. There are no rows if too few neighbours have all of the voxel's volumes.
     """
-    if voxel.neighbours is None:
+    if voxel.neighbours is None or not voxel.raw_variance:
         return np.zeros((0, len(voxel.signal)))
     n = voxel.neighbours.shape[1]
     signals = np.where(voxel.measured[:n] > 0, voxel.neighbours, 0)

@@ -95,8 +95,7 @@ def _odf(job: Job, chunk: int) -> Maps:
 def _fibres(job: Job, chunk: int) -> Maps:
     """MC-DPC: the fibres of each voxel, with their values and uncertainties."""
     dwi, solutions = job.dwi, job.store.get("invert", chunk).solutions
-    denoised = dwi.rank is not None or solutions.calibration.noise_map is not None
-    voxels, odf = dwi.voxels(chunk, neighbours=denoised), job.store.get("odf", chunk)
+    voxels, odf = dwi.voxels(chunk, neighbours=True), job.store.get("odf", chunk)
     maps = fibre_maps(solutions, odf, voxels, dwi.acquisition, job.settings)
     return with_open_ends(maps, solutions, job.settings)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
+from bids_mcdpc.method.voxels import continuation
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.method.clustering import ClusterMeans, Estimates, median_axes
@@ -79,7 +80,7 @@ def posterior_of(full: Mode) -> Posterior | None:
     frames = np.array([one.mode.compartments.frames for one in found])
     frames = frames[np.searchsorted(ends, range(0, 2 * PAIRS, _THINNED), "right") - 1]
     order = orientational_order(draws.values[..., ::_THINNED].T, frames)
-    if order.mean() - _CRITICAL_Z * order.std() < settings.min_order:
+    if not _is_ordered(order, full, settings.min_order):
         return None
     mean = draws.axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
@@ -89,6 +90,18 @@ def posterior_of(full: Mode) -> Posterior | None:
         share for share, one in zip(shares, found, strict=True) if one.mode.variant.two_compartment
     )
     return Posterior(values, draws.axes, mean, best.mode, float(two_compartment))
+
+
+def _is_ordered(order: np.ndarray, mode: Mode, least: float) -> bool:
+    """Surely, by its draws; or probably, and surely in the neighbours that its fibres run through.
+
+    Beside grey matter, a few shells cannot tell a sharp fibre in much of it from a wide one in
+    little. But chance order does not go on in the next voxels, as the edge of a bundle does.
+    """
+    needed = least + _CRITICAL_Z * order.std()
+    if order.mean() >= needed or np.median(order) < least:
+        return bool(order.mean() >= needed)
+    return bool(order.mean() * continuation(mode.likelihood.voxel.measurement, mode.signal) >= needed)
 
 
 def _variants(full: Mode) -> list[Laplace]:

@@ -21,9 +21,9 @@ from bids_mcdpc.simulate.protocols import protocol
 from bids_mcdpc.simulate.tissue import Bundle, Tissue, component, free_water, voxel_of
 from bids_mcdpc.tracts.tractometry import (
     FibreErrors,
+    FibreField,
     block_numbers,
-    fibres_standard_error,
-    mean_interval,
+    mean_columns,
 )
 
 A = Bundle(0.5, 2.2, 1.7, 0.7, 0.075, 0.055, 0.8, 0.95, 0.08)
@@ -152,11 +152,16 @@ class Scan:
 
     def intervals(self, name: str) -> np.ndarray:
         """(2, bundles): the lower ends of the means where they cross, and the upper ones."""
-        (median, *sds), ends = (self.values(name, part) for part in POOLED_DESCS[:3]), []
-        for b, mean in enumerate(self.means(median)):
-            used, errors = np.flatnonzero(self.found[:, b] & self.crossed), [sd[:, b] for sd in sds]
-            ends.append(mean_interval(name, mean, FibreErrors(*errors), used, np.ones(len(used))))
-        return np.transpose(ends)
+        rows = (self._mean(name, b, self.crossed) for b in range(self.found.shape[1]))
+        return np.transpose([[row["lower"][0], row["upper"][0]] for row in rows])
+
+    def _mean(self, name: str, bundle: int, where: np.ndarray) -> dict[str, np.ndarray]:
+        """As the tables give it."""
+        median, *sds = (self.values(name, part)[:, bundle] for part in POOLED_DESCS)
+        grid = np.eye(4), np.zeros((1, 1, 1, 1, 3)), np.zeros((1, 1, 1), bool)
+        field = FibreField(*grid, {name: median}, {name: FibreErrors(*sds)}, {}, median)
+        vars(field)["blocks"], used = self.blocks, np.flatnonzero(self.found[:, bundle] & where)
+        return mean_columns(field, used, np.ones(len(used)))
 
     def errors(self, name: str, model: str = "pooled") -> np.ndarray:
         """(4, bundles): the mean's bias, its interval's half-width and whether that holds, both
@@ -170,7 +175,5 @@ class Scan:
 
     def whole_bundle(self, name: str) -> tuple[float, float]:
         """The mean of the first bundle, and its standard error."""
-        median, *sds = (self.values(name, part)[:, 0] for part in POOLED_DESCS)
-        used, errors = np.flatnonzero(self.found[:, 0]), FibreErrors(*sds)
-        se = fibres_standard_error(median, errors, used, np.ones(len(used)), self.blocks[used])
-        return median[used].mean(), se
+        row = self._mean(name, 0, np.ones(len(self.found), bool))
+        return row["mean"][0], row["se"][0]

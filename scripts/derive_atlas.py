@@ -32,7 +32,8 @@ STEP, ROUNDING, MOST, SHORTEST = 3.0, 1 / 8, 120, 20.0  # mm, mm, streamlines, m
 UNMEASURABLE = re.compile(
     # Thinner than a voxel, or among nuclei where the template's own fibres do not follow them.
     "CranialNerve|AnteriorCommissure|Alveus|Fornix|Ansa|Fasciculus(Lenticularis|Subthalamicus)|"
-    "Acoustic|MedialForebrain|Reticular|Dentatorubro|InferiorCerebellar|_Cerebellum[LR]|Vermis"
+    "Acoustic|MedialForebrain|Reticular|Dentatorubro|InferiorCerebellar|_Cerebellum[LR]|Vermis|"
+    "_Parahippocampal$"
 )
 
 
@@ -94,7 +95,13 @@ def main(sources: Path) -> None:
     sizes = np.linalg.norm(peaks, axis=-1)
     brain = ndimage.binary_fill_holes(ndimage.binary_opening(iso > 0.45))
     (TARGET / "bundles").mkdir(parents=True, exist_ok=True)
-    _save("template.nii.gz", np.maximum(sizes[..., 0], 0.01) ** LIKE_FA * brain, affine, np.uint8, 1 / 255)
+    _save(
+        "template.nii.gz",
+        np.maximum(sizes[..., 0], 0.01) ** LIKE_FA * brain,
+        affine,
+        np.uint8,
+        1 / 255,
+    )
     kept = peaks * (brain[..., None] & (sizes > FIXEL))[..., None]
     _save("peaks.nii.gz", kept.reshape(*brain.shape, 9), affine, np.int16, 1 / 512)
     deep = ndimage.binary_erosion(brain, iterations=12)

@@ -1,6 +1,7 @@
 """The participant level: check the whole dataset first, then fit its scans one by one."""
 
 import logging
+import os
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -20,15 +21,18 @@ from bids_mcdpc.derivatives.record import (
     read_record,
     subject_record,
 )
+from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.execution.failure import explain
 from bids_mcdpc.execution.graph import GraphExecutor, write_graph
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.progress import doing, duration, tell
+from bids_mcdpc.io.atlas import read_atlas
 from bids_mcdpc.io.atomic import locked, remove
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.mddmri import is_mddmri_folder
+from bids_mcdpc.measuring.atlas import Request, measure_atlas
 from bids_mcdpc.pipeline.driver import name_product, run
 from bids_mcdpc.pipeline.job import Job
 from bids_mcdpc.pipeline.plan import plan_scan
@@ -62,6 +66,8 @@ def survey_dataset(options: Options) -> Survey:
         masks="mask" not in options.ignore,
         validate=options.validate,
     )
+    if os.path.isabs(options.atlas):
+        read_atlas(Path(options.atlas))
     path = options.solutions
     if path and len(found.scans) > 1 and (path.is_file() or is_mddmri_folder(path)):
         raise InputError(
@@ -184,11 +190,36 @@ def run_scan(job: Job, options: Options) -> Record:
         _log_counts(record)
         stack.enter_context(doing(f"{prefix}: writing the outputs"))
         add_twins(job.out, record)
+        record = _with_named_bundles(job.out, record, options)
         record = publish(job.out, options.output_dir, record, keep)
         store.tidy()
     took, folder = duration(time.monotonic() - started), options.output_dir / record.folder
     LOG.info("%s: finished in %s; the maps are in %s", prefix, took, folder)
     return record
+
+
+def _with_named_bundles(folder: Path, record: Record, options: Options) -> Record:
+    """Add them to the maps that wait in a folder. If that fails, the maps are still written."""
+    if options.atlas == "none":
+        return record
+    files = [path.name for path in folder.iterdir()]
+    scan = SavedFit(folder, replace(record, folder="", files=files))
+    (stage := folder / ".atlas").mkdir()
+    try:
+        with doing(f"{record.prefix}: placing the atlas"):
+            accepted, findings = measure_atlas(scan, Request(options.atlas), stage)
+        for path in stage.iterdir():
+            path.replace(folder / path.name)
+    except Exception as error:
+        LOG.debug("The atlas failed", exc_info=True)
+        text = f"There are no named bundles: {' '.join(explain(error, options))}"
+        accepted, findings = False, [Finding("no-named-bundles", text)]
+    remove(stage)
+    for finding in findings:
+        tell(record.prefix, finding)
+    if accepted:
+        LOG.info("%s: the named bundles are measured", record.prefix)
+    return record.finding(findings)
 
 
 def _standing_solutions(job: Job, options: Options) -> list[str]:

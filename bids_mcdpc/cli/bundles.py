@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_mcdpc.cli.parser import existing_path
+from bids_mcdpc.cli.parser import ATLASES, atlas_choice, existing_path
 from bids_mcdpc.cli.run import logging_run, run_on_scan, scan_parser
-from bids_mcdpc.core.findings import Finding, Problems
+from bids_mcdpc.core.codes import NOTE
+from bids_mcdpc.core.findings import Finding, InputError, Problems, distinct
 
 if TYPE_CHECKING:
     from bids_mcdpc.derivatives.result import SavedFit
@@ -29,6 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("files", type=_named_file, nargs="*", metavar="[NAME=]FILE",
         help="A .tck, .trk or .trx bundle in the scanner space of the maps")  # fmt: skip
+    add("--atlas", type=atlas_choice, metavar=ATLASES,
+        help="Register an atlas to the scan, and measure its named bundles: HCP1065, or a folder "
+        "with your own template and bundles")  # fmt: skip
     add("--regions", type=_named_file, action="append", default=[], metavar="[NAME=]FILE",
         help="A label image, such as a dseg, in the scanner space of the maps. "
         "May be repeated")  # fmt: skip
@@ -49,17 +53,29 @@ def _named_file(text: str) -> tuple[str | None, Path]:
 
 
 def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
-    from bids_mcdpc.app.measuring import measure_atlases, measure_bundles
+    from bids_mcdpc.measuring.atlas import Request, add_atlas
+    from bids_mcdpc.measuring.bundles import measure_atlases, measure_bundles
 
     if not 2 <= parsed.nodes <= _MOST_NODES:
         raise argparse.ArgumentTypeError(f"--nodes must be from 2 to {_MOST_NODES}")
     if not 0 < parsed.max_angle <= 90:
         raise argparse.ArgumentTypeError("--max-angle must be above 0 and at most 90")
-    if not (parsed.files or parsed.regions) or (parsed.region_names and not parsed.regions):
-        raise argparse.ArgumentTypeError("give a tractogram, or --regions with a label image")
+    atlas = parsed.atlas or "none"
+    if not (parsed.files or parsed.regions or atlas != "none") or (
+        parsed.region_names and not parsed.regions
+    ):
+        raise argparse.ArgumentTypeError(
+            "give a tractogram, --atlas, or --regions with a label image"
+        )
     if len(parsed.region_names) not in (0, len(parsed.regions)):
         raise argparse.ArgumentTypeError("give --region-names once for each --regions, or never")
     problems, told = Problems(), set[Finding]()
+    if atlas != "none":
+        with problems.gather():
+            folder, findings = add_atlas(scan, Request(atlas, parsed.nodes, parsed.max_angle))
+            if folder is None:
+                raise InputError([str(finding) for finding in findings])
+            _tell(folder, distinct(scan.bias, findings), told)
     if parsed.files:
         with problems.gather():
             _tell(*measure_bundles(scan, parsed.files, parsed.nodes, parsed.max_angle), told)
@@ -72,6 +88,9 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
 def _tell(folder: Path, warnings: list[Finding], told: set[Finding]) -> None:
     for warning in warnings:
         if warning not in told:
-            print(f"WARNING: {warning} [{warning.code}]", file=sys.stderr)
+            print(
+                f"{'NOTE' if warning.level == NOTE else 'WARNING'}: {warning} [{warning.code}]",
+                file=sys.stderr,
+            )
     told.update(warnings)
     print(f"Wrote {folder}")

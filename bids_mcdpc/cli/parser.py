@@ -79,6 +79,9 @@ def _add_steps(add: Any) -> None:
     add("--ignore", choices=(*CORRECTIONS, *FOUND_FILES), nargs="+", action="extend", default=[],
         metavar="STEP", help=f"Steps of preprocessing to leave out: {', '.join(CORRECTIONS)}; or "
         f"files not to look for: {', '.join(FOUND_FILES)}")
+    add("--atlas", type=atlas_choice, default="auto", metavar=ATLASES,
+        help="The atlas of named bundles. auto is HCP1065 where the scan is a human brain that "
+        "registers; DIR holds your own template and bundles (default: auto)")
     add("--solutions", type=existing_path, metavar="PATH",
         help="Skip the inversion and use saved solutions: our file, an output folder that holds "
         "such files, or md-dmri's folder of N/mfs.mat")
@@ -153,6 +156,18 @@ def _file(text: str) -> Path:
     if (path := existing_path(text)).is_dir():
         raise argparse.ArgumentTypeError(f"{path} is a folder; give a file")
     return path
+
+
+ATLASES = "{auto,none,HCP1065,DIR}"
+
+
+def atlas_choice(text: str) -> str:
+    known = {name.lower(): name for name in ("auto", "none", "HCP1065")}
+    if text.lower() not in known and not os.path.isdir(text):
+        raise argparse.ArgumentTypeError(
+            f"{text} is no folder; give auto, none, HCP1065 or a folder"
+        )
+    return known.get(text.lower()) or os.path.abspath(text)
 
 
 def existing_folder(text: str) -> Path:

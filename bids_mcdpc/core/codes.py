@@ -116,6 +116,7 @@ TOPICS = {
         "stale-table": Code("Values were taken from earlier maps, or from a file that has changed"),
         "biased-pooling": Code("The pooled values are those of release 0.3.0", _ALL, WARNING,
                                ("pooled",)),
+        "no-named-bundles": Code("The atlas does not fit the scan, or some part of it"),
         "replaced-item": Code("A bundle or atlas takes the place of another"),
         "empty-item": Code("A bundle or region has no values"),
         "little-overlap": Code("A bundle or atlas lies mostly off the maps or their fibres"),

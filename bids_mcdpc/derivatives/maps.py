@@ -183,23 +183,34 @@ def write_fixels(folder: Path, prefix: str) -> None:
     fixels, counted = folder / f"{prefix}_{outputs.FIXELS}", path(MapKey("mcdpc", "count"))
     fixels.mkdir(exist_ok=True)
     count = read_volumes(counted, np.uint32)[..., 0]
-    first = (np.cumsum(count).reshape(count.shape) - count) * (count > 0)
-    index = np.stack([count, first], axis=-1).astype(np.uint32)
-    _write(fixels / "index.nii", index, read_header(counted).affine)
-    if not count.any():
-        return
     directions = read_volumes(path(MapKey("mcdpc", "direction"))).reshape(*count.shape, -1, 3)
     present = np.arange(directions.shape[3]) < count[..., None]
-    # MRtrix reorders the axes of any image by its affine, so the lists need the identity.
-    _write(fixels / "directions.nii", directions[present][..., None], np.eye(4))
+    write_fixel_index(fixels, count, directions[present], read_header(counted).affine)
+    if not count.any():
+        return
     described = {}
     for key, row in outputs.ROWS.items():
         if row.layout is outputs.PER_FIBRE and path(key).is_file():
             name = key.param + (f"_{key.desc}" if key.desc not in (None, "median") else "") + ".nii"
             name = name if key == outputs.fibre_key(key.param, key.desc) else f"{key.model}_{name}"
-            _write(fixels / name, read_volumes(path(key))[present][:, None, None], np.eye(4))
+            write_fixel_list(fixels / name, read_volumes(path(key))[present])
             described[name] = column(outputs.description(key), outputs.units(key))
     write_json(fixels / "contents.json", described)
+
+
+def write_fixel_index(
+    folder: Path, count: np.ndarray, axes: np.ndarray, affine: np.ndarray
+) -> None:
+    """``axes`` (fixels, 3) follow the voxels of ``count`` in C order."""
+    first = (np.cumsum(count).reshape(count.shape) - count) * (count > 0)
+    _write(folder / "index.nii", np.stack([count, first], axis=-1).astype(np.uint32), affine)
+    if count.any():
+        write_fixel_list(folder / "directions.nii", axes)
+
+
+def write_fixel_list(path: Path, values: np.ndarray) -> None:
+    """MRtrix reorders the axes of any image by its affine, so a list needs the identity."""
+    _write(path, values.astype(np.float32).reshape(len(values), -1, 1), np.eye(4))
 
 
 def _write(path: Path, values: np.ndarray, affine: np.ndarray) -> None:

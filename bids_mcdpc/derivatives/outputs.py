@@ -20,11 +20,15 @@ POOLED = "model-pooled_fibres.npz"
 FIXELS = "fixels"
 BUNDLES = "bundles"
 REGIONS = "regions"
+OF_AN_ATLAS = (
+    f"atlas-*_{BUNDLES}", "atlas-*_registration.*", f"space-*_{FIXELS}",
+    "from-*_to-*_mode-image_xfm.*",
+)  # fmt: skip
 
 BIDSIGNORE = (
     "*.html", "logs", "figures", "*_dwimap.*", "*.bval", "*.bvec", "*_timeseries.*", "*_fixels",
     "*_fieldmap.*", "*_solutions.npz", f"*_{RECORD}", f"*_{QC}", f"*_{BUNDLES}",
-    f"*_{REGIONS}", f"*_{POOLED}", "/group.*",
+    f"*_{REGIONS}", f"*_{POOLED}", "*_xfm.*", "*_registration.*", "/group.*",
 )  # fmt: skip
 
 MODELS = {
@@ -163,6 +167,11 @@ def map_stem(prefix: str, key: MapKey) -> str:
 def fibre_key(param: str, desc: str | None = "median") -> MapKey:
     """A fibre's value by its name alone, as the tables and the fixel folder give it."""
     return MapKey(fibre_model(param), param, desc)
+
+
+def bundles_ending(atlas: str | None) -> str:
+    """Of the folder of an atlas's bundles, or of the user's own."""
+    return f"atlas-{atlas}_{BUNDLES}" if atlas else BUNDLES
 
 
 def report_name(subject: str) -> str:

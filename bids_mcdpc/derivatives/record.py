@@ -16,7 +16,7 @@ from bids_mcdpc._commit import commit, generated_by, release_name
 from bids_mcdpc._version import __version__
 from bids_mcdpc.core.codes import CAVEAT, ERROR, UNCODED, WARNING
 from bids_mcdpc.core.findings import Finding, InputError, distinct
-from bids_mcdpc.derivatives.outputs import RECORD, ROWS, SOLUTIONS, map_stem
+from bids_mcdpc.derivatives.outputs import OF_AN_ATLAS, RECORD, ROWS, SOLUTIONS, map_stem
 from bids_mcdpc.io.atomic import PARTIAL, locked, partial_name, remove, write_json, write_text
 
 FORMAT = "bids-mcdpc record"
@@ -242,6 +242,9 @@ def _delete_files(output_dir: Path, record: Record, keep: Collection[str] = ()) 
     """Only what the record lists and the table names is ours; a user's files stay."""
     folder = output_dir / record.folder
     maps = [map_stem(record.prefix, key) + end for key in ROWS for end in (".nii.gz", ".json")]
+    for pattern in OF_AN_ATLAS:  # bids-mcdpc-bundles may have added these since
+        for path in folder.glob(f"{escape(record.prefix)}_{pattern}"):
+            remove(path)
     for name in {*record.files, *maps, f"{record.prefix}_{SOLUTIONS}"} - set(keep):
         path = folder / name
         if name.startswith(f"{record.prefix}_") and ".." not in path.parts and not path.is_dir():

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from glob import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from bids_mcdpc.core.codes import UNCODED, WARNING
 from bids_mcdpc.core.findings import Finding, InputError
-from bids_mcdpc.core.quantities import QUANTITIES, MapKey, fibre_model
+from bids_mcdpc.core.quantities import QUANTITIES, MapKey, fibre_model, of_kind
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.maps import caveat_fields
 from bids_mcdpc.derivatives.result import SavedFit
@@ -31,7 +32,10 @@ _PER_STREAMLINE = {*outputs.FIBRE_QUANTITIES, *outputs.POOLED_QUANTITIES}
 B0SIN4 = column("Mean of sin⁴ of the fibres' angle to the main field")
 _GEOMETRY = {
     "bundle": column("The bundle's name"),
-    "note": column("Why the bundle has no values"),
+    "note": column("Why the bundle has no values, or only those of a part"),
+    "angle": column("Median angle between the warped atlas and the scan's tensors", "deg"),
+    "shared": column("Share of the followed length whose fibres another bundle follows too"),
+    "partner": column("The bundle with which it shares most"),
     "streamlines": column("Number of streamlines"),
     "length": column("Mean length of the streamlines", "mm"),
     "fitted": column("Share of the streamlines' length that lies in fitted voxels"),
@@ -90,6 +94,8 @@ def _statistic_column(name: str, statistics: dict[str, str]) -> dict[str, str]:
 
 
 def describe_column(name: str) -> dict[str, Any]:
+    if name.partition("_")[0] in of_kind("moment") and name.endswith("_voxel"):
+        return _statistic_column(name, {"voxel": "Mean of the voxels' {} along the whole path"})
     return _GEOMETRY[name] if name in _GEOMETRY else _statistic_column(name, _STATISTICS)
 
 
@@ -212,8 +218,16 @@ def source_findings(source: Mapping[str, Any]) -> list[Finding]:
     ]
 
 
-def read_bundles(scan: SavedFit) -> Bundles:
-    folder = scan.path(outputs.BUNDLES)
+def atlases_of(scan: SavedFit) -> list[str]:
+    """Those whose bundles the scan has."""
+    start, end = f"{scan.record.prefix}_atlas-", f"_{outputs.BUNDLES}"
+    folders = scan.path(outputs.RECORD).parent.glob(f"{escape(start)}*{end}")
+    return sorted(folder.name.removeprefix(start).removesuffix(end) for folder in folders)
+
+
+def read_bundles(scan: SavedFit, atlas: str | None = None) -> Bundles:
+    """Those of an atlas, or the user's own."""
+    folder = scan.path(outputs.bundles_ending(atlas))
     sources, stale = read_sources(scan, folder, outputs.BUNDLES)
     if not sources:
         return Bundles([], [], {}, stale, {})
@@ -263,27 +277,33 @@ def write_bundles(
     ``stage`` holds, under each one's name, the folder of ``write_streamlines``.
     """
     folder, old = scan.path(outputs.BUNDLES), read_bundles(scan)
-    titles = {title for tract in tracts.values() for title in (*tract.whole, *tract.profile)}
-    caveats = column_caveats(scan, {"bundle", *titles})
     folder.mkdir(exist_ok=True)
     for name in old.stale:
         for ending in ("streamlines.tsv", *(f"{p}.txt" for p in _PER_STREAMLINE)):
             remove(folder / Path(f"{name}_{ending}").name)
-    whole, profiles = ([r for r in rows if r["bundle"] not in tracts] for rows in old[:2])
-    for name, tract in tracts.items():
-        whole.append({"bundle": name, **tract.whole})
-        profiles += [{"bundle": name, **row} for row in _rows(tract.profile)]
+    for name in tracts:
         for path in (stage / name).iterdir():
             path.replace(folder / f"{name}_{path.name}")
-    for name, rows in (("bundles", whole), ("profiles", profiles)):
-        columns = {t: describe_column(t) | caveat_fields(caveats[t]) for t in rows[-1]}
-        write_described(folder / f"{name}.tsv", columns, sorted(rows, key=lambda r: r["bundle"]))
+    kept = ([row for row in rows if row["bundle"] not in tracts] for rows in old[:2])
+    write_tables(scan, folder, *(a + b for a, b in zip(kept, rows_of(tracts), strict=True)))
     write_sources(scan, folder, outputs.BUNDLES, {**old.sources, **sources})
 
 
-def _rows(columns: Columns) -> Iterator[dict[str, Any]]:
-    for values in zip(*columns.values(), strict=True):
-        yield {name: value.item() for name, value in zip(columns, values, strict=True)}
+def rows_of(tracts: Mapping[str, Tract]) -> tuple[Rows, Rows]:
+    """Those of bundles.tsv, and of profiles.tsv."""
+    profiles = [
+        {"bundle": name, **dict(zip(own.profile, values, strict=True))}
+        for name, own in tracts.items()
+        for values in zip(*(column.tolist() for column in own.profile.values()), strict=True)
+    ]
+    return [{"bundle": name, **own.whole} for name, own in tracts.items()], profiles
+
+
+def write_tables(scan: SavedFit, folder: Path, whole: Rows, profiles: Rows) -> None:
+    for name, rows in (("bundles", whole), ("profiles", profiles)):
+        caveats = column_caveats(scan, rows[-1])
+        columns = {t: describe_column(t) | caveat_fields(own) for t, own in caveats.items()}
+        write_described(folder / f"{name}.tsv", columns, sorted(rows, key=lambda r: r["bundle"]))
 
 
 # --- A scan's folder of region values, which knows the maps that they were taken from.

@@ -20,6 +20,7 @@ class Options:
     local_plugin : Nipype's name of a plugin for this machine, which takes ``plugin_args`` then.
         None runs our own.
     auxiliary : the files of ``AUXILIARY`` that were given, by their kind.
+    atlas : the value of ``--atlas``; a folder is absolute.
     command : the arguments as typed.
     """
 
@@ -38,6 +39,7 @@ class Options:
     ignore: frozenset[str] = frozenset()
     solutions: Path | None = None
     save_solutions: bool = False
+    atlas: str = "auto"
     settings: Settings = field(default_factory=Settings)
     nprocs: int = 1
     threads: int = 1

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 from tqdm import tqdm
 
+from bids_mcdpc.core.codes import NOTE
 from bids_mcdpc.core.findings import Finding
 
 LOG = logging.getLogger("bids_mcdpc")
@@ -92,7 +93,8 @@ def progress_line(
 
 def tell(prefix: str, finding: Finding) -> None:
     """Log a finding, of the scan that has this prefix if there is one."""
-    LOG.warning("%s%s [%s]", f"{prefix}: " * bool(prefix), finding, finding.code)
+    level = logging.INFO if finding.level == NOTE else logging.WARNING
+    LOG.log(level, "%s%s [%s]", f"{prefix}: " * bool(prefix), finding, finding.code)
 
 
 def duration(seconds: float) -> str:

@@ -44,17 +44,21 @@ def atlas_labels(folder: Path) -> tuple[str, str]:
     return name, space
 
 
-def read_atlas(folder: Path) -> Atlas:
-    """Raises InputError if a part is missing, or the parts do not lie on each other."""
+def read_template(folder: Path) -> Image:
     path = _image(folder, "template")
     if path is None:
         raise InputError(f"{folder} has no template.nii.gz. {_LAYOUT}")
-    name, space = atlas_labels(folder)
-    values, affine, _ = read_companion_image(path, Owner("", space=space), volumes=1)
+    values, affine, _ = read_companion_image(path, Owner(""), volumes=1)
     template = Image(np.maximum(np.nan_to_num(values, posinf=0, neginf=0), 0), affine)
     if not 0 < np.mean(template.values > 0) < 1 or min(values.shape) < 8:
         raise InputError(f"{path} must show a whole brain, and be 0 outside it. {_LAYOUT}")
-    bundles = dict(_bundles(folder, template))
+    return template
+
+
+def read_atlas(folder: Path, scratch: Path | None = None) -> Atlas:
+    """Raises InputError if a part is missing, or the parts do not lie on each other."""
+    (name, space), template = atlas_labels(folder), read_template(folder)
+    (values, affine), bundles = template, dict(_bundles(folder, template, scratch))
     if not bundles:
         raise InputError(f"{folder} has no bundles. {_LAYOUT}")
     if (path := _image(folder, "peaks")) is None:
@@ -71,7 +75,9 @@ def _image(folder: Path, stem: str) -> Path | None:
     return next((p for end in IMAGE_EXTENSIONS if (p := folder / f"{stem}{end}").exists()), None)
 
 
-def _bundles(folder: Path, template: Image) -> Iterator[tuple[str, Streamlines]]:
+def _bundles(
+    folder: Path, template: Image, scratch: Path | None
+) -> Iterator[tuple[str, Streamlines]]:
     listed = sorted(path for own in (folder, folder / "bundles") for path in own.glob("[!.]*"))
     files = [path for path in listed if path.name.lower().endswith(EXTENSIONS)]
     if len(files) > MOST_BUNDLES:
@@ -81,7 +87,7 @@ def _bundles(folder: Path, template: Image) -> Iterator[tuple[str, Streamlines]]
         name = re.sub(r"[^\w-]+", "_", tractogram_stem(path)).strip("_-")[:80] or "bundle"
         if (twin := named.setdefault(name.lower(), path)) != path:
             raise InputError(f"{twin} and {path.name} both give the name {name}. Rename one.")
-        with open_tractogram(path, Owner("")) as file:
+        with open_tractogram(path, Owner(""), scratch) as file:
             members = np.flatnonzero(file.counts > 1)
             lines = file.select(members[:: -(-max(len(members), 1) // _MOST_STREAMLINES)])
         if not lines.lengths().any() or np.mean(sample(template, lines.points) > 0) < 0.5:

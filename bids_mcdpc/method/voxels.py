@@ -215,7 +215,7 @@ def read_neighbours(
 def continuation(voxel: Measurement, fitted: np.ndarray) -> float:
     """How many times as strongly two neighbours or more show a fit's pattern over directions.
 
-    A pattern is a signal less the means of its shells, over its mean. Over half of theirs must be it.
+    A pattern is a signal less the means of its shells, over its mean. It must be most of theirs.
     """
     if voxel.neighbours is None:
         return 0.0

@@ -9,6 +9,8 @@ from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.derivatives.outputs import POOLED
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import atlases_of
+from bids_mcdpc.io.atlas import HUMAN
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.reports.sections import describe_calibration
 
@@ -38,6 +40,15 @@ REFERENCES = {
     "link between diffusion MRI and tumor heterogeneity: mapping cell eccentricity and density by "
     "diffusional variance decomposition (DIVIDE). NeuroImage 142:522–532. "
     "doi:10.1016/j.neuroimage.2016.07.038.",
+    "Yeh et al. 2018": "Yeh FC, Panesar S, Fernandes D, et al. (2018). Population-averaged atlas "
+    "of the macroscale human structural connectome and its network topology. NeuroImage "
+    "178:57–68.",
+    "Yeh 2022": "Yeh FC (2022). Population-based tract-to-region connectome of the human brain and "
+    "its hierarchical topology. Nature Communications 13:4933.",
+    "Avants et al. 2008": "Avants BB, Epstein CL, Grossman M, Gee JC (2008). Symmetric "
+    "diffeomorphic image registration with cross-correlation. Medical Image Analysis 12(1):26–41.",
+    "Garyfallidis et al. 2014": "Garyfallidis E, Brett M, Amirbekian B, et al. (2014). Dipy, a "
+    "library for the analysis of diffusion MRI data. Frontiers in Neuroinformatics 8:8.",
     "Rodriguez and Laio 2014": "Rodriguez A, Laio A (2014). Clustering by fast search and find of "
     "density peaks. Science 344(6191):1492–1496. doi:10.1126/science.1242072.",
 }
@@ -80,6 +91,20 @@ _SHARED = (
     "Every prior was counted once for a neighbourhood, as was a departure from the model that its "
     "voxels shared. The signal of grey matter was taken from the {source}."
 )
+_NAMED = (
+    "The template of the atlas {} was registered to the scan's anisotropy, by an affine transform "
+    "and symmetric normalisation (Avants et al. 2008) in DIPY (Garyfallidis et al. 2014). Its "
+    "streamlines were then bent along the scan's fibres, and each took the values of the fibre "
+    "closest to its direction."
+)
+_HCP = (
+    "That atlas (Yeh et al. 2018; Yeh 2022) is under CC BY-SA 4.0, and its template under the "
+    "WU-Minn HCP Open Access Data Use Terms. Data were provided in part by the Human Connectome "
+    "Project, WU-Minn Consortium (Principal Investigators: David Van Essen and Kamil Ugurbil; "
+    "1U54MH091657), funded by the 16 NIH Institutes and Centers that support the NIH Blueprint for "
+    "Neuroscience Research, and by the McDonnell Center for Systems Neuroscience at Washington "
+    "University."
+)
 
 
 class Methods(NamedTuple):
@@ -102,6 +127,7 @@ def describe_methods(scan: SavedFit) -> Methods:
         *_fibres(record, scan.tissue_measures),
         *([_POOLED.format(**record.settings)] if scan.has(POOLED) else []),
         *([_SHARED.format(**record.grey_matter)] if record.grey_matter else []),
+        *(f"{_NAMED.format(name)} {_HCP * (name == HUMAN)}".strip() for name in atlases_of(scan)),
     ]
     text = " ".join(parts)
     known = REFERENCES | _PREPROCESSING_REFERENCES

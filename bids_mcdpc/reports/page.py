@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bids_mcdpc.reports.style import Plot
 
 LOG = logging.getLogger("bids_mcdpc")
+_PAGE_WIDTH = 1080
 _UNITS = {"um^2/ms": "µm²/ms", "deg": "°"}
 
 
@@ -44,6 +45,13 @@ class Block:
             figure = make(*given)
             source = f"data:image/{kind};base64,{base64.b64encode(figure.encoded(kind)).decode()}"
             self.pictures.append(Picture(title, source, round(100 * figure.get_figwidth())))
+
+    def show(self, title: str, path: Path | None) -> None:
+        """A PNG file that was drawn before, across the page."""
+        with guarded(title or self.title, self.errors):
+            if path:
+                source = f"data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}"
+                self.pictures.append(Picture(title, source, _PAGE_WIDTH))
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.tables import read_regions, source_findings, stale_warning
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
+from bids_mcdpc.reports.atlas import atlas_blocks
 from bids_mcdpc.reports.corrections import corrections
 from bids_mcdpc.reports.methods import Methods, describe_methods
 from bids_mcdpc.reports.page import Block, guarded, write_page
@@ -66,6 +67,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         "Fibres": sections.fibres,
         "Tissue model": sections.tissue_model,
         "Single voxels": sections.voxels,
+        "Named bundles": lambda: atlas_blocks(scan),
         "Bundles": sections.bundles,
         "Caveats": sections.table_caveats,
     }

@@ -3,16 +3,16 @@
 Only places and directions decide here, and never the values that are then measured.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.linalg import solveh_banded
 from scipy.sparse import csr_array
+from scipy.spatial.distance import cdist
 
 from bids_mcdpc.preproc.mask import mask_radius
 from bids_mcdpc.tracts.registration import Anatomy, Image, Warp, moved, sample, unit
@@ -43,11 +43,6 @@ class Atlas:
     @cached_property
     def radius(self) -> float:
         return mask_radius(self.template.values > 0, self.template.sizes)
-
-    @cached_property
-    def volume(self) -> float:
-        """Of its brain, in mm³."""
-        return volume_of(self.template.values > 0, self.template.affine)
 
     @cached_property
     def core(self) -> Image:
@@ -122,13 +117,16 @@ class Agreement(NamedTuple):
 def agreement(atlas: Atlas, warp: Warp, anatomy: Anatomy) -> Agreement:
     deep = atlas.core.values.any(axis=-1)
     points = atlas.core.centres()[deep]
-    theirs, ours = warp.turned(points, atlas.core.values[deep]), sample(anatomy.axes, warp.to_scan(points), 0)
+    theirs, ours = (
+        warp.turned(points, atlas.core.values[deep]),
+        sample(anatomy.axes, warp.to_scan(points), 0),
+    )
     seen = ours.any(axis=1)
     return Agreement(float(seen.mean()), _median_angle(theirs[seen], ours[seen]))
 
 
 def bundle_angle(atlas: Atlas, lines: Streamlines, warp: Warp, anatomy: Anatomy) -> float:
-    """The same for one bundle as it is warped, where it prevails in the template; NaN if nowhere."""
+    """The same for one warped bundle, where it prevails in the template; NaN if nowhere."""
     _, middles, steps = lines.segments()
     prevails = np.abs(np.sum(sample(atlas.core, middles, 0) * unit(steps), axis=1)) > 0.9
     places = warp.to_scan(middles[prevails])
@@ -169,7 +167,7 @@ class Guide:
         home, now = lines.points.astype(float), lines
         firsts, _, given = lines.segments()
         lengths, n = np.linalg.norm(given, axis=1, keepdims=True), len(home)
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS * bool(n)):
             _, middles, steps = now.segments()
             share, along, shift = self._nearby(middles, unit(steps))
             ties, wanted = np.zeros(n), np.zeros((n, 3))
@@ -191,7 +189,9 @@ class Guide:
         near = np.exp(-np.sum(offsets**2, axis=2)) + 1e-30
         fibres = self._fibres[(voxels @ self._strides)[:, None] + _AROUND @ self._strides]
         cosines = np.einsum("nvki,ni->nvk", fibres, tangents)
-        fits = np.exp((cosines**2 - 1) / np.float32(2 * _WIDTH**2)) * (cosines != 0) * near[..., None]
+        fits = (
+            np.exp((cosines**2 - 1) / np.float32(2 * _WIDTH**2)) * (cosines != 0) * near[..., None]
+        )
         along = unit(np.einsum("nvk,nvki->ni", fits * np.sign(cosines), fibres))
         weights, total = fits.max(axis=2), near.sum(axis=1)
         share = weights.sum(axis=1) / total
@@ -200,22 +200,26 @@ class Guide:
         return share, along, shift - tangents * np.sum(shift * tangents, axis=1, keepdims=True)
 
 
-def nodes_in_scan(nodes: np.ndarray, before: Streamlines, after: Streamlines, reach: float) -> np.ndarray:
-    """Warped nodes, moved as refinement moved the points within about ``reach`` of each."""
-    squares = np.sum((nodes[:, None] - before.points) ** 2, axis=2)
+def nodes_in_scan(nodes: np.ndarray, before: Streamlines, after: Streamlines) -> np.ndarray:
+    """Warped nodes, moved as refinement moved the points within a tenth of the bundle's length."""
+    if not len(before):
+        return nodes
+    squares, reach = cdist(nodes, before.points, "sqeuclidean"), before.lengths().mean() / 10
     weights = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * reach**2))
-    return np.asarray(nodes + weights @ (after.points - before.points) / weights.sum(axis=1)[:, None])
+    return np.asarray(
+        nodes + weights @ (after.points - before.points) / weights.sum(axis=1)[:, None]
+    )
 
 
 # --- What bundles share, and the template's fixels.
 
 
-def overlaps(fibres: Mapping[str, tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray:
+def overlaps(fibres: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray:
     """Entry (a, b) is the share of a's followed length whose fibres b follows too, and (a, a) the
     share that any other follows. ``fibres`` has each bundle's, of so many, with their lengths.
     """
-    used, lengths = (np.concatenate(own) for own in zip(*fibres.values(), strict=True))
-    rows = np.repeat(np.arange(len(fibres)), [len(own) for own, _ in fibres.values()])
+    used, lengths = (np.concatenate(own) for own in zip(*fibres, strict=True))
+    rows = np.repeat(np.arange(len(fibres)), [len(own) for own, _ in fibres])
     mm = csr_array((lengths, (rows, used)), (len(fibres), count))
     holds = csr_array((np.ones(len(used)), (rows, used)), mm.shape)
     shared = (mm @ holds.T).toarray()
@@ -227,8 +231,8 @@ def overlaps(fibres: Mapping[str, tuple[np.ndarray, np.ndarray]], count: int) ->
 def matching_fibres(atlas: Atlas, warp: Warp, field: FibreField, max_angle: float) -> np.ndarray:
     """For each of the template's fixels, as ``np.nonzero`` lists them, the scan's fibre or -1.
 
-    It is the closest in direction in the voxel on which the fixel falls. Two fixels of a voxel never
-    get the same one.
+    It is the closest in direction in the voxel on which the fixel falls. Two fixels of a voxel
+    never get the same one.
     """
     present = atlas.peaks.any(axis=-1)
     voxels = np.nonzero(present)[:3]

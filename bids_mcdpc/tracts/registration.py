@@ -32,20 +32,31 @@ class Image(NamedTuple):
         return moved(self.affine, np.moveaxis(np.indices(self.values.shape[:3], np.float32), 0, -1))
 
     def smoothed(self, mm: float) -> "Image":
-        return Image(ndimage.gaussian_filter(self.values, mm / self.sizes, mode="nearest"), self.affine)
+        return Image(
+            ndimage.gaussian_filter(self.values, mm / self.sizes, mode="nearest"), self.affine
+        )
 
 
 def moved(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.asarray(points @ affine[:3, :3].T.astype(points.dtype) + affine[:3, 3].astype(points.dtype))
+    return np.asarray(
+        points @ affine[:3, :3].T.astype(points.dtype) + affine[:3, 3].astype(points.dtype)
+    )
 
 
-def sample(image: Image, points: np.ndarray, order: int = 1, outside: float | None = 0) -> np.ndarray:
-    """The values at points (..., 3) in mm. Beyond the image they are ``outside``, or the nearest."""
+def sample(
+    image: Image, points: np.ndarray, order: int = 1, outside: float | None = 0
+) -> np.ndarray:
+    """The values at points (..., 3) in mm. Beyond the image: ``outside``, or the nearest."""
     places = moved(np.linalg.inv(image.affine), points.reshape(-1, 3))
-    within = (np.abs(places - (np.array(image.values.shape[:3]) - 1) / 2) <= np.array(image.values.shape[:3]) / 2).all(axis=1)
+    within = (
+        np.abs(places - (np.array(image.values.shape[:3]) - 1) / 2)
+        <= np.array(image.values.shape[:3]) / 2
+    ).all(axis=1)
     if order:
         volumes = np.moveaxis(image.values.reshape(*image.values.shape[:3], -1), 3, 0)
-        found = np.stack([ndimage.map_coordinates(v, places.T, order=1, mode="nearest") for v in volumes], 1)
+        found = np.stack(
+            [ndimage.map_coordinates(v, places.T, order=1, mode="nearest") for v in volumes], 1
+        )
     else:
         nearest = np.clip(np.rint(places), 0, np.array(image.values.shape[:3]) - 1).astype(int)
         found = image.values[tuple(nearest.T)]
@@ -76,7 +87,9 @@ class Anatomy(NamedTuple):
     weighted: Image
 
 
-def anatomy_of(volumes: Iterable[np.ndarray], acquisition: Acquisition, affine: np.ndarray) -> Anatomy:
+def anatomy_of(
+    volumes: Iterable[np.ndarray], acquisition: Acquisition, affine: np.ndarray
+) -> Anatomy:
     """From one pass over the volumes: a tensor fit, with an S0 for each set of times."""
     b, tensors = acquisition.b, acquisition.btensors
     directed = (b > B_ZERO) & (np.abs(acquisition.bdelta) > 0.3)
@@ -87,7 +100,9 @@ def anatomy_of(volumes: Iterable[np.ndarray], acquisition: Acquisition, affine: 
         acquisition.time_sets[:, None] == np.unique(acquisition.time_sets),
     ])  # fmt: skip
     weights = (b <= most) * np.exp(-0.5 * b / max(most / _TENSOR_B, 1))
-    solver = (np.linalg.pinv(design * weights[:, None], rcond=1e-4) * weights)[:6].astype(np.float32)
+    solver = (np.linalg.pinv(design * weights[:, None], rcond=1e-4) * weights)[:6].astype(
+        np.float32
+    )
     weak, strong = b <= b.min() + B_ZERO, (b <= most) & (b >= b[b <= most].max() / 2)
     sums = np.zeros(0, np.float32)
     for index, volume in enumerate(volumes):
@@ -122,7 +137,7 @@ _OUTLINE = 0.25  # is added within the brain, so that its outline counts as its 
 def fit_affine(scan: Image, brain: np.ndarray, template: Image) -> np.ndarray:
     """From the scan's mm to the template's. It never mirrors.
 
-    The correlation is taken over the scan's own field of view, so parts that it cuts off do not pull.
+    The correlation is taken over the scan's own field of view, so what it cuts off does not pull.
     """
     inside = template.values > 0
     radius = mask_radius(inside, template.sizes)
@@ -134,7 +149,9 @@ def fit_affine(scan: Image, brain: np.ndarray, template: Image) -> np.ndarray:
 
     def level(share: float, count: int) -> _Level:
         own = Image(scan.values + np.float32(_OUTLINE) * brain, scan.affine)
-        other = Image(template.values / _bright(template.values) * _bright(scan.values), template.affine)
+        other = Image(
+            template.values / _bright(template.values) * _bright(scan.values), template.affine
+        )
         other = Image(other.values + np.float32(_OUTLINE) * inside, other.affine)
         values = sample(own.smoothed(share * radius / scale), points[:count] + middle)
         return _Level(points[:count], values, other.smoothed(share * radius))
@@ -159,7 +176,9 @@ def _spreads(points: np.ndarray) -> np.ndarray:
 
 def _in_order_of_place(points: np.ndarray) -> np.ndarray:
     """So that the order in which an image is stored does not choose among them."""
-    return np.asarray(points[np.lexsort(np.round(points.astype(float) / np.ptp(points) + 0.123456, 4).T)], float)
+    return np.asarray(
+        points[np.lexsort(np.round(points.astype(float) / np.ptp(points) + 0.123456, 4).T)], float
+    )
 
 
 def _bright(values: np.ndarray) -> np.float32:
@@ -172,7 +191,9 @@ class _Level:
     def __init__(self, points: np.ndarray, values: np.ndarray, template: Image) -> None:
         self.points, self.template = points, template
         self.values = (values - values.mean()) / max(values.std(), 1e-30)
-        slopes = np.stack(np.gradient(template.values), axis=-1) @ np.linalg.inv(template.affine[:3, :3])
+        slopes = np.stack(np.gradient(template.values), axis=-1) @ np.linalg.inv(
+            template.affine[:3, :3]
+        )
         self.slopes = Image(slopes.astype(np.float32), template.affine)
 
     def correlation(self, pose: np.ndarray) -> float:
@@ -180,10 +201,14 @@ class _Level:
         return float(np.mean(self.values * seen) / max(seen.std(), 1e-30))
 
     def improved(self, pose: np.ndarray, steps: int, rigid: bool = False) -> np.ndarray:
-        """Steps of Gauss and Newton on ‖a T(pose x) + c − S(x)‖². ``rigid`` allows one scale too."""
+        """Steps of Gauss and Newton on ‖a T(pose x) + c − S(x)‖². ``rigid`` may scale evenly."""
         for _ in range(steps):
             places = moved(pose, self.points)
-            seen, slopes, arms = sample(self.template, places), sample(self.slopes, places), places - pose[:, 3]
+            seen, slopes, arms = (
+                sample(self.template, places),
+                sample(self.slopes, places),
+                places - pose[:, 3],
+            )
             gain = max(np.mean(self.values * seen), 1e-6) / max(seen.var(), 1e-12)
             outer = (slopes[:, :, None] * arms[:, None, :]).reshape(-1, 9)
             ways = _SIMILAR if rigid else np.eye(9)
@@ -191,7 +216,9 @@ class _Level:
             step = np.linalg.lstsq(design, self.values, rcond=1e-8)[0]
             change = (ways @ step[:-5]).reshape(3, 3)
             damping = min(1, 0.2 / max(np.abs(change).max(), 1e-30))
-            pose = np.column_stack([expm(damping * change) @ pose[:, :3], pose[:, 3] + damping * step[-5:-2]])
+            pose = np.column_stack(
+                [expm(damping * change) @ pose[:, :3], pose[:, 3] + damping * step[-5:-2]]
+            )
         return pose
 
 
@@ -202,6 +229,7 @@ _SIMILAR = np.array([np.eye(3), *(np.cross(np.eye(3), axis) for axis in np.eye(3
 # --- The warp.
 
 _CELLS = 32  # of the working grid, in the template's radius: 2 mm in an adult
+_STILL = Image(np.zeros((1, 1, 1, 3), np.float32), np.eye(4))
 _ITERATIONS = (60, 25, 6)  # on grids of 4, 2 and 1 such cells
 
 
@@ -216,11 +244,13 @@ class Warp:
     """
 
     affine: np.ndarray
-    outward: Image
-    inward: Image
+    outward: Image = _STILL
+    inward: Image = _STILL
 
     def to_scan(self, points: np.ndarray) -> np.ndarray:
-        return moved(np.linalg.inv(self.affine), points + sample(self.outward, points, outside=None))
+        return moved(
+            np.linalg.inv(self.affine), points + sample(self.outward, points, outside=None)
+        )
 
     def to_template(self, points: np.ndarray) -> np.ndarray:
         points = moved(self.affine, points)
@@ -234,7 +264,6 @@ class Warp:
 
 def fit_warp(scan: Image, template: Image, affine: np.ndarray) -> Warp:
     """Symmetric normalisation by local correlation (Avants et al., 2008), after ``affine``."""
-    from dipy.align import VerbosityLevels
     from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
     from dipy.align.metrics import CCMetric
 
@@ -246,13 +275,17 @@ def fit_warp(scan: Image, template: Image, affine: np.ndarray) -> Warp:
     places = Image(np.empty(shape), grid).centres()
     scale = abs(np.linalg.det(affine)) ** (1 / 3)
     blur = max(scan.sizes.mean() * scale, cell) ** 2  # both get the coarser one's resolution
-    static = sample(template.smoothed(0.4 * max(blur - template.sizes.mean() ** 2, 0) ** 0.5), places)
+    static = sample(
+        template.smoothed(0.4 * max(blur - template.sizes.mean() ** 2, 0) ** 0.5), places
+    )
     own = scan.smoothed(0.4 * (blur / scale**2 - scan.sizes.mean() ** 2 + 1e-9) ** 0.5)
     moving = sample(own, moved(np.linalg.inv(affine), places), outside=np.nan)
     static, unseen = static / _bright(static), np.isnan(moving)
     moving = np.where(unseen, static, moving / _bright(np.nan_to_num(moving)))  # no pull there
-    solver: Any = SymmetricDiffeomorphicRegistration(CCMetric(3, sigma_diff=2.0, radius=3), level_iters=list(_ITERATIONS))
-    solver.verbosity = VerbosityLevels.NONE
+    solver: Any = SymmetricDiffeomorphicRegistration(
+        CCMetric(3, sigma_diff=2.0, radius=3), level_iters=list(_ITERATIONS)
+    )
+    solver.verbosity = 0
     mapping = solver.optimize(static.astype(np.float32), moving.astype(np.float32))
     fields = mapping.get_forward_field(), mapping.get_backward_field()
     return Warp(affine, *(Image(np.asarray(field) * np.float32(cell), grid) for field in fields))

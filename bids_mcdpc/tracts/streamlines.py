@@ -37,7 +37,9 @@ class Streamlines:
 
     def segments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each step's first point, as an index; its middle; and the step."""
-        firsts = np.delete(np.arange(len(self.points)), self.offsets[1:][np.diff(self.offsets) > 0] - 1)
+        firsts = np.delete(
+            np.arange(len(self.points)), self.offsets[1:][np.diff(self.offsets) > 0] - 1
+        )
         steps = self.points[firsts + 1] - self.points[firsts]
         return firsts, self.points[firsts] + steps / 2, steps
 
@@ -121,7 +123,8 @@ class Nodes(NamedTuple):
 class Tally(NamedTuple):
     """Lengths in mm, to which each batch of streamlines adds."""
 
-    fitted: np.ndarray  # (nodes,): in fitted voxels
+    passed: np.ndarray  # in fitted voxel v and nearest to node n, at ``voxel_slots[v] + n``
+    voxel_slots: np.ndarray  # (voxels,)
     followed: np.ndarray  # along fibre f and nearest to node n, at ``slots[f] + n``
     slots: np.ndarray  # (fibres,)
 
@@ -303,7 +306,7 @@ def walk(
                     continue
                 place = _moved(start, middle, step)
                 node = _nearest_node(place, nodes.centres, nodes.first[voxel], nodes.end[voxel])
-                tally.fitted[node] += mm
+                tally.passed[tally.voxel_slots[voxel] + node] += mm
                 fibre = _closest_fibre(grid, voxel, step, cosine * length)
                 if fibre < 0:
                     continue

@@ -65,6 +65,21 @@ class FibreField:
         return np.nonzero(self.present)
 
     @cached_property
+    def axes(self) -> np.ndarray:
+        """(fibres, 3)."""
+        return np.ascontiguousarray(self.directions[self.places], np.float32)
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """(5, quantities, fibres): the values, and their ``FibreErrors``; NaN for None."""
+        blank = np.full(len(self.b0sin4), np.nan)
+        rows = [
+            [own, *(blank if part is None else part for part in self.errors[name])]
+            for name, own in self.values.items()
+        ]
+        return np.array(rows, float).reshape(len(rows), 5, len(blank)).swapaxes(0, 1)
+
+    @cached_property
     def counts(self) -> np.ndarray:
         """The number of fibres (x, y, z)."""
         return np.count_nonzero(self.present, axis=-1)
@@ -87,24 +102,17 @@ def weighted_mean(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    """NaN if nothing has a weight."""
+    return float(weighted_medians(values[None], weights)[0])
+
+
+def weighted_medians(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each row, the lowest value up to which half of the weight lies; NaN if there is none."""
     if not weights.any():
-        return np.nan
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
-
-
-def mean_interval(
-    name: str, mean: float, errors: FibreErrors, used: np.ndarray, weights: np.ndarray
-) -> tuple[float, float]:
-    """The 90% interval of a weighted mean of some fibres; NaN of none.
-
-    With shares w, its variance is Σ (w voxel)² + (Σ w shared)².
-    """
-    shares = weights / weights.sum() if len(used) else weights
-    voxel, shared = shares * errors.voxel[used], shares * errors.shared[used]
-    reach = Z90 * np.sqrt(voxel @ voxel + shared.sum() ** 2)
-    lower, upper = np.clip([mean - reach, mean + reach], *limits_of(name))
-    return float(lower), float(upper)
+        return np.full(len(rows), np.nan)
+    order = np.argsort(rows, axis=1)
+    sums = np.cumsum(weights[order], axis=1, dtype=float)
+    each = np.arange(len(rows))
+    return np.asarray(rows[each, order[each, np.argmax(sums >= sums[:, -1:] / 2, axis=1)]])
 
 
 def block_numbers(places: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
@@ -112,49 +120,54 @@ def block_numbers(places: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.
     return np.ravel_multi_index(tuple(place // BLOCK for place in places[:3]), blocks)
 
 
-def standard_error(values: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> float:
-    """Of a weighted mean, by the jackknife over blocks of voxels. NaN if there are too few.
+def _by_block(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """The sums (..., blocks that occur) of values (..., n)."""
+    order = np.argsort(blocks, kind="stable")
+    firsts = np.flatnonzero(np.diff(blocks[order], prepend=-1))
+    return np.add.reduceat(rows[..., order], firsts, axis=-1) if len(order) else rows
 
-    Real differences between blocks count as noise, and an error common to all does not count.
+
+def standard_error(values: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Of the weighted means of values (..., n), by the jackknife over blocks of voxels.
+
+    Real differences between blocks count as noise, and an error common to all does not count. It is
+    NaN if there are too few blocks.
     """
-    totals, sums = np.bincount(blocks, weights), np.bincount(blocks, weights * values)
+    totals, sums = _by_block(weights, blocks), _by_block(weights * values, blocks)
     if np.count_nonzero(totals) < FEWEST_BLOCKS:
-        return np.nan
-    without = ((sums.sum() - sums) / (totals.sum() - totals))[totals > 0]
-    return float(np.sqrt((len(without) - 1) * without.var()))
+        return np.full(values.shape[:-1], np.nan)
+    without = ((sums.sum(axis=-1, keepdims=True) - sums) / (totals.sum() - totals))[..., totals > 0]
+    return np.asarray(np.sqrt((without.shape[-1] - 1) * without.var(axis=-1)))
 
 
-def fibres_standard_error(
-    values: np.ndarray,
-    errors: FibreErrors,
-    used: np.ndarray,
-    weights: np.ndarray,
-    blocks: np.ndarray,
-) -> float:
-    """The same for the ``used`` fibres, which lie in ``blocks``.
+def mean_columns(field: FibreField, used: np.ndarray, weights: np.ndarray) -> Columns:
+    """Each quantity's weighted mean over the fibres ``used``, its errors, and the data's share.
 
-    Pooling smooths the noise of the population mean, and so hides it from the jackknife. It is
-    added as independent from block to block.
+    With shares w, the variance of the 90% interval is Σ (w voxel)² + (Σ w shared)². Pooling smooths
+    the noise of the population mean, and so hides it from the jackknife. That is added to ``se`` as
+    independent from block to block.
     """
-    jackknife = standard_error(values[used], weights, blocks)
-    if errors.smoothed is None or np.isnan(jackknife):
-        return jackknife
-    hidden = np.bincount(blocks, weights * errors.smoothed[used]) / weights.sum()
-    return float(np.sqrt(jackknife**2 + hidden @ hidden))
+    values, voxel, shared, smoothed, data = field.table[..., used]
+    total, blocks = weights.sum() or np.nan, field.blocks[used]
+    mean = values @ weights / total
+    reach = Z90 * np.sqrt(voxel**2 @ weights**2 + (shared @ weights) ** 2) / total
+    hidden = _by_block(np.nan_to_num(smoothed) * weights, blocks) / total
+    limits = np.reshape([limits_of(name) for name in field.values], (-1, 2)).T
+    return {
+        "mean": mean,
+        "lower": np.clip(mean - reach, *limits),
+        "upper": np.clip(mean + reach, *limits),
+        "se": np.sqrt(standard_error(values, weights, blocks) ** 2 + np.sum(hidden**2, axis=-1)),
+        "data": data @ weights / total,
+    }
 
 
-def mean_columns(
-    field: FibreField, name: str, used: np.ndarray, weights: np.ndarray
-) -> dict[str, float]:
-    """A quantity's weighted mean over the fibres ``used``, its errors, and the data's share."""
-    values, errors = field.values[name], field.errors[name]
-    mean = weighted_mean(values[used], weights)
-    lower, upper = mean_interval(name, mean, errors, used, weights)
-    se = fibres_standard_error(values, errors, used, weights, field.blocks[used])
-    found = {"mean": mean, "lower": lower, "upper": upper, "se": se}
-    if errors.data is not None:
-        found["data"] = weighted_mean(errors.data[used], weights)
-    return {f"{name}_{statistic}": value for statistic, value in found.items()}
+def _of_quantity(field: FibreField, statistics: Columns, name: str, index: int) -> dict[str, float]:
+    return {
+        f"{name}_{statistic}": float(values[index])
+        for statistic, values in statistics.items()
+        if statistic != "data" or field.errors[name].data is not None
+    }
 
 
 # --- Which fibres a bundle holds, with what weight, at which node.
@@ -167,17 +180,24 @@ class Membership(NamedTuple):
 
     centres: np.ndarray  # (nodes, 3) in scanner space; NaN if no streamline has a length
     weights: csr_array  # (nodes, fibres): along each fibre of the field
-    fitted: np.ndarray  # (nodes,): in fitted voxels, whether along a fibre or not
+    passed: csr_array  # (nodes, voxels in C order): in fitted ones, whether along a fibre or not
 
-    def at(self, node: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fibres of one node, and their weights."""
-        own = slice(*self.weights.indptr[node : node + 2])
-        return self.weights.indices[own], self.weights.data[own]
+    @property
+    def fitted(self) -> np.ndarray:
+        return np.asarray(self.passed.sum(axis=1))
 
     def whole(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same for all nodes together."""
-        totals = self.weights.sum(axis=0)
-        return np.flatnonzero(totals), totals[totals > 0]
+        """The fibres of all nodes together, and their weights."""
+        return _entries(self.weights)
+
+
+def _entries(table: csr_array, row: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that one row fills, and its values there; or the same of the rows' sum."""
+    if row is not None:
+        own = slice(*table.indptr[row : row + 2])
+        return table.indices[own], table.data[own]
+    columns, places = np.unique(table.indices, return_inverse=True)
+    return columns, np.bincount(places, table.data, len(columns)).astype(float)
 
 
 class Follower:
@@ -185,11 +205,18 @@ class Follower:
 
     Streamlines are cut at the voxel faces, and into pieces of at most half a section. A piece
     follows the fibre of its voxel that is closest in direction, if within ``max_angle`` degrees.
+    ``box`` (2, 3), if known, holds the lowest and highest voxel indices that the streamlines reach.
     """
 
-    def __init__(self, field: FibreField, centres: np.ndarray, max_angle: float) -> None:
-        self._field, self._grid = field, _grid(field)
-        self._nodes = _nodes(field, centres)
+    def __init__(
+        self,
+        field: FibreField,
+        centres: np.ndarray,
+        max_angle: float,
+        box: np.ndarray | None = None,
+    ) -> None:
+        self._field, self._grid = field, _grid(field, box)
+        self._nodes = _nodes(field, centres, self._grid.fitted)
         self._cosine = float(np.cos(np.radians(max_angle)))
         section = np.nan_to_num(np.linalg.norm(np.diff(centres, axis=0), axis=1).mean())
         voxel_size = np.linalg.norm(field.affine[:3, :3], axis=0).max()
@@ -200,8 +227,9 @@ class Follower:
         voxels = np.ravel_multi_index(field.places[:3], self._grid.shape)
         first, end = self._nodes.first[voxels], self._nodes.end[voxels]
         self._ends = np.cumsum(end - first, dtype=np.int64)
-        followed = np.zeros(self._ends.max(initial=0))
-        self._tally = Tally(np.zeros(len(centres)), followed, self._ends - end)
+        self._voxel_ends = np.cumsum(self._nodes.end - self._nodes.first, dtype=np.int64)
+        passed, followed = (np.zeros(own.max(initial=0)) for own in (self._voxel_ends, self._ends))
+        self._tally = Tally(passed, self._voxel_ends - self._nodes.end, followed, self._ends - end)
         self._values = np.column_stack([np.ones(len(voxels)), *field.values.values()])
 
     def follow(self, lines: Streamlines) -> Columns:
@@ -217,28 +245,46 @@ class Follower:
 
     def membership(self) -> Membership:
         """Of all streamlines so far."""
-        fitted, followed, slots = self._tally
-        used = np.flatnonzero(followed)
-        fibres = np.searchsorted(self._ends, used, "right")
-        shape = len(fitted), len(slots)
-        weights = csr_array((followed[used], (used - slots[fibres], fibres)), shape)
-        return Membership(self._nodes.centres, weights, fitted.copy())
+        passed, voxel_slots, followed, slots = self._tally
+
+        def by_node(lengths: np.ndarray, ends: np.ndarray, starts: np.ndarray) -> csr_array:
+            used = np.flatnonzero(lengths)
+            owners = np.searchsorted(ends, used, "right")
+            shape = len(self._nodes.centres), len(starts)
+            return csr_array((lengths[used], (used - starts[owners], owners)), shape)
+
+        weights = by_node(followed, self._ends, slots)
+        return Membership(
+            self._nodes.centres, weights, by_node(passed, self._voxel_ends, voxel_slots)
+        )
 
 
-def _grid(field: FibreField) -> Grid:
+def box_of(lines: Streamlines, field: FibreField) -> np.ndarray:
+    """As ``Follower`` takes it."""
+    inverse = np.linalg.inv(field.affine)
+    places = np.floor(lines.points @ inverse[:3, :3].T + inverse[:3, 3]).astype(int)
+    return np.array([places.min(axis=0, initial=2**30), places.max(axis=0, initial=-2) + 1])
+
+
+def _grid(field: FibreField, box: np.ndarray | None) -> Grid:
     to_voxels = np.ascontiguousarray(np.linalg.inv(field.affine))
     to_voxels[:3, 3] += 0.5
     x, y, z = field.fitted.shape
     first_fibre = np.append(0, np.cumsum(field.counts))
-    axes = np.ascontiguousarray(field.directions[field.places], np.float32)
-    return Grid((x, y, z), to_voxels, field.fitted.flatten(), first_fibre, axes)
+    reached = np.full((x, y, z), box is None)
+    if box is not None:
+        reached[tuple(slice(max(low, 0), max(high + 1, 0)) for low, high in box.T)] = True
+    return Grid((x, y, z), to_voxels, (field.fitted & reached).flatten(), first_fibre, field.axes)
 
 
-def _nodes(field: FibreField, centres: np.ndarray) -> Nodes:
+def _nodes(field: FibreField, centres: np.ndarray, fitted: np.ndarray | None = None) -> Nodes:
     first, end = np.zeros((2, field.fitted.size), np.int32)
     nodes, edges = Nodes(np.array(centres, order="C"), first, end), field.affine[:3, :3].T.copy()
-    middles = np.argwhere(field.fitted) @ edges + field.affine[:3, 3]
-    bound_nodes(np.flatnonzero(field.fitted), np.ascontiguousarray(middles), edges, nodes)
+    voxels = np.flatnonzero(field.fitted if fitted is None else fitted)
+    middles = (
+        np.transpose(np.unravel_index(voxels, field.fitted.shape)) @ edges + field.affine[:3, 3]
+    )
+    bound_nodes(voxels, np.ascontiguousarray(middles), edges, nodes)
     return nodes
 
 
@@ -253,6 +299,9 @@ def compile_walk() -> None:
 
 # --- A bundle's values.
 
+_ALONG_THE_PATH = ("fa", "ufa")
+"""Taken whether a fibre is followed or not, since a lesion lowers them and removes fibres too."""
+
 
 class Tract(NamedTuple):
     """A bundle's tables. Averages are weighted by length, and NaN where nothing was followed."""
@@ -263,36 +312,49 @@ class Tract(NamedTuple):
 
 def average(membership: Membership, lengths: np.ndarray, field: FibreField) -> Tract:
     """The values of the fibres that a bundle holds. ``lengths`` are those of its streamlines."""
-    centres, fitted = membership.centres, membership.fitted
-    sections = [_summary(field, *membership.at(node), mm) for node, mm in enumerate(fitted)]
+    centres, weights, passed = membership
+
+    def summary(node: int | None) -> dict[str, float]:
+        return _summary(field, *_entries(weights, node), *_entries(passed, node))
+
+    sections = list(map(summary, range(len(centres))))
     steps = np.linalg.norm(np.diff(centres, axis=0, prepend=centres[:1]), axis=1)
     profile = {"node": np.arange(1, len(centres) + 1), "distance": np.cumsum(steps)}
     profile |= dict(zip("xyz", centres.T, strict=True))
     profile |= {name: np.array([row[name] for row in sections]) for name in sections[0]}
     whole = {"streamlines": len(lengths), "length": share(lengths.sum(), len(lengths))}
-    whole["fitted"] = share(fitted.sum(), lengths.sum())
-    return Tract(whole | _summary(field, *membership.whole(), fitted.sum()), profile)
+    whole["fitted"] = share(passed.sum(), lengths.sum())
+    return Tract(whole | summary(None), profile)
 
 
 def _summary(
-    field: FibreField, used: np.ndarray, mm: np.ndarray, fitted: float
+    field: FibreField, used: np.ndarray, mm: np.ndarray, passed: np.ndarray, fitted: np.ndarray
 ) -> dict[str, float]:
-    """Of the fibres ``used``, which are followed for ``mm`` of a ``fitted`` length."""
+    """Of the fibres ``used`` for ``mm`` each, and the voxels ``passed`` for ``fitted`` mm."""
     voxels, blocks = tuple(axis[used] for axis in field.places[:3]), field.blocks[used]
-    crossed = field.counts[voxels] > 1
-    row = {"coverage": share(mm.sum(), fitted), "crossing": weighted_mean(crossed, mm)}
+    crossed, values = field.counts[voxels] > 1, field.table[0][:, used]
+    row = {"coverage": share(mm.sum(), fitted.sum()), "crossing": weighted_mean(crossed, mm)}
     row["b0sin4"] = weighted_mean(field.b0sin4[used], mm)
-    for name, column in field.values.items():
-        row |= mean_columns(field, name, used, mm)
-        own, mean = column[used], row[f"{name}_mean"]
-        row[f"{name}_sd"] = weighted_mean((own - mean) ** 2, mm) ** 0.5
-        row[f"{name}_median"] = weighted_median(own, mm)
-        row[f"{name}_crossing"] = weighted_mean(own, mm * crossed)
+    found = mean_columns(field, used, mm)
+    found["sd"] = np.sqrt((values - found["mean"][:, None]) ** 2 @ mm / (mm.sum() or np.nan))
+    found["median"] = weighted_medians(values, mm)
+    found["crossing"] = values @ (mm * crossed) / (mm @ crossed or np.nan)
+    for index, name in enumerate(field.values):
+        row |= _of_quantity(field, found, name, index)
         if name in field.per_voxel:
-            own = field.per_voxel[name][voxels]
-            row[f"{name}_voxel"] = weighted_mean(own, mm)
-            row[f"{name}_voxelse"] = standard_error(own, mm, blocks)
+            row |= _of_voxels(name, field.per_voxel[name][voxels], mm, blocks)
+    voxels = np.unravel_index(passed, field.fitted.shape)
+    for name in (name for name in _ALONG_THE_PATH if name in field.per_voxel):
+        blocks = block_numbers(voxels, field.fitted.shape)
+        row |= _of_voxels(name, field.per_voxel[name][voxels], fitted, blocks)
     return row
+
+
+def _of_voxels(
+    name: str, values: np.ndarray, weights: np.ndarray, blocks: np.ndarray
+) -> dict[str, float]:
+    error = float(standard_error(values, weights, blocks))
+    return {f"{name}_voxel": weighted_mean(values, weights), f"{name}_voxelse": error}
 
 
 # --- A region's values.
@@ -321,11 +383,11 @@ def measure_regions(
         row["crossing"] = weighted_mean(counts[voxels] > 1, ones)
         weights = values["weight"][used]
         row["b0sin4"] = weighted_mean(field.b0sin4[used], weights)
-        for name in values:
-            row |= mean_columns(field, name, used, weights)
+        means = mean_columns(field, used, weights)
+        for index, name in enumerate(values):
+            row |= _of_quantity(field, means, name, index)
         for name, volume in field.per_voxel.items():
-            own = volume[voxels].astype(float)
-            row[f"{name}_voxel"] = weighted_mean(own, ones)
-            row[f"{name}_voxelse"] = standard_error(own, ones, block_numbers(voxels, labels.shape))
+            blocks = block_numbers(voxels, labels.shape)
+            row |= _of_voxels(name, volume[voxels].astype(float), ones, blocks)
         rows[label] = row
     return rows

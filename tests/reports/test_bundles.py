@@ -202,8 +202,8 @@ def test_batches_change_no_value_and_progress_is_shown(copy, files, monkeypatch,
     whole = tables()
     assert not capsys.readouterr().err
     monkeypatch.setattr("bids_mcdpc.tracts.streamlines._BATCH", 30)
-    monkeypatch.setattr("bids_mcdpc.app.measuring._MANY", 10)
-    monkeypatch.setattr("bids_mcdpc.app.measuring._SETTLING", 1)
+    monkeypatch.setattr("bids_mcdpc.measuring.bundles._MANY", 10)
+    monkeypatch.setattr("bids_mcdpc.measuring.bundles._SETTLING", 1)
     assert tables() == whole and "/10 streamlines" in capsys.readouterr().err
 
 

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from bids_mcdpc.method.voxels import continuation
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.method.clustering import ClusterMeans, Estimates, median_axes
@@ -38,6 +37,7 @@ from bids_mcdpc.method.tissue.compartments import (
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
 from bids_mcdpc.method.tissue.selection import Mode, find_mode, orientational_order
 from bids_mcdpc.method.tissue.voxel import denoising_errors
+from bids_mcdpc.method.voxels import continuation
 from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
 
 PAIRS = 256
@@ -101,7 +101,9 @@ def _is_ordered(order: np.ndarray, mode: Mode, least: float) -> bool:
     needed = least + _CRITICAL_Z * order.std()
     if order.mean() >= needed or np.median(order) < least:
         return bool(order.mean() >= needed)
-    return bool(order.mean() * continuation(mode.likelihood.voxel.measurement, mode.signal) >= needed)
+    return bool(
+        order.mean() * continuation(mode.likelihood.voxel.measurement, mode.signal) >= needed
+    )
 
 
 def _variants(full: Mode) -> list[Laplace]:

@@ -1,0 +1,1 @@
+"""From a scan's finished maps to its tables of bundles and regions."""

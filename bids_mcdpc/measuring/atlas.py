@@ -1,0 +1,235 @@
+"""From an atlas to a scan's named bundles, or to the reason why it has none."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bids_mcdpc.core.codes import NOTE, WARNING
+from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.derivatives import outputs
+from bids_mcdpc.derivatives.atlas import (
+    REGISTRATION,
+    atlas_endings,
+    write_registration,
+    write_template_fixels,
+    write_transforms,
+)
+from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.tables import (
+    PLOT,
+    fibre_field,
+    rows_of,
+    staging,
+    write_sources,
+    write_tables,
+)
+from bids_mcdpc.io.atlas import atlas_folder, atlas_labels, read_atlas, read_template
+from bids_mcdpc.io.atomic import locked, remove
+from bids_mcdpc.io.images import iter_volumes
+from bids_mcdpc.io.text import write_tsv
+from bids_mcdpc.io.tractograms import tck_bytes
+from bids_mcdpc.tracts import atlas as placing
+from bids_mcdpc.tracts.atlas import Agreement, Atlas, Guide, agreement, volume_of
+from bids_mcdpc.tracts.registration import Anatomy, Warp, anatomy_of, fit_affine, fit_warp
+from bids_mcdpc.tracts.streamlines import Streamlines
+from bids_mcdpc.tracts.tractometry import FibreField, Follower, Membership, Tract, average, box_of
+
+NODES, MAX_ANGLE = 50, 30.0
+_LEAST_FITTED = 0.05  # of the template's brain
+_SIZES = (0.3, 2.5)  # likewise; an adult has 0.55 to 0.85 of ICBM's, and a newborn 0.2
+_HOPELESS = 40.0  # degrees after the affine transform alone, which no warp mends
+_LEAST_SHARE = 0.5  # of a bundle, that should be fitted and should follow a fibre
+
+
+class Request(NamedTuple):
+    """``atlas`` is a value of ``--atlas`` other than none."""
+
+    atlas: str
+    nodes: int = NODES
+    max_angle: float = MAX_ANGLE
+
+
+def add_atlas(scan: SavedFit, request: Request) -> tuple[Path | None, list[Finding]]:
+    """To a finished scan, in the place of what that atlas left before. A refusal replaces nothing.
+
+    Returns the folder of its bundles, if it has any, and the findings.
+    """
+    endings = list(atlas_endings(scan, *atlas_labels(atlas_folder(request.atlas))))
+    with staging(scan) as stage:
+        accepted, findings = measure_atlas(scan, request, stage)
+        if accepted or not scan.path(endings[0]).exists():
+            with locked(scan.output_dir / f".sub-{scan.record.subject}.lock"):
+                for target in map(scan.path, endings):
+                    remove(target)
+                    if (stage / target.name).exists():
+                        (stage / target.name).replace(target)
+    return scan.path(endings[0]) if accepted else None, findings
+
+
+def measure_atlas(scan: SavedFit, request: Request, folder: Path) -> tuple[bool, list[Finding]]:
+    """Writes into ``folder``, under the scan's prefix. Returns whether there are named bundles."""
+    source, stem = atlas_folder(request.atlas), str(folder / scan.record.prefix)
+    name, template = atlas_labels(source)[0], read_template(source)
+
+    def refusal(reason: str, level: str = WARNING) -> tuple[bool, list[Finding]]:
+        text = f"There are no named bundles of {name}: {reason}."
+        return False, [Finding("no-named-bundles", text, level=level)]
+
+    whole, expected = (
+        volume_of(template.values > 0, template.affine),
+        NOTE if request.atlas == "auto" else WARNING,
+    )
+    if (fitted := volume_of(scan.fitted, scan.affine)) < _LEAST_FITTED * whole:
+        return refusal(_wrong_size("the fitted voxels fill", fitted, whole), expected)
+    image = scan.path(f"{outputs.PREPROCESSED}.nii.gz")
+    anatomy = anatomy_of(iter_volumes(image), scan.acquisition, scan.affine)
+    if not _SIZES[0] < (size := volume_of(anatomy.brain, scan.affine)) / whole < _SIZES[1]:
+        return refusal(_wrong_size("what was scanned fills", size, whole), expected)
+
+    atlas = read_atlas(source, folder)
+    warp = Warp(fit_affine(anatomy.anisotropy, anatomy.brain, template))
+    if (found := agreement(atlas, warp, anatomy)).angle < _HOPELESS:
+        warp = fit_warp(anatomy.anisotropy, template, warp.affine)
+        found = agreement(atlas, warp, anatomy)
+    reason = _why_not(found)
+    _write_verdict(stem, atlas, warp, anatomy, found, reason)
+    if reason:
+        return refusal(reason)
+    field = fibre_field(scan)
+    write_transforms(stem, scan, atlas, warp)
+    fibres = placing.matching_fibres(atlas, warp, field, request.max_angle)
+    write_template_fixels(stem, scan, atlas, field.values, fibres)
+    bundles = _place_bundles(atlas, warp, anatomy, field, request)
+    (tables := Path(f"{stem}_{outputs.bundles_ending(atlas.name)}")).mkdir()
+    findings = write_named_bundles(scan, tables, bundles, field, request.max_angle)
+    options = {"file": str(source), "nodes": request.nodes, "max_angle": request.max_angle}
+    write_sources(scan, tables, outputs.BUNDLES, dict.fromkeys(bundles, options))
+    return True, findings
+
+
+def _wrong_size(what: str, volume: float, whole: float) -> str:
+    return (
+        f"{what} {volume / 1000:.4g} mL, and its template's brain {whole / 1000:.4g} mL. This is a "
+        "phantom, a slab, a small mask, or a brain of another size. For an infant or an animal, "
+        "give --atlas a template of its own"
+    )
+
+
+def _why_not(found: Agreement) -> str | None:
+    if found.seen < placing.LEAST_SEEN:
+        return (
+            f"only {found.seen:.0%} of the template's deep white matter falls within the scanned "
+            "brain. This is a slab, or no brain"
+        )
+    if not found.angle <= placing.MOST_ANGLE:
+        return (
+            f"after registration, the template's fibres lie {found.angle:.0f}° from the scan's at "
+            f"the median, where up to {placing.MOST_ANGLE:.0f}° is sound. This is no such brain, "
+            "the registration failed, or the gradients' axes are flipped or swapped"
+        )
+    return None
+
+
+def _write_verdict(
+    stem: str, atlas: Atlas, warp: Warp, anatomy: Anatomy, found: Agreement, reason: str | None
+) -> None:
+    from bids_mcdpc.reports.atlas import registration_figure
+
+    verdict: dict[str, Any] = {"atlas": atlas.name, "space": atlas.space, "accepted": not reason}
+    verdict |= {
+        key: value if np.isfinite(value) else None for key, value in found._asdict().items()
+    }
+    write_registration(stem, verdict | {"reason": reason})
+    picture = Path(f"{stem}_atlas-{atlas.name}_{REGISTRATION}.png")
+    picture.write_bytes(registration_figure(atlas, warp, anatomy).encoded())
+
+
+class Placed(NamedTuple):
+    """A bundle in the scan. ``angle`` is the check of its registration, and may be NaN."""
+
+    lines: Streamlines
+    nodes: np.ndarray
+    angle: float
+
+
+def _place_bundles(
+    atlas: Atlas, warp: Warp, anatomy: Anatomy, field: FibreField, request: Request
+) -> dict[str, Placed]:
+    guide, bundles = Guide(field), {}
+    for name in atlas.bundles:
+        lines = atlas.streamlines(name)
+        angle = placing.bundle_angle(atlas, lines, warp, anatomy)
+        warped = lines.moved(warp.to_scan(lines.points))
+        if angle > placing.MOST_BUNDLE_ANGLE:
+            warped = Streamlines(lines.points[:0], lines.offsets[:1])
+        refined, nodes = guide.refined(warped), warp.to_scan(atlas.nodes(name, request.nodes))
+        bundles[name] = Placed(refined, placing.nodes_in_scan(nodes, warped, refined), angle)
+    return bundles
+
+
+def write_named_bundles(
+    scan: SavedFit, folder: Path, bundles: dict[str, Placed], field: FibreField, max_angle: float
+) -> list[Finding]:
+    """Their tables, streamlines and pictures."""
+    from bids_mcdpc.reports.atlas import nodes_figure, profiles_figure
+
+    members: dict[str, Membership] = {}
+    for name, (lines, nodes, _) in bundles.items():
+        follower = Follower(field, nodes, max_angle, box_of(lines, field))
+        follower.follow(lines)
+        members[name] = follower.membership()
+        (folder / f"{name}.tck").write_bytes(tck_bytes(lines))
+    shared = placing.overlaps([own.whole() for own in members.values()], len(field.b0sin4))
+    names, tracts = list(bundles), {}
+    for index, (name, (lines, _, angle)) in enumerate(bundles.items()):
+        whole, profile = average(members[name], lines.lengths(), field)
+        others = np.nan_to_num(shared[index]) * (np.arange(len(names)) != index)
+        partner = names[int(others.argmax())] if others.any() else None
+        more = {"angle": angle, "shared": shared[index, index], "partner": partner}
+        tracts[name] = Tract(whole | more | {"note": _note(whole, angle)}, profile)
+    whole_rows, profile_rows = rows_of(tracts)
+    write_tables(scan, folder, whole_rows, profile_rows)
+    rows = (
+        {"bundle": n} | dict(zip(names, own.tolist(), strict=True))
+        for n, own in zip(names, shared, strict=True)
+    )
+    write_tsv(folder / "overlap.tsv", ["bundle", *names], rows)
+    (folder / PLOT).write_bytes(profiles_figure(tracts).encoded())
+    drawn = {name: (own.lines, own.nodes) for name, own in bundles.items()}
+    (folder / "nodes.png").write_bytes(nodes_figure(drawn, scan.fitted, scan.affine).encoded())
+    return _doubts(tracts)
+
+
+def _note(row: dict[str, Any], angle: float) -> str | None:
+    if angle > placing.MOST_BUNDLE_ANGLE:
+        return "The atlas does not fit the scan here"
+    if not row["fitted"] >= _LEAST_SHARE:
+        return (
+            "It lies mostly outside the fitted voxels"
+            if row["fitted"]
+            else "It passes through no fitted voxel"
+        )
+    return None if row["coverage"] >= _LEAST_SHARE else "Under half of it follows a fibre"
+
+
+def _doubts(tracts: dict[str, Tract]) -> list[Finding]:
+    misplaced = [
+        name for name, own in tracts.items() if own.whole["angle"] > placing.MOST_BUNDLE_ANGLE
+    ]
+    partial = [name for name, own in tracts.items() if own.whole["note"] and name not in misplaced]
+    found = []
+    if misplaced:
+        text = (
+            f"{', '.join(misplaced)}: no values, as the atlas's fibres lie over "
+            f"{placing.MOST_BUNDLE_ANGLE:.0f}° from the scan's there. See the overlay in the "
+            "report."
+        )
+        found.append(Finding("no-named-bundles", text))
+    if partial:
+        text = (
+            f"{', '.join(partial)}: under half lies in fitted voxels, or follows a fibre, so the "
+            "means are those of a part. Compare such a bundle by its profile."
+        )
+        found.append(Finding("little-overlap", text, level=NOTE))
+    return found

@@ -15,7 +15,7 @@ from bids_mcdpc._version import __version__
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.derivatives.cohort import FIXELS, GRID, KEYS, LongTable, Source, TemplateFixels
-from bids_mcdpc.derivatives.maps import write_fixel_file
+from bids_mcdpc.derivatives.maps import write_fixel_list
 from bids_mcdpc.derivatives.tables import plain_name
 from bids_mcdpc.io.atomic import remove, write_json
 from bids_mcdpc.io.text import column, write_described
@@ -146,7 +146,7 @@ def write_analysis(
         if isinstance(content, Path):
             shutil.copyfile(content, path)
         elif isinstance(content, np.ndarray):
-            write_fixel_file(path, content.astype(np.float32)[:, None, None], np.eye(4))
+            write_fixel_list(path, content)
         elif isinstance(content, dict):
             write_json(path, content)
         else:

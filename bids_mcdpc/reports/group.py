@@ -15,6 +15,7 @@ import numpy as np
 from bids_mcdpc.core.codes import UNCODED
 from bids_mcdpc.core.findings import Finding, InputError, distinct
 from bids_mcdpc.derivatives import cohort
+from bids_mcdpc.derivatives.atlas import read_registration
 from bids_mcdpc.derivatives.cohort import OWN, Item, LongTable, Source, TemplateFixels
 from bids_mcdpc.derivatives.maps import caveat_fields
 from bids_mcdpc.derivatives.outputs import report_name
@@ -26,6 +27,7 @@ from bids_mcdpc.derivatives.tables import (
     Caveats,
     Regions,
     Rows,
+    atlases_of,
     quantity_of,
     read_bundles,
     read_regions,
@@ -56,15 +58,6 @@ from bids_mcdpc.reports.summary import (
     summarise,
 )
 from bids_mcdpc.stats.formula import tidy
-
-
-def atlases_of(scan):
-    return []  # SHIM
-
-
-def read_registration(scan):
-    return {}  # SHIM
-
 
 FEWEST_FOR_OUTLIERS = 5
 _FAR, _LEAST_DEVIATION, _LEAST_RATIO = 3.5, 0.05, 1.25

@@ -28,6 +28,21 @@ class Streamlines:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self.points[first:end] for first, end in pairwise(self.offsets))
+
+    def moved(self, points: np.ndarray) -> "Streamlines":
+        """With other places for the same points."""
+        return Streamlines(np.ascontiguousarray(points, np.float32), self.offsets)
+
+    def segments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each step's first point, as an index; its middle; and the step."""
+        firsts = np.delete(
+            np.arange(len(self.points)), self.offsets[1:][np.diff(self.offsets) > 0] - 1
+        )
+        steps = self.points[firsts + 1] - self.points[firsts]
+        return firsts, self.points[firsts] + steps / 2, steps
+
     def lengths(self) -> np.ndarray:
         lengths = np.zeros(len(self))
         add_lengths(self.points, self.offsets, lengths)
@@ -59,7 +74,7 @@ def centre_line(model: Streamlines, nodes: int) -> np.ndarray:
     if not len(model):
         return np.full((nodes, 3), np.nan)
     even = np.linspace(0, 1, _MODEL_POINTS)
-    lines = np.array([_along(model.points[a:b], even) for a, b in pairwise(model.offsets)])
+    lines = np.array([_along(line, even) for line in model])
     mean = lines[np.argmax(model.lengths())]
     for _ in range(3):
         apart = [np.sum((way - mean) ** 2, axis=(1, 2)) for way in (lines, lines[:, ::-1])]
@@ -67,6 +82,12 @@ def centre_line(model: Streamlines, nodes: int) -> np.ndarray:
     course = mean[-1] - mean[0]
     mean = mean if course[np.argmax(np.abs(course))] >= 0 else mean[::-1]
     return _along(mean, (np.arange(nodes) + 0.5) / nodes)
+
+
+def evenly(line: np.ndarray, step: float) -> np.ndarray:
+    """A line in equal steps of about this length."""
+    length = np.linalg.norm(np.diff(line, axis=0), axis=1).sum()
+    return _along(line, np.linspace(0, 1, max(round(length / step), 1) + 1))
 
 
 def _along(line: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -102,7 +123,8 @@ class Nodes(NamedTuple):
 class Tally(NamedTuple):
     """Lengths in mm, to which each batch of streamlines adds."""
 
-    fitted: np.ndarray  # (nodes,): in fitted voxels
+    passed: np.ndarray  # in fitted voxel v and nearest to node n, at ``voxel_slots[v] + n``
+    voxel_slots: np.ndarray  # (voxels,)
     followed: np.ndarray  # along fibre f and nearest to node n, at ``slots[f] + n``
     slots: np.ndarray  # (fibres,)
 
@@ -284,7 +306,7 @@ def walk(
                     continue
                 place = _moved(start, middle, step)
                 node = _nearest_node(place, nodes.centres, nodes.first[voxel], nodes.end[voxel])
-                tally.fitted[node] += mm
+                tally.passed[tally.voxel_slots[voxel] + node] += mm
                 fibre = _closest_fibre(grid, voxel, step, cosine * length)
                 if fibre < 0:
                     continue

@@ -115,6 +115,13 @@ def _category(code: str) -> type[Finding]:
     return type(f"Finding[{code}]", (Finding,), {"__doc__": CODES[code].meaning})
 
 
+def __getattr__(name: str) -> type[Finding]:
+    """A category by its own name, as tools look it up that pass warnings between processes."""
+    if (code := name.removeprefix("Finding[").removesuffix("]")) in CODES and code != name:
+        return _category(code)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
 def distinct(*findings: Iterable[Finding]) -> list[Finding]:
     """Each once, in the order given."""
     return list(dict.fromkeys(finding for some in findings for finding in some))

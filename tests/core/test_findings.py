@@ -1,5 +1,6 @@
 import json
 import pickle
+from importlib import import_module
 
 import pytest
 
@@ -27,3 +28,9 @@ def test_a_code_of_a_later_release_is_kept_but_is_no_category():
     assert pickle.loads(pickle.dumps(Finding.from_stored(stored))).stored() == stored
     with pytest.raises(ValueError, match=r"'new' is no code.*one-shell"):
         Finding.category("new")
+
+
+def test_a_category_is_found_in_its_module_by_its_name():
+    kind = type(CHANGED)
+    assert getattr(import_module(kind.__module__), kind.__name__) is kind
+    assert not hasattr(import_module(kind.__module__), "Finding[new]")

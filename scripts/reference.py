@@ -14,7 +14,9 @@ from typing import Any
 
 import bids_mcdpc
 from bids_mcdpc import interfaces, workflows
-from bids_mcdpc.derivatives.outputs import with_tables
+from bids_mcdpc.core.codes import TOPICS
+from bids_mcdpc.core.quantities import QUANTITIES, of_kind
+from bids_mcdpc.derivatives.outputs import DESCS, TABLE
 
 DOCS = Path(__file__).parents[1] / "docs"
 _MEMBERS = {
@@ -87,6 +89,41 @@ def reference() -> str:
     order = ["fit", "open_fit", "plot_voxel", *public]
     names = [name for name in dict.fromkeys(order) if not name.startswith("_")]
     return "\n".join([_HEAD, *(f"{part}\n" for n in names for part in _entry(n, public[n]))])
+
+
+def _maps() -> list[str]:
+    def code(names: tuple[str | None, ...]) -> str:
+        return ", ".join(f"`{name}`" for name in names if name)
+
+    lines = ["| `model-` | `param-` | `desc-` | Volumes | Content |", "|---|---|---|---|---|"]
+    for row in TABLE:
+        first, *others = (QUANTITIES[name] for name in row.params)
+        text = row.text.format(first.text) + (", and likewise the others" if others else "")
+        cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
+        lines.append(f"| {' | '.join(cells)} |")
+    lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
+    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment"):
+        lines.append(f"| `{name}` | {QUANTITIES[name].text} | {QUANTITIES[name].units or ''} |")
+    lines += ["", "| `desc-` | Meaning |", "|---|---|"]
+    lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]
+    return lines
+
+
+def _codes() -> list[str]:
+    lines = []
+    for topic, codes in TOPICS.items():
+        lines += ["", f"### {topic}", "", "| Code | Level | Meaning |", "|---|---|---|"]
+        lines += [f"| `{name}` | {code.level} | {code.meaning} |" for name, code in codes.items()]
+    return [*lines, ""]
+
+
+def with_tables(page: str) -> str:
+    """A page of the manual, with current tables between its markers."""
+    for name, table in {"maps": _maps, "codes": _codes}.items():
+        before, found, rest = page.partition(f"<!-- {name} -->\n")
+        if found:
+            page = before + found + "\n".join([*table(), rest[rest.index(f"<!-- /{name} -->") :]])
+    return page
 
 
 def pages() -> dict[Path, str]:

@@ -113,7 +113,8 @@ def with_floor(dwi: Dwi, findings: list[Finding], name: str = "noise_map") -> Dw
         return dwi
     settings = Settings(n_bootstraps=4, founders=1, noise_channels=dwi.channels)
     voxels = _sample(dwi.data.mapped(), dwi.calibration)
-    solutions = invert(voxels, dwi.acquisition, settings)
+    unmapped = replace(voxels.calibration, noise_map=None)  # or a wrong map would hide the fibres
+    solutions = invert(replace(voxels, calibration=unmapped), dwi.acquisition, settings)
     readings = [*((floor, 1.0) for floor in FLOORS), *(("kept", scale) for scale in _SCALES)]
     costs = np.array([_costs(voxels, solutions, *r, dwi.acquisition, settings) for r in readings])
     costs = costs[:, np.isfinite(costs).all(axis=0)]

@@ -10,6 +10,7 @@ under wide priors, which carry it over a missing shell or echo time. The fit its
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import log_ndtr, xlogy
 
 from bids_mcdpc.method.dwi import Volumes
@@ -17,9 +18,10 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import recovery
 
 _BLOCK = 4096  # voxels at a time
-_AIR = 0.1  # of the brightest voxels' mean signal
+_AIR, _DARK = 0.1, 0.5  # of the brightest voxels' mean signal
+_PATCH = 8  # zeros, in one voxel or in several that touch
 _ODDS = 7.0  # nats, by which a gap must explain a voxel's zeros better than noise does
-_CUTS = (-2, -1, 0, 1, 2)  # noise SDs: the levels below which a pipeline may have written 0
+_CUTS = (0, 1.5, 3, 4.5, 6)  # SDs of the other values, which a floor and a cut make small
 
 
 def predict(signals: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
@@ -64,36 +66,51 @@ def _terms(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def find_gaps(read: Callable[[], Iterable[np.ndarray]], acquisition: Acquisition) -> np.ndarray:
-    """The voxels whose zeros mean "not measured". ``read`` gives the volumes anew each time."""
-    total = count = zeros = np.zeros(())
+    """The voxels whose zeros mean "not measured". ``read`` gives the volumes anew each time.
+
+    Ringing that was clipped leaves stray zeros in dark voxels, such as bone. There a gap counts
+    only if it is a patch, as one at the edge of the view is.
+    """
+    total = usual = zeros = np.zeros(())
     for volume in read():
         measured = np.isfinite(volume) & (volume != 0)
-        total, count = total + np.abs(np.where(measured, volume, 0)), count + measured
-        zeros = zeros + (volume == 0)
-    gaps = (zeros > 0) & _is_tissue(total / np.maximum(count, 1))
+        values = np.abs(np.where(measured, volume, 0))
+        total, zeros = total + values, zeros + (volume == 0)
+        usual = usual + measured * (values.sum(dtype=float) / max(measured.sum(), 1))
+    levels = _relative(total / np.maximum(usual, 1e-300))
+    gaps = (zeros > 0) & (levels > _AIR)
     if gaps.any():
         signals = np.column_stack([volume[gaps] for volume in read()])
         blocks = np.split(signals, range(_BLOCK, len(signals), _BLOCK))
         gaps[gaps] = np.concatenate([_gap_odds(block, acquisition) > _ODDS for block in blocks])
+        patches = ndimage.label(gaps)[0]
+        sizes = np.bincount(patches.ravel(), zeros.ravel())[patches]
+        gaps &= (levels > _DARK) | (sizes >= _PATCH)
     return np.asarray(gaps)
 
 
-def _is_tissue(means: np.ndarray) -> np.ndarray:
-    return np.asarray(
-        means > _AIR * np.quantile(means[means > 0], 0.9) if means.any() else means > 0
-    )
+def _relative(levels: np.ndarray) -> np.ndarray:
+    """As shares of the brightest voxels'."""
+    return np.asarray(levels / np.quantile(levels[levels > 0], 0.9)) if levels.any() else levels
 
 
 def _gap_odds(signals: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The log odds that a voxel's zeros fell regardless of its signal, and not where that is weak.
 
-    Rounding and clipping give 0 with a chance of Φ((c σ − S) / σ), for some cut c. A gap falls on
-    any volumes, one by one or in runs.
+    Rounding and clipping give 0 with a chance of q Φ((c σ − S) / σ): to some share q of the values
+    under some cut c. A gap falls on any volumes, one by one or in runs.
     """
     zero, finite = signals == 0, np.isfinite(signals)
     expected, scatter = predict(np.where(zero, np.nan, signals), acquisition)
-    above, side = expected / scatter, np.where(zero, 1, -1)
-    clipped = [np.sum(log_ndtr(side * (cut - above)), axis=1, where=finite) for cut in _CUTS]
+    step = np.diff(np.unique(signals[finite])).min()  # of integers, in which weak values all tie
+    scatter = np.maximum(scatter, step / 2)
+
+    def of_noise(cut: float) -> np.ndarray:
+        weak = np.where(finite, log_ndtr(cut - expected / scatter), -np.inf)
+        share = zero.sum(axis=1) / np.maximum(np.exp(weak).sum(axis=1), 1e-9)
+        logs = weak + np.log(np.clip(share, 1e-9, 1 - 1e-9))[:, None]
+        return np.asarray(np.where(zero, logs, np.log1p(-np.exp(logs))).sum(axis=1))
+
     n = finite.sum(axis=1)
 
     def of_any(count: np.ndarray) -> np.ndarray:
@@ -101,7 +118,7 @@ def _gap_odds(signals: np.ndarray, acquisition: Acquisition) -> np.ndarray:
         return np.asarray(xlogy(count, share) + xlogy(np.maximum(n - count, 0), 1 - share))
 
     gap = np.maximum(of_any(zero.sum(axis=1)), of_any(np.diff(zero, axis=1).sum(axis=1)))
-    return np.asarray(gap - np.max(clipped, axis=0))
+    return np.asarray(gap - np.max([of_noise(cut) for cut in _CUTS], axis=0))
 
 
 def filled(data: Volumes, acquisition: Acquisition) -> Iterator[np.ndarray]:
@@ -111,7 +128,7 @@ def filled(data: Volumes, acquisition: Acquisition) -> Iterator[np.ndarray]:
         known = np.isfinite(volume)
         total, count = total + np.abs(np.where(known, volume, 0)), count + known
     means = np.asarray(total / np.maximum(count, 1), np.float32)
-    indices = np.flatnonzero(((count < len(acquisition)) & _is_tissue(means)).ravel("F"))
+    indices = np.flatnonzero(((count < len(acquisition)) & (_relative(means) > _AIR)).ravel("F"))
     places: list[list[np.ndarray]] = [[] for _ in range(len(acquisition))]
     values: list[list[np.ndarray]] = [[] for _ in range(len(acquisition))]
     for start in range(0, len(indices), _BLOCK):

@@ -54,6 +54,8 @@ TOPICS = {
         "lost-encoding": Code("All volumes of some time or shape are left out"),
         "missing-values": Code("Some voxels lack some values"),
         "zeros": Code("Zeros that are no measurement are left out"),
+        "no-neighbours": Code("The voxels are too large for the reach of pooling", _ALL, WARNING,
+                              ("pooled",)),
         "voxels-left-out": Code("Voxels of the mask have no fit"),
         "wrapped-values": Code("Integers overflowed"),
         "clipped-values": Code("The brightest values saturate"),

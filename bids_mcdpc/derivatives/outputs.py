@@ -1,14 +1,8 @@
-"""The table of outputs. File names, sidecars and the tables of the manual come from it.
+"""The table of outputs. File names, sidecars and the tables of the manual come from it."""
 
-``python -m bids_mcdpc.derivatives.outputs docs/*.md`` rewrites those tables.
-"""
-
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
-from bids_mcdpc.core.codes import TOPICS
 from bids_mcdpc.core.quantities import QUANTITIES, MapKey, fibre_model, of_kind
 
 MASK = "desc-brain_mask"
@@ -179,43 +173,3 @@ def description(key: MapKey) -> str:
 def units(key: MapKey) -> str | None:
     """None for a pure number."""
     return None if ROWS[key].fill or key.desc == "data" else QUANTITIES[key.param].units
-
-
-def _maps() -> list[str]:
-    def code(names: tuple[str | None, ...]) -> str:
-        return ", ".join(f"`{name}`" for name in names if name)
-
-    lines = ["| `model-` | `param-` | `desc-` | Volumes | Content |", "|---|---|---|---|---|"]
-    for row in TABLE:
-        first, *others = (QUANTITIES[name] for name in row.params)
-        text = row.text.format(first.text) + (", and likewise the others" if others else "")
-        cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
-        lines.append(f"| {' | '.join(cells)} |")
-    lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
-    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment"):
-        lines.append(f"| `{name}` | {QUANTITIES[name].text} | {QUANTITIES[name].units or ''} |")
-    lines += ["", "| `desc-` | Meaning |", "|---|---|"]
-    lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]
-    return lines
-
-
-def _codes() -> list[str]:
-    lines = []
-    for topic, codes in TOPICS.items():
-        lines += ["", f"### {topic}", "", "| Code | Level | Meaning |", "|---|---|---|"]
-        lines += [f"| `{name}` | {code.level} | {code.meaning} |" for name, code in codes.items()]
-    return [*lines, ""]
-
-
-def with_tables(page: str) -> str:
-    """A page of the manual, with current tables between its markers."""
-    for name, table in {"maps": _maps, "codes": _codes}.items():
-        before, found, rest = page.partition(f"<!-- {name} -->\n")
-        if found:
-            page = before + found + "\n".join([*table(), rest[rest.index(f"<!-- /{name} -->") :]])
-    return page
-
-
-if __name__ == "__main__":
-    for path in map(Path, sys.argv[1:]):
-        path.write_text(with_tables(path.read_text("utf-8")), "utf-8")

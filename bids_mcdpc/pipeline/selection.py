@@ -142,7 +142,7 @@ def _holes(count: int) -> str:
 
 
 def _inspect_arrays(dwi: Dwi, findings: list[Finding]) -> Repairs:
-    """Raises ValueError if blank volumes leave too little. Those that are NaN are told later."""
+    """Raises ValueError if blank volumes leave too little. If all are NaN, they are told later."""
     indices = np.flatnonzero(dwi.mask.ravel("F"))
     if len(indices) < FEWEST_VOXELS:
         indices = np.union1d(indices, np.linspace(0, dwi.mask.size - 1, _INSPECTED).astype(int))
@@ -155,6 +155,8 @@ def _inspect_arrays(dwi: Dwi, findings: list[Finding]) -> Repairs:
             f"The data are blank (zero or constant) in {numbered(blank)}, and the rest cannot "
             "stand in; remove those volumes"
         )
+    if blank:
+        blank = tuple(sorted({*blank, *np.flatnonzero(~np.isfinite(values).any(axis=1)).tolist()}))
     gaps = np.zeros(dwi.shape, bool)
     if seen.zeros:
         gaps[np.unravel_index(indices, dwi.shape, order="F")] = find_gaps(

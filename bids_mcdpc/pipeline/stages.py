@@ -119,6 +119,14 @@ def _pool(job: Job, _: Path, findings: list[Finding]) -> PooledScan:
     findings += pooling_notes(
         {key.param: float(np.median(maps[key][present])) for key in shares}, grey
     )
+    step = min(dwi.voxel_size[np.ptp(places, axis=0) > 0], default=0)
+    if 0 < (reach := job.settings.pool_reach) <= round(float(step), 4):
+        option = "--pool-reach" if job.has_files else "pool_reach"
+        text = (
+            f"The voxels lie {step:g} mm apart or more, so none has a neighbour within {reach:g} "
+            f"mm, and nothing is pooled along bundles. Check the voxel size, or raise {option}."
+        )
+        findings.append(Finding("no-neighbours", text))
     return PooledScan(maps, grey)
 
 

@@ -325,13 +325,21 @@ def with_group_caveats(entry: Mapping[str, Any], column: str, scans: Scans) -> d
 
 
 def _by_caveat(figures: Iterable[Holder]) -> list[tuple[Finding, list[Holder]]]:
-    """Findings of one code that affect the same maps are one caveat, whatever their figures."""
+    """Findings of one code that affect the same maps are one caveat, whatever their figures.
+
+    If one scan has such findings in different words, each wording is a caveat of its own.
+    """
+    borne = [(holder, own) for holder in figures for own in holder[1].caveats]
+    wordings = defaultdict(set)
+    for (prefix, _), own in borne:
+        wordings[prefix, own.code, own.affects, own.models].add(_words(own.text))
+    several = {key[1:] for key, texts in wordings.items() if len(texts) > 1}
     kinds, holders = defaultdict(list), defaultdict(list)
-    for holder in figures:
-        for own in holder[1].caveats:
-            kind = _words(own.text) if own.code == UNCODED else (own.code, own.affects, own.models)
-            kinds[kind].append(own)
-            holders[kind].append(holder)
+    for holder, own in borne:
+        alike = own.code, own.affects, own.models
+        kind = (own.code, _words(own.text)) if own.code == UNCODED or alike in several else alike
+        kinds[kind].append(own)
+        holders[kind].append(holder)
     return [(_as_one(tuple(distinct(kinds[kind]))), own) for kind, own in holders.items()]
 
 

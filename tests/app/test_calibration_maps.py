@@ -167,7 +167,7 @@ def test_the_workflow_takes_the_same_files(study, tmp_path):
     ("option", "values", "message"),
     [
         ("--grad-dev", np.zeros((*SMALL, 6)), "Give an image of 9 volumes"),
-        ("--grad-dev", np.tile(np.eye(3).ravel(), (*SMALL, 1)), "as I + L or per cent would"),
+        ("--grad-dev", np.tile(5 * np.eye(3).ravel(), (*SMALL, 1)), "or per cent would"),
         ("--grad-dev", np.full((*SMALL, 9), -4), "more than any gradient coil deviates"),
         ("--b1-map", np.full(SMALL, 800), "8 times the nominal field"),
         ("--b1-map", np.zeros(SMALL), "holds no usable value"),
@@ -184,8 +184,8 @@ def test_a_map_that_cannot_be_meant_is_refused(study, capfd, option, values, mes
 
 def test_a_map_that_may_be_anothers_is_not_used(study):
     b1, affine = add_t1_scan(study)
-    for label in ("run-1", "run-2"):
-        save(study.bids / f"sub-01/fmap/sub-01_{label}_TB1map.nii.gz", b1, affine)
+    for label, values in (("run-1", 0.9 * b1), ("run-2", b1)):
+        save(study.bids / f"sub-01/fmap/sub-01_{label}_TB1map.nii.gz", values, affine)
     assert study.run() == 0
     found(study.record().findings, "file-unused", "run-1_TB1map", "run-2_TB1map")
     assert not study.record().played

@@ -74,12 +74,6 @@ def test_the_table_is_exactly_what_a_fit_of_both_rates_writes(study):
     assert set(study.maps()) == {outputs.map_stem("sub-01", k) + ".nii.gz" for k in outputs.ROWS}
 
 
-def test_the_manual_has_the_current_table():
-    page = (Path(__file__).parents[2] / "docs/outputs.md").read_text("utf-8")
-    assert "<!-- maps -->" in page
-    assert outputs.with_tables(page) == page, f"run: python -m {outputs.__name__} docs/outputs.md"
-
-
 @pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="needs the BIDS validator")
 def test_the_validator_accepts_the_output(clean):
     result = subprocess.run(["bids-validator-deno", clean.out], capture_output=True, text=True)

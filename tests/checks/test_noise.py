@@ -91,6 +91,17 @@ def test_the_data_tell_what_became_of_their_floor(denoised, how):
     assert (calibration.floor == "kept") == (how == "kept") and not doubts
 
 
+@pytest.mark.parametrize(
+    ("factor", "said"), [(15, "too high"), (4, "too high"), (1 / 4, "too low")]
+)
+def test_a_map_on_another_scale_is_named(denoised, factor, said):
+    data, noise = denoised
+    calibration, doubts = Calibration(noise_map=factor * noise), []
+    dwi = Dwi(VolumeArray(data), ACQUISITION, (), calibration=calibration, channels=1)
+    with_floor(dwi, doubts, "sigma.nii")
+    found(doubts, "noise-map", "sigma.nii", said)
+
+
 def test_no_axon_beside_real_ventricles_outruns_free_water(shared):
     data, acquisition = real_scan(shared, "callosum")
     mask = np.zeros(data.shape[:3], bool)

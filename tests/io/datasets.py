@@ -27,7 +27,7 @@ def write_series(
     levels = [part for part in stem.split("_") if part.startswith(("sub-", "ses-"))]
     base = root.joinpath(*levels, "fmap" if stem.endswith("epi") else "dwi", stem)
     if data is None:
-        data = np.random.default_rng(sum(stem.encode())).uniform(1, 2, (*SHAPE, len(b)))
+        data = np.random.default_rng(list(stem.encode())).uniform(1, 2, (*SHAPE, len(b)))
     write_image(base.with_suffix(ext), data, affine)
     np.savetxt(base.with_suffix(".bval"), [b], "%.10g")
     np.savetxt(base.with_suffix(".bvec"), np.transpose(vectors), "%.10f")

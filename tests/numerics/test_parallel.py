@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from bids_mcdpc import fit
+from bids_mcdpc.numerics import parallel
 from bids_mcdpc.numerics.parallel import at_work, spread
 from tests.command import signals, two_echoes
 
@@ -63,3 +64,8 @@ def test_processes_give_the_maps_of_one_thread():
     assert one.names == two.names and one.count.any()
     for name in one.names:
         np.testing.assert_array_equal(two.map(*name), one.map(*name))
+
+
+def test_negative_counts_of_threads_go_down_from_all_cores(monkeypatch):
+    monkeypatch.setattr(parallel, "usable_cores", lambda: 8)
+    assert [parallel.thread_count(n) for n in (None, -1, -2, -20, 3)] == [8, 8, 7, 1, 3]

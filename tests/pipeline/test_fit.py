@@ -289,6 +289,29 @@ def test_volumes_that_are_not_finite_are_left_out_as_blank_ones_are(value):
     assert_same_maps(zero, odd)
 
 
+def test_a_volume_of_zeros_and_one_of_nan_are_told_together():
+    data = SIGNALS.copy()
+    data[:, 3], data[:, 8] = 0, np.nan
+    assert "volumes 3, 8," in found(told(data).findings, "blank-volumes").text
+
+
+def test_zeros_in_a_voxels_last_volumes_count_as_missing():
+    lost = (np.arange(6) == 2)[:, None] & (np.arange(212) >= 190)
+    zero, missing = (told(np.where(lost, own, SIGNALS)) for own in (0, np.nan))
+    found(zero.findings, "zeros", " 1 voxels")
+    assert_same_maps(zero, missing)
+
+
+@pytest.mark.parametrize(
+    ("size", "reach", "alone"),
+    [(12, 12, True), ((2, 12, 15), 12, True), (12, 13, False), (12, 0, False)],
+)
+def test_a_reach_that_holds_no_neighbour_is_told(size, reach, alone):
+    result = told(SIGNALS[:4].reshape(1, 2, 2, -1), voxel_size=size, pool_reach=reach)
+    assert ("no-neighbours" in codes(result.findings)) == alone
+    assert not alone or found(result.findings, "no-neighbours", "12 mm", "pool_reach")
+
+
 LOSSES = pytest.mark.parametrize(
     ("lost", "name", "left", "affected"),
     [

@@ -207,6 +207,15 @@ def test_findings_of_one_code_and_the_same_quantities_are_one_whatever_they_say(
     assert entry["CaveatScans"] == ["2 of 3: sub-0, sub-1", "1 of 3: sub-2"]
 
 
+def test_a_scans_different_findings_of_one_code_keep_their_texts():
+    said = Finding("gain", "Series a is brighter."), Finding("gain", "Series b is noisier.")
+    scans = {f"sub-{n}": {"a": Statistic(FIBRES, "a", 1, "", caveats=said[:n])} for n in (1, 2)}
+    assert [(caveat.finding, caveat.scans) for caveat in gather_caveats(scans)] == [
+        (said[0], ["sub-1", "sub-2"]),
+        (said[1], ["sub-2"]),
+    ]
+
+
 @pytest.mark.parametrize("content", ["{", "[]"])
 def test_a_damaged_sidecar_of_0_3_0_is_named_and_nothing_is_written(
     copy, tmp_path, capsys, content

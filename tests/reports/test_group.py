@@ -242,3 +242,22 @@ def test_another_release_or_commit_is_flagged_and_an_unknown_commit_is_not(copy)
     assert [row["unlike_in"] for row in rows] == ["n/a", "n/a", "the commit", "n/a", "the release"]
     assert rows[2]["release"].endswith("(commit bbbbbbb)") and rows[4]["release"] == "0.1.0"
     assert float(rows[0]["ufa"]) > float(rows[0]["fa"]) > 0
+
+
+def test_sessions_and_scanners_are_joined_and_compared(copy, tmp_path, capsys):
+    for session, tesla in zip("abc", (3, "2.89T", 7), strict=True):
+        clone(copy, "02", session, scanner={"MagneticFieldStrength": tesla})
+    shutil.copytree(copy.bids, raw := tmp_path / "raw")
+    (raw / "participants.tsv").write_text("participant_id\tage\nsub-01\t20\nsub-02\t30\n")
+    (raw / "sub-02").mkdir()
+    (raw / "sub-02/sub-02_sessions.tsv").write_text("session_id\tage\nses-b\t31\nses-c\t32\n")
+    assert group(copy, "-d", str(raw)) == 0
+    assert [(r["age"], r["field_strength"]) for r in table(copy.out / "group.tsv")] == [
+        ("20", "n/a"),
+        ("30", "3"),
+        ("31", "2.89"),
+        ("32", "7"),
+    ]
+    said = capsys.readouterr().err
+    assert "ses-b" not in logged(said, "unlike-scans", "sub-02_ses-c", "field strength")
+    logged(said, "participants", "no row for sub-02_ses-a")

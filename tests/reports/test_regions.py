@@ -115,6 +115,24 @@ def test_doubts_about_a_file_are_told_and_reach_the_group(copy, tmp_path, capsys
         logged(said, "foreign-file", tract.name, "space MNI152")
 
 
+def test_a_table_goes_stale_with_what_it_was_made_from(copy, tmp_path, capsys):
+    def group():
+        capsys.readouterr()
+        assert app([str(copy.bids), str(copy.out), "group"]) == 0
+        return capsys.readouterr().err
+
+    assert run(copy, "--regions", path := atlas(tmp_path)) == 0
+    path.touch()
+    assert "[stale-table]" not in group()
+    atlas(tmp_path, LABELS[::-1, ::-1].swapaxes(0, 1), names=NAMES.replace("along", "across"))
+    said = group()
+    assert logged(said, "stale-table", path) and logged(said, "stale-table", "dseg.tsv")
+    image = nib.load(voxels := copy.path("dtd", "t2", "median"))
+    nib.Nifti1Image(2 * image.get_fdata(), image.affine).to_filename(voxels)
+    logged(group(), "stale-table", "earlier maps")
+    assert not any(name.startswith("region_") for name in table(copy.out / "group.tsv")[0])
+
+
 def test_regions_and_error_bars_reach_the_group_table(copy, tmp_path):
     tract = save(tmp_path / "CST.tck", bundle(1))
     assert run(copy, tract, "--regions", f"mine={atlas(tmp_path)}") == 0

@@ -166,27 +166,29 @@ def on_grid(image: Companion, shape: tuple[int, ...], affine: np.ndarray) -> np.
 
 _PER_CENT_FROM = 10  # no field is ten times the nominal one, or a tenth of it
 _DEGREES_PER = {"deg": 1.0, "°": 1.0, "rad": 180 / np.pi}
-_RELATIVE = re.compile(r"per.?cent|%|p\.?u\b|ratio|relative|fraction", re.IGNORECASE)
+_RELATIVE = re.compile(r"per.?cent|%|\b(p\.?u|ratio|relative|fraction)\b", re.IGNORECASE)
 _ANGLES = re.compile(r"flip.?angle|\bfa.?map|famp|\bdeg(rees?)?\b|°", re.IGNORECASE)
 _DESCRIPTIONS = ("Units", "ImageType", "ImageTypeText", "ImageComments", "Description")
 
 
 def _relative_b1(kind: Auxiliary, path: Path, image: Companion, head: tuple) -> Companion:
     """With 1 as nominal."""
-    nominal = _nominal_angle(kind, path, image.warnings)
-    values = image.values / (
-        nominal or (100 if np.median(image.values[head]) > _PER_CENT_FROM else 1)
-    )
+    large = bool(np.median(image.values[head]) > _PER_CENT_FROM)
+    nominal = _nominal_angle(kind, path, large, image.warnings)
+    values = image.values / (nominal or (100 if large else 1))
     require_plausible(kind, path, values[head])
     known = (values > kind.limits[0]) & (values < kind.limits[1])
     return image._replace(values=np.where(known, values, np.nan))
 
 
-def _nominal_angle(kind: Auxiliary, path: Path, findings: list[Finding]) -> float | None:
+def _nominal_angle(
+    kind: Auxiliary, path: Path, large: bool, findings: list[Finding]
+) -> float | None:
     """In the map's own unit, if it holds angles. An angle of 80° looks like 80%.
 
     Without a stated unit it is refused: Siemens stores tenths of a degree, and states the angle
-    of the readout in place of the one that is mapped.
+    of the readout in place of the one that is mapped. Values that are not ``large`` are no
+    degrees, whatever a description says of the method.
     """
     sidecar = Sidecar.of_file(path)
     units = " ".join(sidecar.words("Units")).lower()
@@ -210,12 +212,13 @@ def _nominal_angle(kind: Auxiliary, path: Path, findings: list[Finding]) -> floa
         "its header": companion_header(path).description,
     }
     for where, text in marks.items():
-        if degrees or (_ANGLES.search(text) and not _RELATIVE.search(f"{units} {text}")):
+        marked = _ANGLES.search(text) and not _RELATIVE.search(f"{units} {text}")
+        if degrees or (large and marked):
             raise refusal(
                 kind,
                 path,
                 f"holds flip angles, as {where} says. State their Units as degree and the nominal "
-                "one as FlipAngle in its sidecar, or convert it",
+                "one as FlipAngle in its sidecar; or its Units as percent, if it was converted",
             )
     return None
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bids_mcdpc.core.findings import Finding, Problems
 from bids_mcdpc.io.bids.scan import Scan, Series
@@ -16,12 +17,13 @@ from bids_mcdpc.io.images import (
     check_size,
     iter_volumes,
     read_header,
+    read_volumes,
     require_grid,
     same_grid,
     to_grid,
 )
 from bids_mcdpc.io.text import parse_number
-from bids_mcdpc.physics.acquisition import B_ZERO
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.relaxation import recovery
 
 # --- Philips' two intensity scales, of which only the floating-point one holds across series.
@@ -371,30 +373,51 @@ def without_twins(scan: Scan, problems: Problems) -> Scan:
     Twice the same noise would pass for signal in denoising, and would narrow the intervals.
     """
     kept: list[Series] = []
-    firsts = {one: next(iter_volumes(one.path)) for one in scan.series} if scan.series[1:] else {}
+    firsts = {s.path: next(iter_volumes(s.path)) for s in scan.series} if scan.series[1:] else {}
     for one in sorted(scan.series, key=lambda series: -series.n_volumes):
-        for other in kept:
-            if _ratio(one, other, [(firsts[one], firsts[other])]) is None:
-                continue
-            pairs = zip(iter_volumes(one.path), iter_volumes(other.path), strict=False)
-            ratio = _ratio(one, other, pairs, _FEWEST_VALUES)
-            start = other.acquisition.select(np.arange(other.n_volumes) < one.n_volumes)
-            both = f"{other.path} and {one.path.name} hold the same data"
-            if ratio and one.acquisition.agrees_with(start):
-                text = f"{both}, so they count once: the second is not fitted. Remove it."
-                problems.warn("duplicate-series", text)
-                kept[kept.index(other)] = twinned = replace(other, twins=(*other.twins, one.path))
-                firsts[twinned] = firsts[other]
+        for index, other in enumerate(kept):
+            alike, ratio = _alike(one.acquisition, other.acquisition), None
+            if _ratio(one, other, [(firsts[one.path], firsts[other.path])]) is not None:
+                pairs = zip(iter_volumes(one.path), iter_volumes(other.path), strict=False)
+                ratio = _ratio(one, other, pairs, _FEWEST_VALUES)
+            in_order = alike.diagonal().all()
+            if ratio if in_order else _is_shuffled(one, other, alike):
+                text = "hold the same data, so they count once: the second is not fitted. Remove it"
+                problems.warn("duplicate-series", f"{other.path} and {one.path.name} {text}.")
+                kept[index] = replace(other, twins=(*other.twins, one.path))
                 break
             if ratio and math.isclose(ratio, 1, rel_tol=SAME):
-                text = (
-                    f"{both}, but their gradients or times differ, so one of them is mislabelled."
+                problems.warn(
+                    "duplicate-series",
+                    f"{other.path} and {one.path.name} hold the same data, but their gradients or "
+                    "times differ, so one is mislabelled. Both are fitted: remove the wrong one.",
                 )
-                problems.warn("duplicate-series", f"{text} Both are fitted: remove the wrong one.")
         else:
             kept.append(one)
     order = [series.path for series in scan.series]
     return replace(scan, series=tuple(sorted(kept, key=lambda series: order.index(series.path))))
+
+
+def _alike(a: Acquisition, b: Acquisition) -> np.ndarray:
+    """Which volumes of one (rows) and the other are the same, but for converters' rounding."""
+    apart = cdist(a.btensors.reshape(-1, 9), b.btensors.reshape(-1, 9))
+    alike = apart <= 0.01 + 0.02 * b.b
+    for axis in a.times.keys() & b.times.keys():
+        alike &= np.isclose(a.times[axis][:, None], b.times[axis], 0.005, 5e-4, equal_nan=True)
+    return np.asarray(alike)
+
+
+def _is_shuffled(a: Series, b: Series, alike: np.ndarray) -> bool:
+    """Whether two hold the same volumes in another order, as when a converter sorts them by b."""
+    if a.n_volumes != b.n_volumes or not alike.any(axis=1).all():
+        return False
+    theirs = read_volumes(b.path)
+
+    def paired(volume: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs = [(volume, theirs[..., v]) for v in np.flatnonzero(own)]
+        return next((pair for pair in pairs if _ratio(a, b, [pair]) is not None), pairs[0])
+
+    return bool(_ratio(a, b, map(paired, iter_volumes(a.path), alike), _FEWEST_VALUES))
 
 
 def _ratio(
@@ -404,12 +427,12 @@ def _ratio(
     reordered = same_grid(a.shape, a.affine, b.shape, b.affine)
     if not reordered and a.shape != b.shape:
         return None
-    ratio, seen = 0.0, set[float]()
+    ratio, seen, steps = 0.0, set[float](), (_step(a), _step(b))
     for pair in volumes:
         x, y = (np.nan_to_num(volume, posinf=0, neginf=0).astype(float) for volume in pair)
         x = to_grid(x, a.affine, b.affine) if reordered else x
         ratio = ratio or float(np.vdot(x, y) / max(np.vdot(y, y), 1e-300))
-        rounding = 1e-5 * np.abs(x).max() + _step(a) + abs(ratio) * _step(b)
+        rounding = 1e-5 * np.abs(x).max() + steps[0] + abs(ratio) * steps[1]
         if np.abs(x - ratio * y).max() > rounding:
             return None
         if len(seen) < fewest:  # in steps so coarse that rounding makes no two images alike
@@ -418,6 +441,6 @@ def _ratio(
 
 
 def _step(series: Series) -> float:
-    """How far storing may have moved a value, with a margin for the error of the ratio."""
+    """How far storing may have moved a value, which some programs cut off and do not round."""
     image: Any = nib.load(series.path)
-    return 0.6 * abs(image.dataobj.slope) if image.get_data_dtype().kind in "iu" else 0.0
+    return 1.1 * abs(image.dataobj.slope) if image.get_data_dtype().kind in "iu" else 0.0

@@ -13,8 +13,8 @@ from bids_mcdpc.checks.stored_values import can_do_without, numbered
 from bids_mcdpc.core.findings import InputError, Problems
 from bids_mcdpc.io.bids.companions import claims, measurement, series_in
 from bids_mcdpc.io.bids.scan import Scan
-from bids_mcdpc.io.bids.sidecars import Name
-from bids_mcdpc.io.images import read_header
+from bids_mcdpc.io.bids.sidecars import Name, Tree
+from bids_mcdpc.io.images import EXTENSIONS, read_header
 from bids_mcdpc.io.text import MAX_TABLE_BYTES, read_text
 
 _EXAMPLE = (
@@ -25,7 +25,7 @@ _SERIES = re.compile(r"""[^\s,;:"'()]*(\.nii(\.gz)?|_dwi)(?![\w.]*\w)""")
 _VERDICT = re.compile(r":\s*(\d+% )?(brighter|darker|further)\b.*")
 _RANGE = re.compile(r"(\d{1,9})(?:\.0\b|\s*[-–—−]\s*(\d{1,9}))?", re.ASCII)
 _SLICE = re.compile(r"\d\s*:\s*\d")  # with its end in MRtrix and MATLAB, but without it in Python
-_THOUSANDS = re.compile(r"(?<![\d,])\d{1,3}[,']\d{3}(?![\d,])|\d[,' ]0\d\d\b")
+_THOUSANDS = re.compile(r"(?<!\d)(?=([1-9]\d{0,2}(?:[,'’]\d|[^\S\t]0)\d\d)(?!\d))")
 _FILLERS = re.compile(r"""\b(volumes?|of|in|and)\b|[\s,;:"'()]""", re.IGNORECASE)
 _CLAUSE_END = re.compile(r";(?=\s*volume)")
 _REMARKS = re.compile(
@@ -34,11 +34,15 @@ _REMARKS = re.compile(
 
 
 class Entry(NamedTuple):
-    """One clause of a list: its place in words, its series if named, its first and last volumes."""
+    """One clause of a list: its place in words, its series if named, its first and last volumes.
+
+    ``grouped`` are its pairs of numbers that may be one with a separator of thousands.
+    """
 
     place: str
     series: str | None
     runs: list[tuple[int, int]]
+    grouped: list[str]
 
 
 def with_exclusions(
@@ -74,6 +78,12 @@ def with_exclusions(
 
 def _volumes(entry: Entry, scan: Scan, index: int) -> Iterator[int]:
     series = scan.series[index]
+    for pair in entry.grouped:
+        if pair[-3] == "0" or int(pair[:-4] + pair[-3:]) <= len(scan.acquisition):
+            raise InputError(
+                f"{entry.place} has {pair}, which may be one number or two. Write numbers "
+                "without separators, and put a blank after each comma between them."
+            )
     for first, last in entry.runs:
         if not first <= last < series.n_volumes:
             raise InputError(
@@ -93,7 +103,17 @@ def _series_of(
             raise InputError(
                 f"{entry.place} names no series, and {scan.prefix} has several. {_EXAMPLE}"
             )
-        return own.index(max(own))
+        ours = scan.series[index := own.index(max(own))].path
+        beside = [
+            name
+            for name in Tree(path.parent).names(path.parent)
+            if name.suffix == "dwi" and name.extension in EXTENSIONS
+            if measurement(name) == measurement(Name.of(ours))
+        ]
+        counts = {read_header(name.path, whole=False).n_volumes for name in beside}
+        if counts and scan.series[index].n_volumes not in counts:
+            return _copy_of(beside[0], entry, scan, problems)
+        return index
     stem = _stem(entry.series)
     for index, series in enumerate(scan.series):
         if stem in (_stem(own.name) for own in (series.path, *series.twins)):
@@ -133,7 +153,7 @@ def _copy_of(named: Name, entry: Entry, scan: Scan, problems: Problems) -> int |
     if not any(measurement(n) == measurement(named) and n.path not in ours for n in beside):
         problems.warn(
             "file-unused",
-            f"{entry.place} names {named.path.name}, whose volumes cannot be found among those of "
+            f"{entry.place} is for {named.path.name}, whose volumes cannot be found among those of "
             f"{scan.prefix}, so they are not left out. If they are still there, name them by "
             f"their place in {scan.series[0].path.name}.",
         )
@@ -150,8 +170,9 @@ def _entries(path: Path) -> Iterator[Entry]:
     titles = []
     if filled and not re.search(r"\d", filled[0][1]) and not _SERIES.search(filled[0][1]):
         head = filled.pop(0)[1]
-        filled = [(number, _without_remarks(line, head)) for number, line in filled]
-        titles = re.findall(r"[^\t,;]*\w[^\t,;]*", _without_remarks(head, head))
+        head, *rows = _without_remarks(head, [line for _, line in filled])
+        filled = [(number, row) for (number, _), row in zip(filled, rows, strict=True)]
+        titles = re.findall(r"[^\t,;]*\w[^\t,;]*", head)
     else:
         filled = [(number, _without_last_words(line)) for number, line in filled]
     if re.fullmatch(r"[01](\W+[01]){3,}", " ".join(line.strip() for _, line in filled)):
@@ -165,30 +186,42 @@ def _entries(path: Path) -> Iterator[Entry]:
             rest = _FILLERS.sub("", _RANGE.sub(" ", text))
             if rest or _SLICE.search(text) or len(names) > 1 or (names and not runs):
                 raise InputError(f"{place} is unclear: {clause.strip()[:80]!r}. {_EXAMPLE}")
-            if grouped := _THOUSANDS.search(text):
-                raise InputError(
-                    f"{place} has {grouped[0]}, which may be one number or two. Write numbers "
-                    "without separators, and put a blank after each comma between them."
-                )
             if len(runs) > 1 and len(titles) > 1 + len(names):
                 raise InputError(
                     f"{place} has numbers under the titles {', '.join(titles)[:80]}, and not all "
                     "may be volumes. Keep only a column of series and one of volumes."
                 )
             if runs:
-                yield Entry(place, names[0] if names else None, runs)
+                yield Entry(place, names[0] if names else None, runs, _THOUSANDS.findall(text))
 
 
-def _without_remarks(line: str, head: str) -> str:
-    """Less its cells under titles such as 'reason'."""
+def _without_remarks(head: str, lines: list[str]) -> list[str]:
+    """The titles and the lines, less the columns under titles such as 'reason'.
+
+    A column of series stays under any title, and so does one of numbers that may be the volumes.
+    """
     mark = next((mark for mark in "\t;," if mark in head), "\t")
     titles = head.split(mark)
-    cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
-    if len(cells) > len(titles) and mark != "\t":  # a list of volumes or a remark has commas
-        words = [n for n, cell in enumerate(cells) if n >= len(titles) - 1 and _is_remark(cell)]
+    rows = [next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for line in lines]
+    counting = ["vol" in title.lower() for title in titles]
+
+    def holds_remarks(n: int) -> bool:
+        cells = [row[n] for row in rows if len(row) > n]
+        if counting[n] or not _REMARKS.search(titles[n]):
+            return False
+        named = all(map(_SERIES.search, cells))
+        return any(map(_is_remark, cells)) or (any(counting) and not named)
+
+    remarks = set(filter(holds_remarks, range(len(titles))))
+
+    def rest(cells: list[str], line: str) -> str:
+        if len(cells) <= len(titles) or mark == "\t":
+            return "\t".join(cell for n, cell in enumerate(cells) if n not in remarks)
+        # A list of volumes or a remark has commas.
+        words = [n for n in range(len(titles) - 1, len(cells)) if _is_remark(cells[n])]
         return mark.join(cells[: words[0]]) if words and _REMARKS.search(titles[-1]) else line
-    titled = zip(cells, [*titles, *[""] * len(cells)], strict=False)
-    return "\t".join(cell for cell, title in titled if not _REMARKS.search(title))
+
+    return [rest(titles, head), *map(rest, rows, lines)]
 
 
 def _without_last_words(line: str) -> str:

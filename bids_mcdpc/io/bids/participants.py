@@ -76,8 +76,8 @@ def _sessions(
     stem = f"sub-{subject}_sessions" if subject else "sessions"
     if path := _find(folder, stem, study):
         dictionaries = [_named(dataset, "sessions", ".json"), _named(folder, stem, ".json")]
-        for labels, cells in _read(path, list(_PREFIXES)[bool(subject) :], dictionaries, study):
-            yield path, (subject or labels[0], labels[-1]), cells
+        for (own, session), cells in _read(path, list(_PREFIXES), dictionaries, study, subject):
+            yield path, (own, session), cells
 
 
 def _join(
@@ -109,18 +109,26 @@ def _named(folder: Path, stem: str, extension: str) -> Path | None:
 
 
 def _read(
-    path: Path, keys: Sequence[str], dictionaries: Sequence[Path | None], study: Participants
+    path: Path,
+    keys: Sequence[str],
+    dictionaries: Sequence[Path | None],
+    study: Participants,
+    subject: str | None = None,
 ) -> Iterable[tuple[tuple[str, ...], dict[str, str]]]:
-    """Each row's labels under the ``keys``, and its other cells. The study gains the columns."""
+    """Each row's labels under the ``keys``, and its other cells. The study gains the columns.
+
+    A row that names no participant is the ``subject``'s.
+    """
     text, warnings = read_wording(path, MOST_BYTES)
     rows: dict[tuple[str, ...], dict[str, str]] = {}
-    for row in parse_rows(path, *_from_header(path, text, keys[0])):
+    for row in parse_rows(path, *_from_header(path, text, keys[-1])):
+        if subject and not any(map(_KEY_CELLS["participant"].fullmatch, row)):
+            row["participant_id"] = subject
         labels = tuple(_take_label(path, row, key) for key in keys)
+        labels = (labels[0] or subject or "", *labels[1:])
         cells = {
             name.removeprefix("# "): MISSING if SPREADSHEET_ERROR.fullmatch(cell) else cell
             for name, cell in row.items()
-            if not any(pattern.fullmatch(name) for pattern in _KEY_CELLS.values())
-            or keys == ["participant"]
         }
         if all(labels) and rows.setdefault(labels, cells) != cells:
             whose = "_".join(_PREFIXES[key] + own for key, own in zip(keys, labels, strict=True))

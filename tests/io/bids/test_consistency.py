@@ -135,3 +135,19 @@ def test_computed_maps_do_not_fail_the_subject(tmp_path, fields, inherits):
             kept.with_suffix(extension).rename(tmp_path / f"dwi{extension}")
     scan = only_scan(tmp_path)
     assert len(scan.series) == 1 and [left.path for left in scan.skipped] == [image]
+
+
+@pytest.mark.parametrize(
+    ("fields", "marked"),
+    [
+        ({"DeepLearning": True}, True),
+        ({"DeepLearningDetails": "0.75\\High"}, True),
+        ({"ImageTypeText": ["ORIGINAL", "PRIMARY", "DRB", "NORM"]}, True),
+        ({"DeepLearning": False, "ImageType": ["ORIGINAL", "DIFFUSION"]}, False),
+    ],
+)
+def test_denoising_on_the_scanner_is_told(tmp_path, fields, marked):
+    write_series(tmp_path, **fields)
+    warnings = only_scan(tmp_path).warnings
+    assert codes(warnings) == ["denoised"] * marked
+    assert not marked or found(warnings, "denoised", "sub-01_dwi.nii.gz", "deep learning")

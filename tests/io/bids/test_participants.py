@@ -1,9 +1,10 @@
 import pytest
 
-from bids_mcdpc.io.bids.participants import read_participants
+from bids_mcdpc.io.bids.participants import Participants, read_participants
 from tests.findings import codes, found
 
 TABLE = "participant_id\tage\nsub-01\t30\nsub-02\tn/a\n"
+VISITS = "participant_id\tsession_id\tage\nsub-01\tses-a\t31\nsub-01\tses-b\tn/a\n"
 
 
 @pytest.mark.parametrize(
@@ -21,13 +22,14 @@ def test_the_table_reads_the_same_however_it_is_saved(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     (tmp_path / "participants.json").write_text('{"Age": {"Units": "years"}}')
     rows = {"01": {"age": "30"}, "02": {"age": "n/a"}}
-    assert read_participants(tmp_path) == ({"age": {"Units": "years"}}, rows, ())
+    assert read_participants(tmp_path) == Participants({"age": {"Units": "years"}}, rows)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "mac_roman"])
 def test_a_code_page_is_not_guessed_in_silence(tmp_path, encoding):
     (tmp_path / "participants.tsv").write_bytes(TABLE.replace("30", "Malmö").encode(encoding))
-    _, rows, warnings = read_participants(tmp_path)
+    study = read_participants(tmp_path)
+    rows, warnings = study.rows, study.warnings
     assert (rows["01"]["age"] == "Malmö") == (encoding != "mac_roman")
     assert codes(warnings) == ["text-encoding"] * (not encoding.startswith("utf"))
     assert not warnings or found(warnings, "text-encoding", "participants.tsv", "line 2")
@@ -36,3 +38,32 @@ def test_a_code_page_is_not_guessed_in_silence(tmp_path, encoding):
 def test_a_table_in_another_format_is_told(tmp_path):
     (tmp_path / "participants.csv").write_text(TABLE)
     found(read_participants(tmp_path).warnings, "participants", "participants.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("sub-01/sub-01_sessions.tsv", "session_id\tage\nses-a\t31\nses-b\tn/a\n"),
+        ("sub-01/sub-01_Sessions.tsv", "Visits\n\nage;Session ID\n31;a\n;b\n"),
+        ("sub-01/sub-01_sessions.tsv", f"{VISITS}sub-02\tses-a\t70\n"),
+        ("sessions.tsv", VISITS),
+    ],
+)
+def test_a_sessions_value_holds_over_its_subjects(tmp_path, name, text):
+    (tmp_path / "raw/sub-01").mkdir(parents=True)
+    (tmp_path / "raw/participants.tsv").write_text(TABLE)
+    (tmp_path / "raw" / name).write_text(text)
+    study = read_participants(tmp_path, tmp_path / "raw", subjects=["01"])
+    assert [study.cells("01", session) for session in "ab"] == [{"age": "31"}, {"age": "30"}]
+    assert list(study.columns) == ["age"] and not study.warnings
+
+
+def test_tables_that_disagree_or_are_broken_are_named(tmp_path):
+    (tmp_path / "raw/sub-01").mkdir(parents=True)
+    (tmp_path / "participants.tsv").write_text(TABLE)
+    (tmp_path / "raw/participants.tsv").write_text(TABLE.replace("30", "3").replace("n/a", "9"))
+    (tmp_path / "raw/sub-01/sub-01_sessions.tsv").write_text("visit\tage\na\t31\n")
+    study = read_participants(tmp_path, tmp_path / "raw", subjects=["01"])
+    assert study.rows == {"01": {"age": "30"}, "02": {"age": "9"}}
+    found(study.warnings, "participants", "raw/participants.tsv", "age 3,")
+    found(study.warnings, "participants", "sub-01_sessions.tsv", "session_id")

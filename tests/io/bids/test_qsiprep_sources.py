@@ -137,13 +137,14 @@ def test_a_sidecar_may_state_the_main_field(tmp_path):
 @pytest.mark.parametrize(
     ("stage", "said"), [(None, "unless told not to"), ("final", "QSIPrep divided"), ("none", "")]
 )
-def test_bias_correction_is_told_where_it_moves_relaxation(tmp_path, stage, said):
+@pytest.mark.parametrize("key", ["b1_biascorrect_stage", "dwi_biascorrect"])
+def test_bias_correction_is_told_where_it_moves_relaxation(tmp_path, stage, said, key):
     qsiprep(tmp_path, "sub-01_acq-a", EchoTime=0.06)
     if stage:
         (log := tmp_path / "sub-01/log/20250101-120000_a").mkdir(parents=True)
-        (log / "qsiprep.toml").write_text(f'[workflow]\nb1_biascorrect_stage = "{stage}"\n')
+        (log / "qsiprep.toml").write_text(f'[workflow]\n{key} = "{stage}"\n')
     assert not only_scan(tmp_path).warnings
     qsiprep(tmp_path, "sub-01_acq-b", levels=(0.5,), EchoTime=0.11)
     warnings = only_scan(tmp_path).warnings
     assert codes(warnings) == ["qsiprep-bias-field"] * bool(said)
-    assert not said or found(warnings, "qsiprep-bias-field", said, "--b1-biascorrect-stage none")
+    assert not said or found(warnings, "qsiprep-bias-field", said, "--dwi-biascorrect none")

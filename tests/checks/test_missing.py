@@ -74,7 +74,8 @@ def test_a_gap_is_found_in_any_volumes(acquisition, pattern):
     ids=["rounded", "cut off", "less the floor", "less its mean"],
 )
 def test_zeros_of_weak_signals_stay(acquisition, snr, store):
-    assert gaps(store(voxels(acquisition, snr)[1]), acquisition).mean() < 0.01
+    most = 0.05 if acquisition.b.max() > 5 else 0.01  # a shell that is nearly all 0 is extrapolated
+    assert gaps(store(voxels(acquisition, snr)[1]), acquisition).mean() < most
 
 
 def test_a_dark_voxel_has_a_gap_only_in_a_patch():

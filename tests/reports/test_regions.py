@@ -121,7 +121,8 @@ def test_a_table_goes_stale_with_what_it_was_made_from(copy, tmp_path, capsys):
         assert app([str(copy.bids), str(copy.out), "group"]) == 0
         return capsys.readouterr().err
 
-    assert run(copy, "--regions", path := atlas(tmp_path)) == 0
+    path = atlas(tmp_path)
+    assert run(copy, "--regions", path) == 0
     path.touch()
     assert "[stale-table]" not in group()
     atlas(tmp_path, LABELS[::-1, ::-1].swapaxes(0, 1), names=NAMES.replace("along", "across"))

@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 
 from bids_mcdpc.io.bids.scan import iter_joined
-from tests.findings import found
+from tests.findings import codes, found
 from tests.io.datasets import LAS, SHAPE, only_scan, refusal, write_image, write_series
 
 TRUE = np.arange(1, 193.0).reshape(*SHAPE, 8)
+MIRRORED = TRUE[::-1]  # or the second series would be the first one's twin
 
 
 def pair(root, first, second, names=("run-1", "run-2")):
@@ -14,9 +15,9 @@ def pair(root, first, second, names=("run-1", "run-2")):
         write_series(root, f"sub-01_{name}_dwi", **fields)
 
 
-def philips(floating, rescale, scale):
+def philips(floating, rescale, scale, true=TRUE):
     return {
-        "data": TRUE * (1 if floating else rescale * scale),
+        "data": true * (1 if floating else rescale * scale),
         "UsePhilipsFloatNotDisplayScaling": floating,
         "PhilipsRescaleSlope": rescale,
         "PhilipsScaleSlope": scale,
@@ -25,20 +26,20 @@ def philips(floating, rescale, scale):
 
 @pytest.mark.parametrize("flags", [(0, 0), (0, 1), (1, 0), (1, 1), (False, False)])
 def test_philips_series_come_on_one_scale(tmp_path, flags):
-    pair(tmp_path, philips(flags[0], 1.4, 0.002), philips(flags[1], 0.9, 0.011))
+    pair(tmp_path, philips(flags[0], 1.4, 0.002), philips(flags[1], 0.9, 0.011, MIRRORED))
     scan = only_scan(tmp_path)
     first, second = np.split(np.array(list(iter_joined(scan))), 2)
-    np.testing.assert_allclose(second, first, rtol=1e-5)
+    np.testing.assert_allclose(second[:, ::-1], first, rtol=1e-5)
     assert scan.series[0].scale == 1 and not scan.warnings
 
 
 def test_the_headers_slope_shows_which_philips_scale_was_applied(tmp_path):
     pair(tmp_path, philips(1, 1.4, 0.5), philips(1, 3.0, 2.0) | {"PhilipsRWVSlope": 7.0})
-    image = nib.Nifti1Image((2 * TRUE).astype("i2"), LAS)
+    image = nib.Nifti1Image((2 * MIRRORED).astype("i2"), LAS)
     image.header.set_slope_inter(7, 0)
     image.to_filename(tmp_path / "sub-01/dwi/sub-01_run-2_dwi.nii.gz")
     first, second = np.split(np.array(list(iter_joined(only_scan(tmp_path)))), 2)
-    np.testing.assert_allclose(second, first, rtol=1e-5)
+    np.testing.assert_allclose(second[:, ::-1], first, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +47,7 @@ def test_the_headers_slope_shows_which_philips_scale_was_applied(tmp_path):
     [
         (
             philips(0, 1, 2),
-            philips(0, 1, 3) | {"PhilipsScaleSlope": None},
+            philips(0, 1, 3, MIRRORED) | {"PhilipsScaleSlope": None},
             "intensity-scale",
             "PhilipsScaleSlope",
         ),

@@ -25,7 +25,7 @@ _COLOUR_TABLES = (
     r'(\d+)(?:\s+[\d.]+){6}\s+"(.*)"',  # ITK-SNAP
     r"(\d+)\s+(.+?)(?:\s+\d{1,3}){4}",  # FreeSurfer
 )
-_MRTRIX_TABLE = r"(\d+)\s+\S+\s+(\S+)(?:\s+\d{1,3}){4}"  # with a short name, such as L.TH, first
+_MRTRIX_TABLE = r"(\d+)\s+\S+\s+(.+?)(?:\s+\d{1,3}){4}"  # with a short name, such as L.TH, first
 _PLAIN_LISTS = (r"(\d+) *\t([^\t]+).*", r'(\d+)\s*[;,]\s*("[^"]*"|[^;,]+).*', r"(\d+) +(.+)")
 _BACKGROUND = re.compile(
     r"back|unknown|unlabel|unassigned|unclassified|undefined|clear label|outside|medial.?wall|"

@@ -103,6 +103,6 @@ def test_scaled_values_that_are_no_labels_are_refused(tmp_path, values, dtype, c
 
 
 def test_mrtrix_s_table_gives_each_node_its_first_long_name(tmp_path):
-    rows = ["0 ??? Unknown", "1 L.TH Left-Thalamus", "1 L.TH Left-Thalamus-Proper", "2 R.CA right"]
+    rows = ["0 ??? Unknown", "1 L.TH Left-Thalamus", "1 L.TH Left-Thalamus-Proper", "2 R.CA Área 4"]
     text = "# Nodes\n\n" + "".join(f"{row}   0 118 14 255\n" for row in rows)
-    assert named(tmp_path, text).regions == {1: "Left-Thalamus", 2: "right"}
+    assert named(tmp_path, text).regions == {1: "Left-Thalamus", 2: "Área 4"}

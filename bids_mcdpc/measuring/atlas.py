@@ -1,5 +1,6 @@
 """From an atlas to a scan's named bundles, or to the reason why it has none."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,8 +68,13 @@ def add_atlas(scan: SavedFit, request: Request) -> tuple[Path | None, list[Findi
     return scan.path(endings[0]) if accepted else None, findings
 
 
-def measure_atlas(scan: SavedFit, request: Request, folder: Path) -> tuple[bool, list[Finding]]:
-    """Writes into ``folder``, under the scan's prefix. Returns whether there are named bundles."""
+def measure_atlas(
+    scan: SavedFit, request: Request, folder: Path, volumes: Iterable[np.ndarray] | None = None
+) -> tuple[bool, list[Finding]]:
+    """Writes into ``folder``, under the scan's prefix. Returns whether there are named bundles.
+
+    ``volumes`` are those of the corrected series, if these do not lie beside the maps.
+    """
     source, stem = atlas_folder(request.atlas), str(folder / scan.record.prefix)
     name, template = atlas_labels(source)[0], read_template(source)
 
@@ -83,7 +89,7 @@ def measure_atlas(scan: SavedFit, request: Request, folder: Path) -> tuple[bool,
     if (fitted := volume_of(scan.fitted, scan.affine)) < _LEAST_FITTED * whole:
         return refusal(_wrong_size("the fitted voxels fill", fitted, whole), expected)
     image = scan.path(f"{outputs.PREPROCESSED}.nii.gz")
-    anatomy = anatomy_of(iter_volumes(image), scan.acquisition, scan.affine)
+    anatomy = anatomy_of(volumes or iter_volumes(image), scan.acquisition, scan.affine)
     if not _SIZES[0] < (size := volume_of(anatomy.brain, scan.affine)) / whole < _SIZES[1]:
         return refusal(_wrong_size("what was scanned fills", size, whole), expected)
 

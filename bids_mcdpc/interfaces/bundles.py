@@ -123,11 +123,11 @@ class NamedBundles(SimpleInterface):
             "overlay_file": f"atlas-{name}_{REGISTRATION}.png",
         }
         paths = {field: folder / f"{scan.record.prefix}_{end}" for field, end in endings.items()}
-        self._results = {field: str(path) for field, path in paths.items() if path.exists()}
+        found: dict[str, Any] = {field: str(path) for field, path in paths.items() if path.exists()}
         for finding in findings:
             LOG.warning("%s: %s [%s]", scan.record.prefix, finding, finding.code)
         told = {"warnings": list(map(str, findings)), "codes": [own.code for own in findings]}
-        self._results |= told | {"accepted": accepted}
+        self._results = found | told | {"accepted": accepted}
         return runtime
 
 

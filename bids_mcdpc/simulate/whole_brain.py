@@ -31,8 +31,8 @@ FIELD_OF_VIEW = np.array([168.0, 204.0, 156.0])  # mm
 _MIDDLE = np.array([0.0, -18.0, 8.0])  # of the template's brain
 _BENDING, _BENDING_WIDTH = 2.0, 12.0  # mm: the SD of the deformation along an axis; its smoothness
 _REACH = 3.0  # mm from a bundle's streamlines, within which a fixel may be its own
-_WHITE = (0.05, 0.25)  # the summed QA of a voxel without fibres, and of one without grey matter
-_LEAST_SHARE = 0.2  # of a voxel's QA, for a fibre
+_WHITE = (0.05, 0.35)  # the summed QA of a voxel without fibres, and of one without grey matter
+_LEAST_SHARE = 0.15  # of a voxel's QA, for a fibre
 _BLOCK = 512  # fibres at a time
 
 
@@ -136,7 +136,10 @@ class WholeBrain:
         sizes = np.linalg.norm(peaks, axis=-1)
         sizes *= sizes > _LEAST_SHARE * sizes.sum(axis=-1, keepdims=True)
         total = sizes.sum(axis=-1, keepdims=True)
-        shares = sizes / np.maximum(total, 1e-9) * np.interp(total, _WHITE, (0, 0.97))
+        shares = np.sqrt(sizes)  # a mean over many brains dims the lesser fibres of crossings
+        shares *= np.interp(total, _WHITE, (0, 0.97)) / np.maximum(
+            shares.sum(axis=-1, keepdims=True), 1e-9
+        )
         starts = np.broadcast_to(self._places[..., None, :], peaks.shape)[shares > 0]
         axes, steps = np.zeros(peaks.shape), unit(peaks[shares > 0])
         axes[shares > 0] = unit(self.to_scan(starts + steps) - self.to_scan(starts - steps))

@@ -15,7 +15,7 @@ from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.progress import Progress, doing, tell
 from bids_mcdpc.io.text import MISSING, number
 from bids_mcdpc.reports.comparability import listing
-from bids_mcdpc.reports.group import Group
+from bids_mcdpc.reports.group import Sample
 from bids_mcdpc.stats.familywise import correct, sign_flips
 from bids_mcdpc.stats.formula import Design, ModelError, Variable, factor, parse, variable
 from bids_mcdpc.stats.linear import Effects, Subjects, fit, orthonormal
@@ -28,7 +28,7 @@ _USUAL = (("t2axon", "faxon"), ("t2", "diso"))
 _CONFOUNDS = {"snr": "the SNR", "fd_mean": "motion", "scanner": "the scanner", "site": "the site"}
 
 
-def choose_quantities(asked: Sequence[str], group: Group) -> list[str]:
+def choose_quantities(asked: Sequence[str], group: Sample) -> list[str]:
     """Those that were asked for, or the usual ones that the scans have."""
 
     def exists(name: str) -> bool:
@@ -54,7 +54,7 @@ def _nothing_measured() -> ModelError:
 class Inference:
     """A model, checked against the group's scans. Raises ModelError."""
 
-    def __init__(self, group: Group, options: Options) -> None:
+    def __init__(self, group: Sample, options: Options) -> None:
         if not group.sources:
             raise _nothing_measured()
         self.group, self.options, self.findings = group, options, list[Finding]()
@@ -78,13 +78,13 @@ class Inference:
         }
         self._check_design()
 
-    def _warn(self, code: str, text: str) -> None:
+    def warn(self, code: str, text: str) -> None:
         self.findings.append(Finding(code, text))
 
     def _column(self, name: str) -> str:
         columns, sources = self.group.columns, self.group.sources
         if (free := self.group.joined.get(name, name)) != name:
-            self._warn("typed-column", f"The term {name} is our column. Yours is named {free}.")
+            self.warn("typed-column", f"The term {name} is our column. Yours is named {free}.")
         if name in columns or any(title_of(name, source) for source in sources):
             return name
         alike = [own for own in columns if own.casefold() == name.casefold()]
@@ -125,7 +125,7 @@ class Inference:
                     "take it out of --model."
                 )
             if lacking:
-                self._warn("left-out-of-test", f"{listing(lacking)}: no {name}, and so in no test.")
+                self.warn("left-out-of-test", f"{listing(lacking)}: no {name}, and so in no test.")
         return scans
 
     def _subjects(self, scans: Iterable[int], fixed: bool = False) -> Subjects:
@@ -180,13 +180,13 @@ class Inference:
                     )
             for name in design.held(term):
                 if not (design.variables[name].levels or name in self.formula.centred):
-                    self._warn(
+                    self.warn(
                         "weak-test",
                         f"As it interacts with {name}, {label(term)} is tested where {name} is 0. "
                         f"Write center({name}) to test it at the mean.",
                     )
         if (least := 2.0 ** (1 - len(self.subjects))) > ALPHA:
-            self._warn(
+            self.warn(
                 "weak-test",
                 f"With {len(self.subjects)} subjects, p_fwe cannot fall below {least:g}. It takes "
                 f"six to reach {ALPHA}.",
@@ -212,8 +212,8 @@ class Inference:
         factors = [name for name, own in self.variables.items() if own.levels]
         telling = [name for name in factors if any(name in term for term in self.tested)]
         analysis = Analysis(
-            self.folder, self.text, self.scans, len(self.subjects), self.fixed, signs.shape[1], seed,
-            list(dict.fromkeys(telling + factors)), len(telling), results, findings,
+            self.folder, self.text, self.scans, len(self.subjects), self.fixed, signs.shape[1],
+            seed, list(dict.fromkeys(telling + factors)), len(telling), results, findings,
         )  # fmt: skip
         caveats = {
             kind: {q: group.described(table, t) for q in quantities if (t := title_of(q, table))}
@@ -237,7 +237,7 @@ class Inference:
         titles = {name: title_of(name, source) for name in self.of_items}
         if lacking := [name for name, title in titles.items() if not title]:
             text = f"The {source.kind} have no {listing(lacking)}, and are not tested."
-            self._warn("left-out-of-test", text)
+            self.warn("left-out-of-test", text)
             return
         order: slice | np.ndarray = slice(None)
         lengths = None
@@ -298,7 +298,7 @@ class Inference:
                         advice = "The model allows for it only as far as its effect adds linearly."
                     elif not name:
                         advice = "The scans that are left may not stand for the others: compare n."
-                    self._warn(
+                    self.warn(
                         "confounded",
                         f"The tested term {label} goes with {what} (p = {max(p, 1e-9):.2g}). "
                         f"{advice}",

@@ -119,7 +119,7 @@ class Member:
 
 
 @dataclass
-class Group:
+class Sample:
     """``cells`` hold, as tidy text, what each member's rows in the long tables start with.
 
     ``columns`` describes those, and ``joined`` gives the name that each of the user's has there.
@@ -155,11 +155,11 @@ def gathered(
     participants: Participants,
     notes: list[Finding],
     advance: Callable[[int], None],
-) -> Iterator[Group]:
+) -> Iterator[Sample]:
     """Read each scan once. The records are in the order of their subjects."""
     with ExitStack() as stack:
         tables = {k: stack.enter_context(closing(LongTable(k, output_dir))) for k in cohort.KEYS}
-        group = Group([], participants, tables, [*notes])
+        group = Sample([], participants, tables, [*notes])
         for scan, record in enumerate(records):
             member, bundles, regions = _member(output_dir, record)
             group.members.append(member)
@@ -201,8 +201,9 @@ def _member(output_dir: Path, record: Record) -> tuple[Member, dict[str, Bundles
 
 def _read(member: Member, scan: SavedFit, bundles: Mapping[str, Bundles], regions: Regions) -> None:
     member.registration, own = read_registration(scan), bundles[OWN]
-    figures = [*summarise(scan), *_bearers(REGIONS, regions.caveats)]
+    figures = summarise(scan)
     figures += [figure for some in bundles.values() for figure in _bearers(BUNDLES, some.caveats)]
+    figures += _bearers(REGIONS, regions.caveats)
     if (angle := member.registration.get("angle")) is not None:
         text = "Median angle between the atlas's fibres and the scan's"
         figures.append(Statistic(QUALITY, ANGLE, angle, text, "deg"))
@@ -282,7 +283,7 @@ def _compare(members: list[Member]) -> Iterator[Finding]:
         )
 
 
-def _withhold_unlike_profiles(group: Group) -> Iterator[Finding]:
+def _withhold_unlike_profiles(group: Sample) -> Iterator[Finding]:
     """A node must be the same place in every scan. An atlas sees to their direction itself."""
     table, odd = group.tables[cohort.PROFILES], defaultdict(list)
     for bundle in table.by_bundle():
@@ -303,7 +304,7 @@ def _withhold_unlike_profiles(group: Group) -> Iterator[Finding]:
         )
 
 
-def _gather_fixels(group: Group) -> Iterator[Finding]:
+def _gather_fixels(group: Sample) -> Iterator[Finding]:
     """The space of most scans comes first."""
     for space, _ in Counter(space for m in group.members for space in m.fixels).most_common():
         folders = {s: m.fixels[space] for s, m in enumerate(group.members) if space in m.fixels}
@@ -349,7 +350,7 @@ def own_figures(members: Iterable[Member]) -> list[Statistic]:
     return sorted(figures.values(), key=lambda figure: TOPICS.index(figure.topic))
 
 
-def _join(group: Group) -> None:
+def _join(group: Sample) -> None:
     """Fill in the columns that the long tables start with."""
     participants, rows = group.participants, [_row(member) for member in group.members]
     titles = {title for table in group.tables.values() for title in table.titles}
@@ -378,7 +379,7 @@ def _join(group: Group) -> None:
         group.cells.append(cells | {name: own[scan] for name, own in theirs.items()})
 
 
-def write_long_tables(output_dir: Path, group: Group) -> None:
+def write_long_tables(output_dir: Path, group: Sample) -> None:
     for kind, table in group.tables.items():
         path = output_dir / f"group_{kind}.tsv"
         if table.items:
@@ -389,7 +390,7 @@ def write_long_tables(output_dir: Path, group: Group) -> None:
             remove(path.with_suffix(".json"))
 
 
-def write_wide_table(output_dir: Path, group: Group) -> None:
+def write_wide_table(output_dir: Path, group: Sample) -> None:
     """group.tsv, a row at a time. Of the bundles it has only the user's own."""
     participants, scans = group.participants, group.scans
     ours = _LEADING | {
@@ -418,7 +419,7 @@ def write_wide_table(output_dir: Path, group: Group) -> None:
     write_described(output_dir / "group.tsv", identity | theirs | ours, rows())
 
 
-def _stems(group: Group) -> dict[LongTable, dict[int, tuple[str, str]]]:
+def _stems(group: Sample) -> dict[LongTable, dict[int, tuple[str, str]]]:
     """How each item's columns start, and its name. Only a region's number is surely plain."""
     bundles, regions = group.tables[cohort.BUNDLES], group.tables[cohort.REGIONS]
     rows = [dict(zip(regions.keys, item, strict=True)) for item in regions.items]
@@ -446,7 +447,7 @@ def _wide_titles(table: LongTable) -> dict[str, str]:
 
 
 def _wide_columns(
-    group: Group, table: LongTable, stems: Mapping[int, tuple[str, str]]
+    group: Sample, table: LongTable, stems: Mapping[int, tuple[str, str]]
 ) -> Iterator[tuple[str, dict[str, Any], bool]]:
     """Each one's name and entry, and whether it is an error bar."""
 

@@ -20,8 +20,8 @@ from bids_mcdpc.io.text import MISSING
 from bids_mcdpc.reports.group import (
     FEWEST_FOR_OUTLIERS,
     JUDGED,
-    Group,
     Member,
+    Sample,
     gather_caveats,
     own_figures,
 )
@@ -43,7 +43,7 @@ Cells = dict[str, list[int]]
 
 
 def write_group_pages(
-    output_dir: Path, group: Group, quantities: Sequence[str], analysis: Analysis | None
+    output_dir: Path, group: Sample, quantities: Sequence[str], analysis: Analysis | None
 ) -> None:
     """group.html; and of any tests, a page beside their tables that a later model leaves alone."""
     cells, results = _cells(group, analysis), analysis.results if analysis else []
@@ -98,13 +98,13 @@ def _told(member: Member) -> list[Any]:
     return [finding for finding in findings if finding.level != NOTE]
 
 
-def _split(group: Group, names: Sequence[str], scans: Sequence[int]) -> Cells:
+def _split(group: Sample, names: Sequence[str], scans: Sequence[int]) -> Cells:
     labels = [", ".join(group.cells[scan].get(name, MISSING) for name in names) for scan in scans]
     values, levels = factor(labels)
     return {own: np.compress(values[0] == n, scans).tolist() for n, own in enumerate(levels)}
 
 
-def _cells(group: Group, analysis: Analysis | None) -> Cells:
+def _cells(group: Sample, analysis: Analysis | None) -> Cells:
     """By the tested factors, or else by the column ``group``, if there are colours enough."""
     scans = analysis.scans if analysis else [s for s, m in enumerate(group.members) if m.figures]
     tested = analysis.factors[: analysis.telling] if analysis else []
@@ -149,7 +149,7 @@ def _strip(figure: Statistic, members: list[Member], colours: dict[int, str]) ->
     return Strip(figure.shown(), values, dots * dotted, min(values.values()), max(values.values()))
 
 
-def _splits(group: Group, analysis: Analysis | None) -> Iterator[tuple[str, Cells]]:
+def _splits(group: Sample, analysis: Analysis | None) -> Iterator[tuple[str, Cells]]:
     """The factors by which quality is shown."""
     scans = [scan for scan, member in enumerate(group.members) if member.figures]
     for name in dict.fromkeys([*(analysis.factors if analysis else ()), *_SPLITS]):
@@ -173,7 +173,7 @@ class Means(NamedTuple):
     reach: np.ndarray
 
 
-def _means(group: Group, table: LongTable, quantity: str, cells: Cells) -> Means:
+def _means(group: Sample, table: LongTable, quantity: str, cells: Cells) -> Means:
     units, means, reaches = units_of(quantity), [], []
     for scans in cells.values():
         values = table.numbers(str(title_of(quantity, table)), scans)

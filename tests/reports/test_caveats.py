@@ -161,10 +161,11 @@ def test_pooled_values_of_0_3_0_are_measured_with_a_warning(copy, tmp_path, capf
 def test_tables_that_0_3_0_measured_are_flagged_in_the_group_and_the_report(copy, tmp_path, capfd):
     for subject in ("02", "03"):
         clone(copy, subject)
-    for subject in ("01", "02"):
-        measure(copy, tmp_path, subject)
     for subject in ("01", "03"):
         stored_by_0_3_0(copy, subject)
+    for subject in ("01", "02"):
+        measure(copy, tmp_path, subject)
+    capfd.readouterr()
     assert group(copy) == 0
     said, entries = capfd.readouterr().err, described(copy, "group")
     assert "sub-01, sub-03: " in logged(said, "biased-pooling")

@@ -45,6 +45,8 @@ def test_a_row_for_each_scan_with_its_values_bundles_and_participant(copy, tmp_p
     clone(copy, "02", "a", 1.01)
     clone(copy, "02", "b", 0.99)
     clone(copy, "03", t2=1.5)
+    image = nib.load(path := copy.path("dtd", "rmse", "median", prefix="sub-03"))
+    nib.Nifti1Image(2 * image.get_fdata(), image.affine).to_filename(path)
     clone(copy, "04", t2=1.02, settings=copy.record().settings | {"kappa": 20.0})
     (copy.bids / "participants.tsv").write_text(
         "\ufeffparticipant_id\tage\tstatus\r\nsub-03\t041\tpatient\r\n02\t-3\r\nsub-01\t30\tcontrol\r\n"
@@ -71,7 +73,7 @@ def test_a_row_for_each_scan_with_its_values_bundles_and_participant(copy, tmp_p
     assert float(first["big_diso"]) == pytest.approx(3, rel=0.1)
     assert float(first["bundle_CST_t2"]) == pytest.approx(0.1, rel=0.05)
     assert rows[1]["bundle_CST_t2"] == "n/a"
-    assert [row["outlying"] for row in rows] == ["n/a", "n/a", "n/a", "fibre_t2", "n/a"]
+    assert [row["outlying"] for row in rows] == ["n/a", "n/a", "n/a", "residual", "n/a"]
 
     described = json.loads((copy.out / "group.json").read_text())
     assert list(described) == list(first)

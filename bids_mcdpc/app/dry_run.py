@@ -20,6 +20,7 @@ from bids_mcdpc.core.settings import CORRECTIONS
 from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.execution.options import Options
 from bids_mcdpc.execution.progress import doing, duration, tell
+from bids_mcdpc.io.atlas import atlas_folder, atlas_labels
 from bids_mcdpc.io.images import iter_volumes, read_mask, same_grid_in_any_unit
 from bids_mcdpc.physics.acquisition import outline_shells
 from bids_mcdpc.pipeline.alignment import planned_corrections, preprocessing_seconds
@@ -30,6 +31,7 @@ from bids_mcdpc.preproc.mask import brain_mask
 
 LOG = logging.getLogger("bids_mcdpc")
 _VOLUMES_FOR_MASK = 12
+_ATLAS_SECONDS, _FEWEST_OF_A_BRAIN = 30, 15_000
 _MOST_LINES = 16  # of a section
 _MOST_READ_GB = 1.0  # a cohort's images would take hours
 _UNREAD = "not checked, to save time; --participant-label chooses whose are"
@@ -100,6 +102,7 @@ def describe_plan(job: Job, options: Options, images: str) -> str:
         "Also read": [f"{AUXILIARY[kind].flag} {path}" for kind, path in record.played.items()],
         "Excluded": [f"{numbered(own)} of {name}" for name, own in record.excluded.items()],
         "Steps": [", ".join([*steps, inversion, "ODF peaks", "MC-DPC"])],
+        "Atlas": _atlas_plan(options),
         "Method": [f"{settings.method}, {settings.n_bootstraps} bootstrap solutions"],
         "Estimates": _estimates(job, options, voxels),
     }
@@ -109,6 +112,13 @@ def describe_plan(job: Job, options: Options, images: str) -> str:
         for index, line in enumerate(_abridged(section))
     ]
     return "\n".join([scan.prefix, *lines])
+
+
+def _atlas_plan(options: Options) -> list[str]:
+    if options.atlas == "none":
+        return []
+    name = atlas_labels(atlas_folder(options.atlas))[0]
+    return [f"the named bundles of {name}, if the scan is such a brain and registers"]
 
 
 def _count_voxels(job: Job) -> tuple[int, str]:
@@ -128,6 +138,7 @@ def _estimates(job: Job, options: Options, voxels: int) -> list[str]:
     workers = max(1, min(options.nprocs, int((options.mem_gb - PROCESS_GB) / job.chunk_gb)))
     before = 0 if job.scan.preprocessed else preprocessing_seconds(job)
     fit, fixed = voxels * job.voxel_seconds, 5 + 40 * job.image_gb
+    fixed += _ATLAS_SECONDS * (options.atlas != "none" and voxels > _FEWEST_OF_A_BRAIN)
     needs = (stage.mem_gb(job) for stage in stages_for(job, ["select"]))
     memory = PROCESS_GB + max(workers * job.chunk_gb, *needs)
     disk = (2 if job.scan.preprocessed else 4) * job.image_gb + job.solutions_gb(voxels)

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from bids_mcdpc.physics.acquisition import Acquisition
 
 _MOST_VOXELS = 500_000
-_HEAD_SHAPE = (34, 40, 8)
+_SHAPES = {"head": (34, 40, 8), "brain": (56, 68, 52)}
+_CHANGED = "CorticospinalTractL"
 _WIDTHS = (14, 7, 7, 7)
 
 
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
     parser = _parser()
     parsed = parser.parse_args(with_dashes(list(sys.argv[1:] if arguments is None else arguments)))
-    parsed.shape = parsed.shape or (_HEAD_SHAPE if parsed.phantom == "head" else (12, 12, 3))
+    parsed.shape = parsed.shape or _SHAPES.get(parsed.phantom, (12, 12, 3))
     if fault := _fault(parsed):
         parser.error(fault)
     from bids_mcdpc.simulate.protocol_files import read_protocol
@@ -78,13 +79,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--random-seed", type=int, default=0, metavar="N",
         help="Seed of the noise, and of all that is random in the tissue: another seed is another "
         "subject, not a rescan (default: 0)")
-    add("--phantom", choices=("bundles", "crossings", "smooth", "white-matter", "head"),
+    add("--phantom", choices=("bundles", "crossings", "smooth", "white-matter", "head", "brain"),
         default="bundles",
         help="Two bundles that cross (default); the paper's three fibres, turned at random in "
-        "each voxel or turning smoothly; one to three realistic bundles in each voxel; or a head "
-        "that moves, with curved tracts and a lesion")
+        "each voxel or turning smoothly; one to three realistic bundles in each voxel; a head "
+        "that moves, with curved tracts and a lesion; or a whole brain with the atlas's bundles")
     add("--shape", type=int, nargs=3, metavar=("X", "Y", "Z"),
-        help="Voxels of 2 mm along each axis (default: 12 12 3); for a head, of 3 mm (34 40 8)")
+        help="Voxels of 2 mm along each axis (default: 12 12 3); for a head, of 3 mm (34 40 8). "
+        "A brain is always whole, so they set its voxels' size (56 68 52, for 3 mm)")
     add("--pulses", choices=("real", "ideal"), default="real",
         help="Play a spin echo pulse by pulse (default), or follow the paper's equation for T1")
     add("--b1", type=float, default=1.0, metavar="X",
@@ -94,8 +96,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--participant-label", default="01", metavar="LABEL",
         type=lambda label: label.removeprefix("sub-"), help="The subject to add (default: 01)")
     add("--groups", type=int, metavar="N",
-        help="Write a study of heads: N controls, N patients in whom one tract's axonal T2 is "
-        "longer, and their participants.tsv")
+        help="Write a study of heads or brains: N controls, N patients in whom one tract's "
+        "axonal T2 is longer, and their participants.tsv")
     add("--sessions", type=int, default=1, metavar="N",
         help="Scan each subject so many times, with new noise and motion (default: 1)")
     add("--sites", type=int, default=1, metavar="N",
@@ -105,6 +107,8 @@ def _parser() -> argparse.ArgumentParser:
         "(default: 15)")
     add("--stretch", action="store_true",
         help="With --groups: change one stretch of the longitudinal tract, and not the forceps")
+    add("--bundle", metavar="NAME",
+        help=f"With --groups of brains: the named bundle that changes (default: {_CHANGED})")
     add("--patient-motion", type=float, default=1.0, metavar="X",
         help="With --groups: patients move so many times as far as controls (default: 1)")
     add("--expected-errors", action="store_true",
@@ -130,16 +134,24 @@ def _fault(parsed: argparse.Namespace) -> str | None:
         f"--volumes must be from 1 to {MAX_VOLUMES:,}.": (
             parsed.volumes is None or 0 < parsed.volumes <= MAX_VOLUMES
         ),
-        "--groups takes 1 to 49, with --phantom head and no --participant-label.": (
+        "--groups takes 1 to 49, with --phantom head or brain, and no --participant-label.": (
             parsed.groups is None
             or (
                 0 < parsed.groups < 50
-                and (parsed.phantom, parsed.participant_label) == ("head", "01")
+                and parsed.phantom in _SHAPES
+                and parsed.participant_label == "01"
             )
         ),
         "--sites, --change, --stretch and --patient-motion go with --groups.": (
             parsed.groups
             or not (parsed.change or parsed.stretch or {parsed.sites, parsed.patient_motion} - {1})
+        ),
+        "--bundle goes with --groups and --phantom brain.": (
+            not parsed.bundle or (parsed.groups and parsed.phantom == "brain")
+        ),
+        "A brain takes no --stretch or --patient-motion, and a --shape of at least 20 20 20.": (
+            parsed.phantom != "brain"
+            or (not parsed.stretch and parsed.patient_motion == 1 and min(parsed.shape) >= 20)
         ),
         "--sessions must be from 1 to 9.": 0 < parsed.sessions < 10,
         "--sites must be from 1 to 9, and no more than --groups.": (
@@ -189,17 +201,22 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
     from bids_mcdpc.cli.run import logging_run
     from bids_mcdpc.execution.progress import Progress
     from bids_mcdpc.simulate.brain import Brain
-    from bids_mcdpc.simulate.datasets import rescans, write_head, write_phantom
+    from bids_mcdpc.simulate.datasets import rescans, write_head, write_phantom, write_whole_brain
     from bids_mcdpc.simulate.phantoms import PHANTOMS
     from bids_mcdpc.simulate.study import CHANGE, Cohort, write_study
     from bids_mcdpc.simulate.tissue import PulseSequence
+    from bids_mcdpc.simulate.whole_brain import WholeBrain, bundle_names
 
     subject, seed, shape = parsed.participant_label, parsed.random_seed, tuple(parsed.shape)
     sequence = PulseSequence(parsed.pulses == "real", parsed.b1, parsed.inversion_efficiency)
     if parsed.groups:
         count, changes = 2 * parsed.groups, [c / 100 for c in parsed.change or ()] or [CHANGE]
         each = tuple(changes * (parsed.sessions // len(changes)))
-        cohort = Cohort(parsed.groups, each, parsed.stretch, parsed.sites, parsed.patient_motion)
+        bundle = parsed.bundle or (_CHANGED if parsed.phantom == "brain" else None)
+        if bundle and bundle not in bundle_names():
+            raise InputError(f"--bundle {bundle} is not one of {', '.join(bundle_names())}.")
+        design = each, parsed.stretch, parsed.sites, parsed.patient_motion, bundle
+        cohort = Cohort(parsed.groups, *design)
         scan = acquisition, parsed.snr, seed, sequence
         with logging_run(0), closing(Progress("Simulating", count, 0, unit="subjects")) as progress:
             truth = write_study(parsed.bids_dir, cohort, shape, *scan, progress.advance)
@@ -209,6 +226,9 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
         scan = acquisition, parsed.snr, noise, sequence
         if parsed.phantom == "head":
             truth = write_head(parsed.bids_dir, subject, Brain(shape, seed=seed), *scan, session)
+        elif parsed.phantom == "brain":
+            brain = WholeBrain(shape, seed)
+            truth = write_whole_brain(parsed.bids_dir, subject, brain, *scan, session)
         else:
             phantom = PHANTOMS[parsed.phantom](shape, seed)
             truth = write_phantom(parsed.bids_dir, subject, phantom, *scan, session)

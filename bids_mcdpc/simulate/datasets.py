@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel.streamlines import TckFile, Tractogram
 
 from bids_mcdpc._version import __version__
 from bids_mcdpc.core.findings import InputError
@@ -21,6 +20,8 @@ from bids_mcdpc.io.importing import (
     write_raw_scan,
     write_raw_series,
 )
+from bids_mcdpc.io.text import column, write_described
+from bids_mcdpc.io.tractograms import tck_bytes
 from bids_mcdpc.method.tissue.compartments import sm_names
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import quantity_names
@@ -33,6 +34,8 @@ from bids_mcdpc.simulate.brain import (
 )
 from bids_mcdpc.simulate.phantoms import Phantom
 from bids_mcdpc.simulate.tissue import SPIN_ECHO, PulseSequence
+from bids_mcdpc.simulate.whole_brain import TRUE_VALUES, WholeBrain
+from bids_mcdpc.tracts.streamlines import Streamlines
 
 S0 = 1000.0
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])  # the phantom's axes are the scanner's
@@ -83,9 +86,7 @@ def write_head(
     metadata = _metadata(snr, seed) | {"PhaseEncodingDirection": "j"} | (sidecar or {})
     folder = _write(bids_dir, prefix, brain, data, brain.affine, acquisition, metadata)
     for tract in TRACTS[:-2]:
-        lines = Tractogram(true_streamlines(brain, tract), affine_to_rasmm=np.eye(4))
-        with replacing(folder / f"{prefix}_{tract}.tck") as partial:
-            TckFile(lines).save(str(partial))
+        _write_tck(folder / f"{prefix}_{tract}.tck", Streamlines.of(true_streamlines(brain, tract)))
     shares = brain.regions.tracts
     labels = (1 + shares.argmax(axis=3)) * (shares.max(axis=3) > 0.9)
     with replacing(folder / f"{prefix}_dseg.nii.gz") as partial:
@@ -93,6 +94,39 @@ def write_head(
     rows = "".join(f"{index}\t{name}\n" for index, name in enumerate(TRACTS, 1))
     write_text(folder / f"{prefix}_dseg.tsv", f"index\tname\n{rows}")
     return folder
+
+
+def write_whole_brain(
+    bids_dir: Path,
+    subject: str,
+    brain: WholeBrain,
+    acquisition: Acquisition,
+    snr: float,
+    seed: int,
+    sequence: PulseSequence = SPIN_ECHO,
+    session: str | None = None,
+    sidecar: dict[str, Any] | None = None,
+) -> Path:
+    """The same for a brain on the atlas. Its truth has each named bundle's course and means."""
+    prefix = _claim(bids_dir, subject, session)
+    data = S0 * brain.image(acquisition, snr, seed, sequence)
+    _write_b1(bids_dir, prefix, sequence, brain.shape, brain.affine)
+    metadata = _metadata(snr, seed) | (sidecar or {})
+    folder = _write(bids_dir, prefix, brain, data, brain.affine, acquisition, metadata)
+    rows, columns = list(brain.bundle_truth()), {"bundle": column("Its name in the atlas")}
+    for name in TRUE_VALUES:
+        text, units = QUANTITIES[name].text, QUANTITIES[name].units
+        columns[name] = column(f"The mean {text} of the fibres along its course", units)
+        columns[f"{name}_own"] = column(f"The {text} of its own tissue", units)
+    write_described(folder / f"{prefix}_bundles.tsv", columns, rows)
+    for name in (row["bundle"] for row in rows):
+        _write_tck(folder / f"{prefix}_{name}.tck", brain.streamlines(name))
+    return folder
+
+
+def _write_tck(path: Path, lines: Streamlines) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(tck_bytes(lines))
 
 
 def _write_b1(
@@ -134,7 +168,7 @@ def _claim(bids_dir: Path, subject: str, session: str | None) -> str:
 def _write(
     bids_dir: Path,
     prefix: str,
-    phantom: Phantom | Brain,
+    phantom: Phantom | Brain | WholeBrain,
     data: np.ndarray,
     affine: np.ndarray,
     acquisition: Acquisition,
@@ -149,14 +183,14 @@ def _write(
 def _write_truth(
     truth_dir: Path,
     prefix: str,
-    phantom: Phantom | Brain,
+    phantom: Phantom | Brain | WholeBrain,
     affine: np.ndarray,
     dimensions: Dimensions,
 ) -> None:
     description = {"Name": "True fibres", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
     made_by = [{"Name": "bids-mcdpc-simulate", "Version": __version__}]
     write_json(truth_dir / "dataset_description.json", description | {"GeneratedBy": made_by})
-    write_text(truth_dir / ".bidsignore", "*_dwimap.*\n*.tck\n*_dseg.*\n")
+    write_text(truth_dir / ".bidsignore", "*_dwimap.*\n*.tck\n*_dseg.*\n*_bundles.*\n")
     in_signal = ("count", "direction", "weight", *quantity_names(dimensions), *sm_names(dimensions))
     for key, values in phantom.truth().items():
         if key.param not in in_signal:

@@ -1,4 +1,4 @@
-"""A simulated study of heads: two groups, with rescans and sites."""
+"""A simulated study of heads or whole brains: two groups, with rescans and sites."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,13 +11,24 @@ from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.text import column, write_described
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.simulate.brain import TRACTS, Brain
-from bids_mcdpc.simulate.datasets import MOTION, TRUTH, rescans, write_head
+from bids_mcdpc.simulate.datasets import MOTION, TRUTH, rescans, write_head, write_whole_brain
 from bids_mcdpc.simulate.tissue import SPIN_ECHO, Bundle, PulseSequence
+from bids_mcdpc.simulate.whole_brain import WholeBrain, bundle_names
 
 AFFECTED, STRETCHED, CHANGE = "forceps", "longitudinal", 0.15
 _BETWEEN_SUBJECTS = 0.015  # the relative SD of each tract's axonal T2 and fraction
 _BETWEEN_SESSIONS = 0.005
 _SITE_T2, _SITE_SNR = 0.97, 0.85  # of each site, over those of the one before
+
+
+def _departures(tracts: int, subject: list[int], session: int, site: int) -> np.ndarray:
+    """The factors (tracts, 2) on the axonal T2 and fraction of one scan."""
+    factors = np.random.default_rng(subject).normal(1, _BETWEEN_SUBJECTS, (tracts, 2))
+    if session:
+        day = np.random.default_rng([*subject, session])
+        factors *= day.normal(1, _BETWEEN_SESSIONS, factors.shape)
+    factors[:, 0] *= _SITE_T2**site
+    return factors
 
 
 @dataclass(frozen=True)
@@ -40,12 +51,7 @@ class Subject(Brain):
 
     @cached_property
     def bundles(self) -> list[Bundle]:
-        shape, key = (len(TRACTS), 2), [self.seed, self.number]
-        factors = np.random.default_rng(key).normal(1, _BETWEEN_SUBJECTS, shape)
-        if self.session:
-            day = np.random.default_rng([*key, self.session])
-            factors *= day.normal(1, _BETWEEN_SESSIONS, shape)
-        factors[:, 0] *= _SITE_T2**self.site
+        factors = _departures(len(TRACTS), [self.seed, self.number], self.session, self.site)
         own = {
             tract: replace(bundle, t2axon=t2 * bundle.t2axon, faxon=share * bundle.faxon)
             for tract, bundle, (t2, share) in zip(
@@ -62,7 +68,7 @@ class Cohort:
     """So many controls, and as many patients. Each group is dealt to the sites in turn.
 
     ``changes`` holds the patients' change in each session, and ``restless`` how many times as far
-    they move.
+    they move. With a ``bundle`` of the atlas they are whole brains, in which that one changes.
     """
 
     size: int
@@ -70,6 +76,7 @@ class Cohort:
     stretch: bool = False
     sites: int = 1
     restless: float = 1.0
+    bundle: str | None = None
 
 
 def write_study(
@@ -89,17 +96,25 @@ def write_study(
     for number, age in enumerate(ages, 1):
         patient, place = divmod(number - 1, cohort.size)
         label, site = f"{number:02d}", place % cohort.sites
-        scanner = {"ManufacturersModelName": f"Simulated scanner {site + 1}"}
+        model = {"ManufacturersModelName": f"Simulated scanner {site + 1}"}
+        scanner = model if cohort.sites > 1 else None
         for session, (name, noise) in enumerate(rescans(len(cohort.changes), seed + number)):
             change = patient * cohort.changes[session]
+            scan = acquisition, snr * _SITE_SNR**site, noise, sequence, name
+            if cohort.bundle:
+                names = bundle_names()
+                factors = _departures(len(names), [seed, number], session, site)[:, 0]
+                factors[names.index(cohort.bundle)] *= 1 + change
+                brain = WholeBrain(
+                    shape, 100 * seed + number, dict(zip(names, factors, strict=True))
+                )
+                write_whole_brain(bids_dir, label, brain, *scan, scanner)
+                continue
             head = Subject(
                 shape, seed=seed, number=number, session=session, site=site, change=change,
                 stretch=cohort.stretch,
             )  # fmt: skip
-            write_head(
-                bids_dir, label, head, acquisition, snr * _SITE_SNR**site, noise, sequence, name,
-                MOTION * cohort.restless**patient, scanner if cohort.sites > 1 else None,
-            )  # fmt: skip
+            write_head(bids_dir, label, head, *scan, MOTION * cohort.restless**patient, scanner)
         group = "patient" if patient else "control"
         rows.append(
             {
@@ -110,7 +125,11 @@ def write_study(
             }
         )
         advance(1)
-    where = f"a stretch of the {STRETCHED} tract" if cohort.stretch else f"the {AFFECTED}"
+    where = (
+        f"a stretch of the {STRETCHED} tract"
+        if cohort.stretch
+        else f"the {cohort.bundle or AFFECTED}"
+    )
     changes = ", then ".join(f"{100 * change:+g}%" for change in cohort.changes)
     columns = {
         "participant_id": column("The subject"),

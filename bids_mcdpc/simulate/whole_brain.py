@@ -15,6 +15,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.io.atlas import HUMAN, PACKAGED, read_atlas
 from bids_mcdpc.io.images import read_volumes
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -33,12 +34,17 @@ _BENDING, _BENDING_WIDTH = 2.0, 12.0  # mm: the SD of the deformation along an a
 _REACH = 3.0  # mm from a bundle's streamlines, within which a fixel may be its own
 _WHITE = (0.05, 0.35)  # the summed QA of a voxel without fibres, and of one without grey matter
 _LEAST_SHARE = 0.15  # of a voxel's QA, for a fibre
+TRUE_VALUES = ("t2axon", "t2extra", "faxon", "daxon")
 _BLOCK = 512  # fibres at a time
 
 
 @cache
 def _atlas() -> Atlas:
     return read_atlas(PACKAGED / HUMAN)
+
+
+def bundle_names() -> list[str]:
+    return list(_atlas().bundles)
 
 
 def tissue_of(name: str) -> Bundle:
@@ -177,6 +183,19 @@ class WholeBrain:
             np.add.at(signals, own[:3], shares[own][:, None] * np.vstack(list(each)))
         return add_noise(signals, 1 / snr, np.random.default_rng(seed))
 
+    def truth(self) -> dict[MapKey, np.ndarray]:
+        """The fibres' count, axes and tissue: a row a voxel, the heaviest fibre first."""
+        shares, axes, owners = (own.reshape(-1, *own.shape[3:]) for own in self.fibres)
+        maps = {
+            MapKey("mcdpc", "count"): np.count_nonzero(shares, axis=1).astype(np.float32),
+            MapKey("mcdpc", "direction"): axes.reshape(len(axes), -1),
+            MapKey("mcdpc", "weight", "median"): shares,
+        }
+        for name in TRUE_VALUES:
+            values = np.array([getattr(tissue, name) for tissue in self.tissues])
+            maps[MapKey("sm", name, "median")] = values[owners] * (shares > 0)
+        return maps
+
     def bundle_truth(self) -> Iterator[dict[str, Any]]:
         """Each bundle's own tissue, and the mean of the fibres along its true course.
 
@@ -190,7 +209,7 @@ class WholeBrain:
             met = sample(owners, middles, 0)[np.arange(len(steps)), cosines.argmax(axis=1)]
             met = met[cosines.max(axis=1) > np.cos(np.pi / 6)]
             row: dict[str, Any] = {"bundle": name}
-            for quantity in ("t2axon", "t2extra", "faxon", "daxon"):
+            for quantity in TRUE_VALUES:
                 values = np.array([getattr(own, quantity) for own in self.tissues])
                 row[quantity] = float(values[met].mean()) if len(met) else np.nan
                 row[f"{quantity}_own"] = float(getattr(tissue, quantity))

@@ -39,6 +39,7 @@ from bids_mcdpc.tracts.tractometry import FibreField, Follower, Membership, Trac
 NODES, MAX_ANGLE = 50, 30.0
 _LEAST_FITTED = 0.05  # of the template's brain
 _SIZES = (0.3, 2.5)  # likewise; an adult has 0.55 to 0.85 of ICBM's, and a newborn 0.2
+_MOST_NAMED = 10
 _HOPELESS = 40.0  # degrees after the affine transform alone, which no warp mends
 _LEAST_SHARE = 0.5  # of a bundle, that should be fitted and should follow a fibre
 
@@ -219,6 +220,11 @@ def _note(row: dict[str, Any], angle: float) -> str | None:
     return None if row["coverage"] >= _LEAST_SHARE else "Under half of it follows a fibre"
 
 
+def _listed(names: list[str]) -> str:
+    rest = f" and {len(names) - _MOST_NAMED} more that bundles.tsv notes"
+    return ", ".join(names[:_MOST_NAMED]) + rest * (len(names) > _MOST_NAMED)
+
+
 def _doubts(tracts: dict[str, Tract]) -> list[Finding]:
     misplaced = [
         name for name, own in tracts.items() if own.whole["angle"] > placing.MOST_BUNDLE_ANGLE
@@ -227,14 +233,14 @@ def _doubts(tracts: dict[str, Tract]) -> list[Finding]:
     found = []
     if misplaced:
         text = (
-            f"{', '.join(misplaced)}: no values, as the atlas's fibres lie over "
+            f"{_listed(misplaced)}: no values, as the atlas's fibres lie over "
             f"{placing.MOST_BUNDLE_ANGLE:.0f}° from the scan's there. See the overlay in the "
             "report."
         )
         found.append(Finding("no-named-bundles", text))
     if partial:
         text = (
-            f"{', '.join(partial)}: under half lies in fitted voxels, or follows a fibre, so the "
+            f"{_listed(partial)}: under half lies in fitted voxels, or follows a fibre, so the "
             "means are those of a part. Compare such a bundle by its profile."
         )
         found.append(Finding("little-overlap", text, level=NOTE))

@@ -10,7 +10,13 @@ from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record, read_records
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.derivatives.tables import read_regions, source_findings, stale_warning
+from bids_mcdpc.derivatives.tables import (
+    atlases_of,
+    read_bundles,
+    read_regions,
+    source_findings,
+    stale_warning,
+)
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
 from bids_mcdpc.reports.atlas import atlas_blocks
@@ -52,6 +58,9 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
     with guarded("The summary", chapter.errors):
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
+        for atlas in atlases_of(scan):
+            if read_bundles(scan, atlas).stale:
+                chapter.warnings += stale_warning([atlas], "atlas")
         regions = read_regions(scan)
         chapter.warnings += stale_warning(regions.stale, "regions")
         for source in (*sections.bundle_tables.sources.values(), *regions.sources.values()):

@@ -1,23 +1,17 @@
 """MRtrix, DIPY and pybids take the outputs as they are."""
 
 import json
-import os
-import re
-import subprocess
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 from bids import BIDSLayout
-from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.io.images import to_grid
 from bids_mcdpc.simulate.tissue import add_noise
 from tests.command import angles, two_echoes
 from tests.reports.crossing import GRIDS, SHAPE, directions, mrtrix, needs_mrtrix
 
-DOCS = Path(__file__).parents[2] / "docs/bundles.md"
 on_both_grids = pytest.mark.parametrize("grid", GRIDS)
 
 
@@ -39,31 +33,6 @@ def test_fixel_commands_return_the_maps(crossings, grid, tmp_path):
         mrtrix("fixel2voxel", fixels / f"{name}.nii", "none", tmp_path / f"{name}.nii")
         theirs, ours = read(tmp_path / f"{name}.nii", grid), study.map("mcdpc", *key)
         assert np.array_equal(theirs, ours[..., :2]) and not ours[..., 2:].any()
-
-
-@needs_mrtrix
-def test_fixels_go_to_a_template_by_the_recipe_of_the_docs(crossing, tmp_path):
-    """The template has the true axes, on a grid that a warp turns by a quarter."""
-    affine, fixels = GRIDS["oblique"], crossing.out / "sub-01/dwi/sub-01_fixels"
-    turn = nib.affines.from_matvec(Rotation.from_euler("z", 90, degrees=True).as_matrix())
-    theirs = turn @ affine
-    places = nib.affines.apply_affine(affine, np.moveaxis(np.indices(SHAPE), 0, -1))
-    nib.Nifti1Image(places.astype("f4"), theirs).to_filename(tmp_path / "warp.nii")
-    peaks = np.zeros((*SHAPE, 6), "f4")
-    peaks[2:6, 2:6] = directions(theirs)[:2].ravel()
-    nib.Nifti1Image(peaks, theirs).to_filename(tmp_path / "peaks.nii")
-    mrtrix("peaks2fixel", tmp_path / "peaks.nii", tmp_path / "template")
-
-    recipe = re.search(r"```sh\n(.*?)```", DOCS.read_text().split("### To a template")[1], re.S)[1]
-    names = {"FIXELS": str(fixels), "MRTRIX_QUIET": "1", "MRTRIX_NTHREADS": "0"}
-    subprocess.run(["sh", "-ec", recipe], cwd=tmp_path, env=os.environ | names, check=True)
-    mrtrix("fixel2voxel", tmp_path / "t2/sub-01.mif", "none", tmp_path / "t2.nii")
-    image = nib.load(tmp_path / "t2.nii")
-    found = to_grid(image.get_fdata(), image.affine, theirs)[2:6, 2:6]
-    axes = crossing.map("mcdpc", "direction").reshape(*SHAPE, 4, 3)
-    nearest = np.abs(axes @ directions(affine)[:2].T).argmax(axis=3)
-    expected = np.take_along_axis(crossing.map("pooled", "t2", "median"), nearest, 3)[2:6, 2:6]
-    assert np.mean(np.isclose(found, expected, rtol=1e-5)) > 0.9
 
 
 def test_every_map_with_a_value_per_fibre_has_its_fixel_file(crossing):

@@ -8,7 +8,7 @@ from pathlib import Path
 project = "bids-mcdpc"
 release = runpy.run_path(Path(__file__).parents[1] / "bids_mcdpc/_version.py")["__version__"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "bids_mcdpc/atlases/*/README.md"]
 exclude_patterns = [".*", "build", "demo", "work"]
 extensions = ["myst_parser"]
 myst_heading_anchors = 4

@@ -26,6 +26,10 @@ _ALIASES = {"session": "session_id", "subject": _SUBJECT, "participant": _SUBJEC
 _LABELS = ("acq", "scanner", "scanner_model", "scanner_serial", "scanner_software")
 _USUAL = (("t2axon", "faxon"), ("t2", "diso"))
 _CONFOUNDS = {"snr": "the SNR", "fd_mean": "motion", "scanner": "the scanner", "site": "the site"}
+_ADVICE = {
+    "": "The scans that are left may not stand for the others: compare n.",
+    "unlike_in": "Process all scans alike, or add a column for the difference to --model.",
+}
 
 
 def choose_quantities(asked: Sequence[str], group: Sample) -> list[str]:
@@ -77,6 +81,7 @@ class Inference:
             name: self._variable(name, self.scans, self.findings) for name in of_scans
         }
         self._check_design()
+        self._check_levels()
 
     def warn(self, code: str, text: str) -> None:
         self.findings.append(Finding(code, text))
@@ -192,6 +197,19 @@ class Inference:
                 f"six to reach {ALPHA}.",
             )
 
+    def _check_levels(self) -> None:
+        """A slip of the pen makes a level, whose one subject the model then fits exactly."""
+        for name, (values, levels) in self.variables.items():
+            owners = self.subjects.each(np.arange(len(self.subjects)))
+            counts = Counter(level for level, _ in set(zip(values[0], owners, strict=True)))
+            if lone := [repr(own) for level, own in enumerate(levels) if counts[level] == 1]:
+                self.warn(
+                    "typed-column",
+                    f"The column {name} is taken as categories, of which {listing(lone)} occur in "
+                    "one subject only, who then tells nothing. Mend the spelling, merge levels, "
+                    "or write plain numbers.",
+                )
+
     def run(self, quantities: Sequence[str]) -> Analysis:
         """Test, and write the folder."""
         seed, group = self.options.settings.random_seed, self.group
@@ -296,8 +314,8 @@ class Inference:
                     advice = f"Add {name} to --model to see whether an effect stays."
                     if name in self.formula.names:
                         advice = "The model allows for it only as far as its effect adds linearly."
-                    elif not name:
-                        advice = "The scans that are left may not stand for the others: compare n."
+                    elif name in _ADVICE:
+                        advice = _ADVICE[name]
                     self.warn(
                         "confounded",
                         f"The tested term {label} goes with {what} (p = {max(p, 1e-9):.2g}). "
@@ -308,14 +326,17 @@ class Inference:
         self, scans: Sequence[int], quantities: Sequence[str]
     ) -> Iterator[tuple[str, str, np.ndarray]]:
         """Each one's column, its name in words, and values (some, scans)."""
-        for name in (own for own in _CONFOUNDS if own in self.group.columns):
-            cells = [self.group.cells[scan][name] for scan in scans]
+        for name in (own for own in self.group.columns if own.casefold() in _CONFOUNDS):
+            cells, what = [self.group.cells[s][name] for s in scans], _CONFOUNDS[name.casefold()]
             values, levels = factor(cells)
             if name in ("snr", "fd_mean"):
-                yield name, f"{_CONFOUNDS[name]}, {name}", np.array([list(map(number, cells))])
+                yield name, f"{what}, {name}", np.array([list(map(number, cells))])
             elif len(levels) > 1:
                 each = values == np.arange(len(levels) == 2, len(levels))[:, None]
-                yield name, _CONFOUNDS[name], np.where(np.isnan(values), np.nan, each)
+                yield name, what, np.where(np.isnan(values), np.nan, each)
+        members = (self.group.members[scan] for scan in scans)
+        odd = [bool(member.unlike) if member.figures else np.nan for member in members]
+        yield "unlike_in", "how the scans were acquired or processed", np.array([odd], float)
         unused = ~np.isin(scans, self.scans)
         for source in self.group.sources:
             if title := next(filter(None, (title_of(q, source) for q in quantities)), None):

@@ -146,7 +146,8 @@ def run_group(records: list[Record], options: Options) -> list[str]:
     records = [_with_scanner(record, datasets) for record in records]
     notes = [*participants.warnings, *_left_out(records, participants, options)]
     root, reading = options.output_dir, Progress("Reading", len(records), 0, unit="scans")
-    with closing(reading), gathered(root, records, participants, notes, reading.advance) as group:
+    gathering = gathered(root, records, participants, notes, reading.advance, options.nprocs)
+    with closing(reading), gathering as group:
         reading.close()
         told, members = len(group.warnings), group.members
         for warning in group.warnings:

@@ -44,12 +44,13 @@ class LongTable:
     ``withheld`` names, by scan, the bundles whose rows are written but give no ``numbers``.
     """
 
-    def __init__(self, kind: str, folder: Path) -> None:
-        self.kind, self.keys = kind, KEYS[kind]
+    def __init__(self, kind: str, scans: int, folder: Path) -> None:
+        self.kind, self.keys, self._scans = kind, KEYS[kind], scans
         self.items: dict[Item, int] = {}
         self.titles = dict.fromkeys(self.keys)
         self.withheld: dict[int, list[Item]] = defaultdict(list)
         self._parts: dict[int, list[_Part]] = defaultdict(list)
+        self._numbers: dict[str, np.ndarray] = {}
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
     def close(self) -> None:
@@ -87,16 +88,18 @@ class LongTable:
         return found
 
     def numbers(self, title: str, scans: Sequence[int]) -> np.ndarray:
-        """A column as (items, scans), with NaN for what a scan lacks."""
-        found, bundles = np.full((len(self.items), len(scans)), np.nan), self.by_bundle()
-        for place, scan in enumerate(scans):
-            for part in (own for own in self._parts.get(scan, ()) if title in own.titles):
-                at = part.titles.index(title)
-                cells = (line.split("\t", at + 1)[at] for line in self._lines(part))
-                found[part.items, place] = list(map(number, cells))
-            for bundle in self.withheld.get(scan, ()):
-                found[bundles[bundle], place] = np.nan
-        return found
+        """A column of the finished table as (items, scans), with NaN for what a scan lacks."""
+        if title not in self._numbers:
+            found, bundles = np.full((len(self.items), self._scans), np.nan), self.by_bundle()
+            for scan, parts in self._parts.items():
+                for part in (own for own in parts if title in own.titles):
+                    at = part.titles.index(title)
+                    cells = (line.split("\t", at + 1)[at] for line in self._lines(part))
+                    found[part.items, scan] = list(map(number, cells))
+                for bundle in self.withheld.get(scan, ()):
+                    found[bundles[bundle], scan] = np.nan
+            self._numbers[title] = found
+        return self._numbers[title][:, scans]
 
     def by_bundle(self) -> dict[Item, list[int]]:
         """The items of each atlas and bundle: in a table of profiles, its nodes in their order."""

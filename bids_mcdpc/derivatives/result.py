@@ -179,7 +179,8 @@ class SavedFit(Fit):
 
     def _image(self, key: MapKey) -> np.ndarray:
         if key not in self._maps:
-            image = np.nan_to_num(read_volumes(self.map_path(*key)), nan=0, posinf=0, neginf=0)
+            image = read_volumes(self.map_path(*key))
+            np.copyto(image, 0, where=~np.isfinite(image))
             self._maps[key] = image[..., 0] if outputs.ROWS[key].layout is outputs.VOXEL else image
         return self._maps[key].copy()
 

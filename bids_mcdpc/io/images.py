@@ -163,7 +163,10 @@ def check_size(name: str | Path, shape: tuple[int, ...], n_volumes: int) -> None
 
 def iter_volumes(path: Path, dtype: DTypeLike = np.float32) -> Iterator[np.ndarray]:
     """Each volume (x, y, z), in one pass through the file."""
-    image, header = _open(path)
+    yield from _volumes(path, *_open(path), dtype)
+
+
+def _volumes(path: Path, image: Any, header: Header, dtype: DTypeLike) -> Iterator[np.ndarray]:
     stored = image.dataobj
     size = math.prod(header.shape) * stored.dtype.itemsize
     with _reading(path), gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
@@ -184,9 +187,9 @@ def iter_volumes(path: Path, dtype: DTypeLike = np.float32) -> Iterator[np.ndarr
 
 def read_volumes(path: Path, dtype: DTypeLike = np.float32) -> np.ndarray:
     """The whole image (x, y, z, volumes), in Fortran order."""
-    _, header = _open(path)
+    image, header = _open(path)
     data = np.empty((*header.shape, header.n_volumes), dtype, order="F")
-    for index, volume in enumerate(iter_volumes(path, dtype)):
+    for index, volume in enumerate(_volumes(path, image, header, dtype)):
         data[..., index] = volume
     return data
 

@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -294,15 +295,17 @@ def parse_rows(path: Path, text: str, delimiter: str = "\t") -> list[dict[str, s
     """The same for a file's text, whose first line that is not blank names the columns."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True)
     try:
-        lines = [[cell.strip() for cell in line] for line in reader if "".join(line).strip()]
+        lines = [own for line in reader if any(own := list(map(str.strip, line)))]
     except csv.Error as error:
         raise InputError(f"{path}: line {reader.line_num}: {error}. Mend its quotes.") from error
     names, *rows = lines or [[]]
     named = [name for name in names if name]
     if len(set(named)) < len(named) or any("".join(row[len(names) :]) for row in rows):
         raise InputError(f"{path} has columns without a name of their own. Give each one.")
-    filled = (row + [MISSING] * len(names) for row in rows)
-    return [{name: cell for name, cell in zip(names, row, strict=False) if name} for row in filled]
+    found = [dict(zip_longest(names, row[: len(names)], fillvalue=MISSING)) for row in rows]
+    for row in found:
+        row.pop("", None)
+    return found
 
 
 def number(cell: str) -> float:

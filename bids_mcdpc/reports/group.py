@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,6 +38,7 @@ from bids_mcdpc.io.atomic import remove
 from bids_mcdpc.io.bids.participants import Participants
 from bids_mcdpc.io.bids.sidecars import SCANNER
 from bids_mcdpc.io.text import MISSING, cell_text, column, number, write_described
+from bids_mcdpc.numerics.parallel import in_order
 from bids_mcdpc.reports.comparability import (
     by_scans,
     field_strength,
@@ -59,6 +60,7 @@ from bids_mcdpc.reports.summary import (
 )
 from bids_mcdpc.stats.formula import tidy
 
+_READERS = 2  # each holds one scan's maps in memory
 FEWEST_FOR_OUTLIERS = 5
 _FAR, _LEAST_DEVIATION, _LEAST_RATIO = 3.5, 0.05, 1.25
 ANGLE = "registration_angle"
@@ -155,13 +157,15 @@ def gathered(
     participants: Participants,
     notes: list[Finding],
     advance: Callable[[int], None],
+    cores: int,
 ) -> Iterator[Sample]:
     """Read each scan once. The records are in the order of their subjects."""
     with ExitStack() as stack:
-        tables = {k: stack.enter_context(closing(LongTable(k, output_dir))) for k in cohort.KEYS}
+        made = (closing(LongTable(kind, len(records), output_dir)) for kind in cohort.KEYS)
+        tables = {table.kind: table for table in map(stack.enter_context, made)}
         group = Sample([], participants, tables, [*notes])
-        for scan, record in enumerate(records):
-            member, bundles, regions = _member(output_dir, record)
+        read = in_order(partial(_member, output_dir), records, min(cores, _READERS))
+        for scan, (member, bundles, regions) in enumerate(read):
             group.members.append(member)
             for atlas, own in bundles.items():
                 tables[cohort.BUNDLES].add(scan, own.whole, atlas)
@@ -360,7 +364,7 @@ def _join(group: Sample) -> None:
         ours["scanner"] = column("All that the sidecars state of the scanner, as one factor")
     for figure in quality:
         ours["scan_" * (figure.name == "voxels") + figure.name] = column(figure.text, figure.units)
-    ours |= {name: _LEADING[name] for name in ("warnings", "outlying")}
+    ours |= {name: _LEADING[name] for name in ("unlike_in", "warnings", "outlying")}
     taken = {*_IDENTITY, *ours, *titles}
     group.joined = {name: _free_name(name, taken, participants) for name in participants.columns}
     given = [participants.cells(m.record.subject, m.record.session) for m in group.members]

@@ -98,6 +98,11 @@ def _told(member: Member) -> list[Any]:
     return [finding for finding in findings if finding.level != NOTE]
 
 
+def _spelled(group: Sample, names: Sequence[str]) -> list[str]:
+    """The columns that have these names, in any letter case."""
+    return [own for name in names for own in group.columns if own.casefold() == name]
+
+
 def _split(group: Sample, names: Sequence[str], scans: Sequence[int]) -> Cells:
     labels = [", ".join(group.cells[scan].get(name, MISSING) for name in names) for scan in scans]
     values, levels = factor(labels)
@@ -108,7 +113,7 @@ def _cells(group: Sample, analysis: Analysis | None) -> Cells:
     """By the tested factors, or else by the column ``group``, if there are colours enough."""
     scans = analysis.scans if analysis else [s for s, m in enumerate(group.members) if m.figures]
     tested = analysis.factors[: analysis.telling] if analysis else []
-    for names in filter(None, (tested, ["group"])):
+    for names in filter(None, (tested, _spelled(group, ["group"]))):
         if 1 < len(cells := _split(group, names, scans)) <= len(SERIES):
             return cells
     return {"All": scans}
@@ -152,7 +157,7 @@ def _strip(figure: Statistic, members: list[Member], colours: dict[int, str]) ->
 def _splits(group: Sample, analysis: Analysis | None) -> Iterator[tuple[str, Cells]]:
     """The factors by which quality is shown."""
     scans = [scan for scan, member in enumerate(group.members) if member.figures]
-    for name in dict.fromkeys([*(analysis.factors if analysis else ()), *_SPLITS]):
+    for name in dict.fromkeys([*(analysis.factors if analysis else ()), *_spelled(group, _SPLITS)]):
         if 1 < len(cells := _split(group, [name], scans)) <= _MOST_LEVELS:
             yield name, cells
 

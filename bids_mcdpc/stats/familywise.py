@@ -21,10 +21,11 @@ def sign_flips(subjects: int, most: int, seed: int = 0) -> np.ndarray:
     A flip and its opposite give one two-sided statistic, so they count as one.
     """
     if 2 ** (subjects - 1) <= most:
-        return 1.0 - 2 * (np.arange(2 ** (subjects - 1)) >> np.arange(subjects)[:, None] & 1)
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (subjects, most))
-    signs[:, 0] = 1
-    return signs
+        flipped = np.arange(2 ** (subjects - 1)) >> np.arange(subjects)[:, None] & 1
+    else:
+        flipped = np.random.default_rng(seed).integers(2, size=(subjects, most), dtype=np.int8)
+        flipped[:, 0] = 0
+    return 1 - 2 * flipped.astype(np.float32)
 
 
 def enhanced(z: np.ndarray) -> np.ndarray:

@@ -111,6 +111,7 @@ MISSING = "n/a"
 _BLANK = re.compile(r"|n[/.]?a\.?|nan|null|missing|[-–—?.]+", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d\d?)?", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?([^\W\d]|[%°/])+")
 _PLACEHOLDER = re.compile(r"-99|-?9{3,}")
 
 
@@ -156,6 +157,11 @@ def variable(name: str, cells: Sequence[str], is_factor: bool, notes: list[Findi
     numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
     if is_factor or not numbers:
         found = factor(cells)
+        if not is_factor and len(found.levels) > 2 and all(map(_WITH_UNIT.fullmatch, cells)):
+            raise ModelError(
+                f"The column {name} has numbers with units, such as {cells[0]!r}. Write plain "
+                f"numbers; or write C({name}) if its values are categories."
+            )
         for a, b in product(found.levels[:_MOST_COLUMNS], repeat=2):
             if a != b and a.isalpha() and b.casefold().startswith(a.casefold()):
                 doubt(f"has the levels {a!r} and {b!r}. If they are one, spell them alike.")

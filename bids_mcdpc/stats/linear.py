@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 _ROUNDING = 1e-9
+_LEAST_VARIANCE = 1e-6  # what is left of 1 after sums in float32
 _MOST_RATIO = 1e6  # of the variance between subjects to that within
 
 
@@ -49,13 +50,12 @@ class Effects(NamedTuple):
 class Scores(NamedTuple):
     """All that the robust statistic needs, were the signs s of the subjects' residuals changed.
 
-    t = s·b[-1] / √(c + Σₖ (s·b[k]) (s·d[k])), for b and d (columns, tests, subjects).
+    t = s·b[-1] / √(1 + Σₖ (s·b[k]) (s·d[k])), for b and d (columns, tests, subjects) of float32.
     A test without a statistic has NaN ``freedom``, and gives 0.
     """
 
     b: np.ndarray
     d: np.ndarray
-    c: np.ndarray
     freedom: np.ndarray
 
     def z(self, signs: np.ndarray) -> np.ndarray:
@@ -63,11 +63,11 @@ class Scores(NamedTuple):
 
         Each t becomes a normal deviate (Wallace 1959), or tests of few scans would drown the rest.
         """
-        variance = np.repeat(self.c[:, None], signs.shape[1], axis=1)
+        variance = np.ones((len(self.freedom), signs.shape[1]), np.float32)
         for b, d in zip(self.b, self.d, strict=True):
             variance += (effect := b @ signs) * (d @ signs)
-        np.maximum(variance, _ROUNDING * self.c[:, None], out=variance)
-        freedom = np.nan_to_num(self.freedom, nan=1)[:, None]
+        np.maximum(variance, _LEAST_VARIANCE, out=variance)
+        freedom = np.nan_to_num(self.freedom, nan=1).astype(np.float32)[:, None]
         return np.copysign(
             np.sqrt((freedom - 0.5) * np.log1p(effect**2 / (variance * freedom))), effect
         )
@@ -118,8 +118,9 @@ def fit(
     tested = np.isfinite(scale) & ~alone & ~flat
     own, b = subjects.sums(weights * null), subjects.sums(basis * null) * tested[:, None]
     d = np.einsum("tkl,ltg->ktg", overlap, b) - 2 * own * shares
-    c = _dot(own, own) + _ROUNDING**2 * _dot(null, null)
-    scores = Scores(b, d, np.where(tested, c, 1), np.where(tested, freedom, np.nan))
+    size = np.sqrt(np.where(tested, _dot(own, own) + _ROUNDING**2 * _dot(null, null), np.inf))
+    b, d = (np.nan_to_num(part / size[:, None]).astype(np.float32) for part in (b, d))
+    scores = Scores(b, d, np.where(tested, freedom, np.nan))
 
     n = used.sum(axis=1)
     if subjects.repeated:

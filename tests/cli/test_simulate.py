@@ -9,6 +9,7 @@ from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.labels import read_labels
+from bids_mcdpc.io.text import read_tsv
 from bids_mcdpc.simulate.planning import median_error_bounds
 from bids_mcdpc.simulate.protocol_files import read_protocol
 from bids_mcdpc.simulate.protocols import protocol
@@ -85,9 +86,40 @@ def test_a_study_is_not_written_over_subjects_or_their_table(tmp_path, capsys):
     assert list(tmp_path.iterdir()) == [table] and table.read_text() == "mine"
 
 
+def test_a_rescan_has_the_same_tissue_and_new_noise(tmp_path):
+    assert simulate(tmp_path, "--phantom", "white-matter", "--shape", 2, 1, 1, "--sessions", 2) == 0
+    assert [scan.session for scan in find_scans(tmp_path).scans] == ["1", "2"]
+
+    def both(pattern):
+        paths = (sorted(tmp_path.glob(pattern.format(session)))[0] for session in "12")
+        return [nib.load(path).get_fdata() for path in paths]
+
+    assert np.array_equal(*both("derivatives/truth/*/ses-{}/dwi/*param-t2axon*.nii.gz"))
+    assert not np.allclose(*both("sub-01/ses-{}/dwi/*.nii.gz"), atol=1)
+
+
+def test_a_study_has_its_sites_and_a_change_for_each_session(tmp_path):
+    words = "--groups", 2, "--sites", 2, "--sessions", 2, "--change", 0, 40
+    (table := tmp_path / "protocol.tsv").write_text(TABLE + "2000\t1\t0\t0\t1\t0.06\n")
+    small = "--phantom", "head", "--shape", 16, 16, 2, "--protocol", table
+    bids = tmp_path / "bids"
+    assert simulate(bids, *small, *words) == 0
+    rows = read_tsv(bids / "participants.tsv")
+    assert [row["group"][0] + row["site"][-1] for row in rows] == ["c1", "c2", "p1", "p2"]
+    scanners = [scan.scanner["ManufacturersModelName"][-1] for scan in find_scans(bids).scans]
+    assert "".join(scanners) == "11221122"
+    paths = sorted(bids.glob("derivatives/truth/*/*/dwi/*param-t2axon*.nii.gz"))
+    t2 = np.reshape([nib.load(path).get_fdata().max() for path in paths], (4, 2))
+    assert t2[:, 1] / t2[:, 0] == pytest.approx([1, 1, 1.4, 1.4], rel=0.04)
+
+
 @pytest.mark.parametrize(
-    "words", [[], ["x", "--snr", "nan"], ["x", "--shape", 0, 1, 1], ["x", "--groups", 2]]
-)
+    "words",
+    [
+        [], ["x", "--snr", "nan"], ["x", "--shape", 0, 1, 1], ["x", "--groups", 2],
+        ["x", "--sites", 2], ["x", "--phantom", "head", "--groups", 2, "--change", 1, 2],
+    ],
+)  # fmt: skip
 def test_bad_arguments(words):
     with pytest.raises(SystemExit) as stop:
         simulate(*words)

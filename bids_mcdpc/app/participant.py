@@ -3,6 +3,7 @@
 import logging
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,6 +33,7 @@ from bids_mcdpc.io.atomic import locked, remove
 from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.mddmri import is_mddmri_folder
+from bids_mcdpc.measuring.anatomy import register_t1w, t1w_candidates
 from bids_mcdpc.measuring.atlas import Request, measure_atlas
 from bids_mcdpc.pipeline.driver import name_product, run
 from bids_mcdpc.pipeline.job import Job
@@ -190,7 +192,7 @@ def run_scan(job: Job, options: Options) -> Record:
         _log_counts(record)
         stack.enter_context(doing(f"{prefix}: writing the outputs"))
         add_twins(job.out, record)
-        record = _with_named_bundles(job.out, record, options)
+        record = _with_anatomy(job.out, record, options)
         record = publish(job.out, options.output_dir, record, keep)
         store.tidy()
     took, folder = duration(time.monotonic() - started), options.output_dir / record.folder
@@ -198,28 +200,50 @@ def run_scan(job: Job, options: Options) -> Record:
     return record
 
 
-def _with_named_bundles(folder: Path, record: Record, options: Options) -> Record:
-    """Add them to the maps that wait in a folder. If that fails, the maps are still written."""
-    if options.atlas == "none":
-        return record
+def _with_anatomy(folder: Path, record: Record, options: Options) -> Record:
+    """Add named bundles and the T1w's transforms to the maps that wait in a folder."""
     files = [path.name for path in folder.iterdir()]
-    scan = SavedFit(folder, replace(record, folder="", files=files))
-    (stage := folder / ".atlas").mkdir()
+    scan, findings = SavedFit(folder, replace(record, folder="", files=files)), []
+
+    def t1w(stage: Path) -> tuple[bool, list[Finding]]:
+        found = t1w_candidates(scan, options.derivatives)
+        return register_t1w(scan, found, stage) if found else (False, [])
+
+    if options.atlas != "none":
+        failure = Finding("no-named-bundles", "There are no named bundles:")
+        atlas = partial(measure_atlas, scan, Request(options.atlas))
+        findings += _attempt(scan, "placing the atlas", atlas, failure, options)
+    if "t1w" not in options.ignore:
+        failure = Finding("t1w-unregistered", "The T1w is not registered:")
+        findings += _attempt(scan, "registering the T1w", t1w, failure, options)
+    return record.finding(findings)
+
+
+def _attempt(
+    scan: SavedFit,
+    task: str,
+    work: Callable[[Path], tuple[bool, list[Finding]]],
+    failure: Finding,
+    options: Options,
+) -> list[Finding]:
+    """``work`` writes into a folder of its own. If it fails, the maps are still written."""
+    (stage := scan.output_dir / ".anatomy").mkdir()
+    prefix = scan.record.prefix
     try:
-        with doing(f"{record.prefix}: placing the atlas"):
-            accepted, findings = measure_atlas(scan, Request(options.atlas), stage)
+        with doing(f"{prefix}: {task}"):
+            accepted, findings = work(stage)
         for path in stage.iterdir():
-            path.replace(folder / path.name)
+            path.replace(scan.output_dir / path.name)
     except Exception as error:
-        LOG.debug("The atlas failed", exc_info=True)
-        text = f"There are no named bundles: {' '.join(explain(error, options))}"
-        accepted, findings = False, [Finding("no-named-bundles", text)]
+        LOG.debug("%s: %s failed", prefix, task, exc_info=True)
+        text = " ".join([failure.text, *explain(error, options)])
+        accepted, findings = False, [failure.reworded(text)]
     remove(stage)
     for finding in findings:
-        tell(record.prefix, finding)
+        tell(prefix, finding)
     if accepted:
-        LOG.info("%s: the named bundles are measured", record.prefix)
-    return record.finding(findings)
+        LOG.info("%s: %s succeeded", prefix, task)
+    return findings
 
 
 def _standing_solutions(job: Job, options: Options) -> list[str]:

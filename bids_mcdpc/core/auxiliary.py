@@ -105,7 +105,7 @@ _ROWS = (
 AUXILIARY = {row.name: row for row in _ROWS}
 IMAGES = {row.array: row for row in _ROWS if row.array}
 """Those that are maps, by the name of their array."""
-FOUND_FILES = (*(row.option for row in _ROWS), "mask")
+FOUND_FILES = (*(row.option for row in _ROWS), "mask", "t1w")
 """The kinds of file that are found unasked, by the name that ``--ignore`` takes."""
 
 

@@ -119,6 +119,7 @@ TOPICS = {
         "biased-pooling": Code("The pooled values are those of release 0.3.0", _ALL, WARNING,
                                ("pooled",)),
         "no-named-bundles": Code("The atlas does not fit the scan, or some part of it"),
+        "t1w-unregistered": Code("The T1w does not fit the scan, so there is no transform"),
         "replaced-item": Code("A bundle or atlas takes the place of another"),
         "empty-item": Code("A bundle or region has no values"),
         "little-overlap": Code("A bundle or atlas lies mostly off the maps or their fibres"),

@@ -16,7 +16,7 @@ BUNDLES = "bundles"
 REGIONS = "regions"
 OF_AN_ATLAS = (
     f"atlas-*_{BUNDLES}", "atlas-*_registration.*", f"space-*_{FIXELS}",
-    "from-*_to-*_mode-image_xfm.*",
+    "from-*_to-*_mode-image_xfm.*", "space-T1w_registration.*",
 )  # fmt: skip
 
 BIDSIGNORE = (

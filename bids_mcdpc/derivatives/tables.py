@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from glob import escape
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,12 +20,14 @@ from bids_mcdpc.derivatives.maps import caveat_fields
 from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.io.atomic import content_key, key_of, partial_name, remove, write_json
 from bids_mcdpc.io.bids.scan import SCANNER_Z
-from bids_mcdpc.io.text import MISSING, column, read_tsv, write_described
+from bids_mcdpc.io.text import MISSING, column, read_tsv, write_described, write_tsv
 from bids_mcdpc.method.pooling.rounds import Z90
-from bids_mcdpc.tracts.tractometry import Columns, FibreErrors, FibreField, Tract
+from bids_mcdpc.tracts.tractometry import Columns, Connectome, FibreErrors, FibreField, Tract
 
 FORMAT_VERSION = 1
 PLOT = "profiles.png"
+MASKS, MAPS, CONNECTOMES, PART_OF = "masks", "maps", "connectomes", "part_of"
+"""In a bundle's source: those of what was laid over it; and in that of a part, its bundle."""
 _SOURCES = "sources.json"
 _ENDS = ("median", "lower", "upper")
 _PER_STREAMLINE = {*outputs.FIBRE_QUANTITIES, *outputs.POOLED_QUANTITIES}
@@ -37,6 +40,7 @@ _GEOMETRY = {
     "shared": column("Share of the followed length whose fibres another bundle follows too"),
     "partner": column("The bundle with which it shares most"),
     "streamlines": column("Number of streamlines"),
+    "share": column("Share of the whole bundle's length that lies on this side of the mask"),
     "length": column("Mean length of the streamlines", "mm"),
     "fitted": column("Share of the streamlines' length that lies in fitted voxels"),
     "coverage": column("Share of the length in fitted voxels that follows a fibre"),
@@ -60,6 +64,12 @@ _STATISTICS = {
     "median": "Median of the followed fibres' {}, weighted by length",
     "crossing": "Mean of the followed fibres' {} in voxels with several fibres",
     "voxel": "Mean of the whole voxel's {} along the same path, blind to crossings",
+}
+
+_OF_AN_IMAGE = {
+    "mean": "Mean of your image {} along the whole path, weighted by length, in its own units",
+    "sd": "Standard deviation of your image {} along the whole path; a spread, not an uncertainty",
+    "sampled": "Share of the length at which your image {} has a value",
 }
 
 _OF_VOXELS = ("voxel", "voxelse")  # any other statistic is of the fibres
@@ -93,7 +103,15 @@ def _statistic_column(name: str, statistics: dict[str, str]) -> dict[str, str]:
     return column(statistics[statistic].format(quantity.text), unit)
 
 
+def is_our_column(name: str) -> bool:
+    """Whether a name is taken, so that the user's image cannot have it."""
+    return name in QUANTITIES or name in _GEOMETRY or name in _PLAIN
+
+
 def describe_column(name: str) -> dict[str, Any]:
+    image, _, statistic = name.partition("_")
+    if not is_our_column(image):
+        return column(_OF_AN_IMAGE[statistic].format(image))
     if name.partition("_")[0] in of_kind("moment") and name.endswith("_voxel"):
         return _statistic_column(name, {"voxel": "Mean of the voxels' {} along the whole path"})
     return _GEOMETRY[name] if name in _GEOMETRY else _statistic_column(name, _STATISTICS)
@@ -104,7 +122,7 @@ def column_caveats(scan: SavedFit, titles: Iterable[str]) -> Caveats:
     found: Caveats = {}
     for title in titles:
         name, _, statistic = title.partition("_")
-        if not statistic:
+        if not statistic or name not in QUANTITIES:
             found[title] = scan.caveats("mcdpc", _FROM_MCDPC[name]) if name in _FROM_MCDPC else ()
         elif statistic in _OF_VOXELS:
             found[title] = scan.caveats("dtd", name)
@@ -202,19 +220,30 @@ def _has_changed(path: Path, size: int, time: int, content: str) -> bool:
     return path.stat().st_size != size or content_key([path]) != content
 
 
+def source_of(path: Path, doubts: Sequence[Finding], files: Mapping[str, Any]) -> dict[str, Any]:
+    """What is stored of a file that was measured. ``files`` are fingerprints."""
+    told = {"warnings": [own.text for own in doubts], "codes": [own.code for own in doubts]}
+    return {"file": str(path), "files": dict(files), **told}
+
+
+def changed_files(source: Mapping[str, Any]) -> list[str]:
+    return [p for p, state in source.get("files", {}).items() if _has_changed(Path(p), *state)]
+
+
 def source_findings(source: Mapping[str, Any]) -> list[Finding]:
     """Those that stay with a bundle or an atlas. Releases up to 0.3.0 stored no codes."""
     texts = source.get("warnings", [])
     codes = source.get("codes", [UNCODED] * len(texts))
     found = [Finding(code, text, (), (), WARNING) for code, text in zip(codes, texts, strict=True)]
+    for kind in (MASKS, MAPS, CONNECTOMES):
+        found += [f for own in source.get(kind, {}).values() for f in source_findings(own)]
     return found + [
         Finding(
             "stale-table",
             f"{path} has changed since it was measured, so the values are those of its earlier "
             "content. Run bids-mcdpc-bundles again.",
         )
-        for path, state in source.get("files", {}).items()
-        if _has_changed(Path(path), *state)
+        for path in changed_files(source)
     ]
 
 
@@ -269,24 +298,77 @@ def write_streamlines(folder: Path, titles: Sequence[str], batches: Iterable[Col
             table.write("\n".join(rows).replace("nan", MISSING) + "\n")
 
 
+def connectome_folder(labels: str) -> str:
+    """Its name after the bundle's. No bundle's name has a dot."""
+    return f"connectome.{labels}"
+
+
+def write_connectome(
+    folder: Path, scan: SavedFit, edges: Connectome, nodes: Mapping[int, str], names: Iterable[str]
+) -> None:
+    """Symmetric matrices without titles, as MRtrix reads them, and the table of their rows."""
+    folder.mkdir()
+    rows = ({"index": index, "name": name} for index, name in nodes.items())
+    write_tsv(folder / "nodes.tsv", ["index", "name"], rows)
+    described: dict[str, Any] = {}
+
+    def write(name: str, matrix: np.ndarray, entry: dict[str, Any]) -> None:
+        np.savetxt(folder / f"{name}.csv", matrix, "%.6g" if matrix.dtype == float else "%d", ",")
+        described[f"{name}.csv"] = entry
+
+    write("count", edges.count("length"), column("Number of streamlines"))
+    write("followed", edges.count("weight"), column("Number of those that follow a fibre"))
+    write("length", edges.mean("length"), _GEOMETRY["length"])
+    for name in names:
+        text = f"Mean of the {QUANTITIES[name].text} of the streamlines that have one; else nan"
+        (caveats,) = column_caveats(scan, [f"{name}_mean"]).values()
+        write(name, edges.mean(name), column(text, QUANTITIES[name].units) | caveat_fields(caveats))
+    write_json(folder / "contents.json", described)
+
+
 def write_bundles(
     scan: SavedFit, tracts: Mapping[str, Tract], sources: Mapping[str, Any], stage: Path
 ) -> None:
     """Add bundles to the scan's tables, in the place of namesakes and of any from earlier maps.
 
-    ``stage`` holds, under each one's name, the folder of ``write_streamlines``.
+    ``stage`` holds, under each one's name, the folder of ``write_streamlines``, and in that its
+    new connectomes. A namesake's parts go with it, as do connectomes that the source does not list.
     """
     folder, old = scan.path(outputs.BUNDLES), read_bundles(scan)
     folder.mkdir(exist_ok=True)
     for name in old.stale:
         for ending in ("streamlines.tsv", *(f"{p}.txt" for p in _PER_STREAMLINE)):
             remove(folder / Path(f"{name}_{ending}").name)
+    for name in (*old.stale, *tracts):
+        listed = map(connectome_folder, sources.get(name, {}).get(CONNECTOMES, ()))
+        standing = [f"{name}_{ending}" for ending in listed]
+        for path in folder.glob(f"{escape(Path(name).name)}_{connectome_folder('*')}"):
+            if path.name not in standing:
+                remove(path)
     for name in tracts:
         for path in (stage / name).iterdir():
+            remove(folder / f"{name}_{path.name}")
             path.replace(folder / f"{name}_{path.name}")
-    kept = ([row for row in rows if row["bundle"] not in tracts] for rows in old[:2])
+    others = {n: s for n, s in old.sources.items() if not {n, s.get(PART_OF)} & tracts.keys()}
+    kept = ([row for row in rows if row["bundle"] in others] for rows in old[:2])
     write_tables(scan, folder, *(a + b for a, b in zip(kept, rows_of(tracts), strict=True)))
+    write_sources(scan, folder, outputs.BUNDLES, {**others, **sources})
+
+
+def update_bundles(
+    scan: SavedFit, atlas: str | None, tracts: Mapping[str, Tract], sources: Mapping[str, Any]
+) -> Path:
+    """Add rows and columns to the tables of a folder. Other cells keep their values."""
+    folder, old = scan.path(outputs.bundles_ending(atlas)), read_bundles(scan, atlas)
+    tables = []
+    for stored, new in zip(old[:2], rows_of(tracts), strict=True):
+        rows: dict[tuple[str, str], dict[str, Any]] = {}
+        for row in (*stored, *new):
+            rows.setdefault((row["bundle"], str(row.get("node"))), {}).update(row)
+        tables.append(list(rows.values()))
+    write_tables(scan, folder, *tables)
     write_sources(scan, folder, outputs.BUNDLES, {**old.sources, **sources})
+    return folder
 
 
 def rows_of(tracts: Mapping[str, Tract]) -> tuple[Rows, Rows]:
@@ -301,7 +383,7 @@ def rows_of(tracts: Mapping[str, Tract]) -> tuple[Rows, Rows]:
 
 def write_tables(scan: SavedFit, folder: Path, whole: Rows, profiles: Rows) -> None:
     for name, rows in (("bundles", whole), ("profiles", profiles)):
-        caveats = column_caveats(scan, rows[-1])
+        caveats = column_caveats(scan, dict.fromkeys(chain(*rows)))
         columns = {t: describe_column(t) | caveat_fields(own) for t, own in caveats.items()}
         write_described(folder / f"{name}.tsv", columns, sorted(rows, key=lambda r: r["bundle"]))
 

@@ -10,7 +10,7 @@ import tempfile
 import warnings
 import zipfile
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,6 +44,7 @@ class Tractogram:
     affine : from the file's coordinates to scanner space, if they differ.
     groups : the members of each group of a .trx.
     source : the image that the header names as tracked.
+    transform : takes points on from there to a scan, if the file lies in another space.
     """
 
     path: Path
@@ -58,6 +59,7 @@ class Tractogram:
     groups: dict[str, np.ndarray] = field(default_factory=dict)
     source: str = ""
     warnings: list[Finding] = field(default_factory=list)
+    transform: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         self._ends = np.append(0, np.cumsum(self.head + self.width * self.counts + self.tail))
@@ -83,7 +85,8 @@ class Tractogram:
             raise InputError(
                 f"{self.path} has points that are not finite, or miles off. Make it again."
             )
-        return Streamlines(points, np.append(0, np.cumsum(self.counts[members])))
+        lines = Streamlines(points, np.append(0, np.cumsum(self.counts[members])))
+        return lines.moved(self.transform(points)) if self.transform else lines
 
 
 @contextmanager

@@ -4,8 +4,9 @@ import filecmp
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -15,27 +16,35 @@ import numpy as np
 from bids_mcdpc.core.findings import Finding, InputError, Problems, distinct
 from bids_mcdpc.derivatives.outputs import BUNDLES, REGIONS
 from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.spaces import Space, Spaces
 from bids_mcdpc.derivatives.tables import (
+    CONNECTOMES,
     PLOT,
     Rows,
+    connectome_folder,
     fibre_field,
     fingerprints,
     plain_name,
     read_bundles,
     read_regions,
+    source_findings,
+    source_of,
     staging,
     write_bundles,
+    write_connectome,
     write_regions,
     write_streamlines,
 )
 from bids_mcdpc.execution.progress import Progress
 from bids_mcdpc.io.atomic import locked, replacing
 from bids_mcdpc.io.images import describe_grid
-from bids_mcdpc.io.labels import Labels, image_stem, read_labels
+from bids_mcdpc.io.labels import MOST_REGIONS, Labels, image_stem, read_labels
 from bids_mcdpc.io.tractograms import Tractogram, open_tractogram, tractogram_stem
 from bids_mcdpc.reports.charts import profile_chart
+from bids_mcdpc.tracts.registration import Image, sample
 from bids_mcdpc.tracts.streamlines import Streamlines, batches, centre_line, model_lines
 from bids_mcdpc.tracts.tractometry import (
+    Connectome,
     FibreField,
     Follower,
     Tract,
@@ -46,12 +55,29 @@ from bids_mcdpc.tracts.tractometry import (
 
 LEAST_SHARE = 0.5
 """Of a bundle or an atlas that lies in fitted voxels, below which its space is doubted."""
-CHECK_SPACE = "Check that it is in the scanner space of the maps."
+CHECK_SPACE = "Check that it is in the scanner space of the maps, or in the space that it states."
 
 
 def name_of(given: str | None, stem: str, default: str = "bundle") -> str:
     """The given name, or the file's without what differs between subjects."""
     return plain_name(given or re.sub(r"(^|_)(sub|ses)-[0-9A-Za-z]+", "", stem), default)
+
+
+def short_name(given: str | None, path: Path, default: str) -> str:
+    """The same for an image whose name is added to a bundle's, without its space either."""
+    return name_of(given, re.sub(r"(^|_)(space|tpl)-[0-9A-Za-z]+", "", image_stem(path)), default)
+
+
+def replacement(name: str, named: bool, path: Path, earlier: str | None) -> list[Finding]:
+    """The values of another file that still exists are replaced only if the user ``named`` it."""
+    if earlier in (None, str(path)) or _same_content(str(earlier), path):
+        return []
+    if os.path.exists(str(earlier)) and not named:
+        raise InputError(
+            f"{path} gives the name {name}, which the values of {earlier} have. Give it "
+            f"as NAME=FILE to keep both, or as {name}=FILE to replace those."
+        )
+    return [Finding("replaced-item", f"{name} is now {path}, in the place of {earlier}.")]
 
 
 class Ledger(Problems):
@@ -68,29 +94,25 @@ class Ledger(Problems):
         self._files: dict[str, list[Any]] = {}
 
     def enter(
-        self, name: str, named: bool, path: Path, doubts: list[Finding], **options: Any
+        self,
+        name: str,
+        named: bool,
+        path: Path,
+        space: Space,
+        doubts: list[Finding],
+        **options: Any,
     ) -> None:
-        """The row of another file that still exists is replaced only if the user ``named`` it."""
         if twin := next((n for n in self.sources if n.lower() == name.lower()), None):
             raise InputError(
                 f"{path} and {self.sources[twin]['file']} both give the name {name}. "
                 "Name them as NAME=FILE."
             )
-        earlier = self._stored.get(name, {}).get("file", str(path))
-        if earlier != str(path) and not _same_content(earlier, path):
-            if os.path.exists(earlier) and not named:
-                raise InputError(
-                    f"{path} gives the name {name}, which the values of {earlier} have. Give it "
-                    f"as NAME=FILE to keep both, or as {name}=FILE to replace those."
-                )
-            self.warn("replaced-item", f"{name} is now {path}, in the place of {earlier}.")
-        read = [path, *(Path(options[key]) for key in ("names",) if options.get(key))]
+        self.warnings += replacement(name, named, path, self._stored.get(name, {}).get("file"))
+        read = [path, *space.files, *(Path(options[key]) for key in ("names",) if options.get(key))]
         self._files |= fingerprints(own for own in read if str(own) not in self._files)
         files = {os.path.abspath(own): self._files[str(own)] for own in read if own.is_file()}
-        self.sources[name] = {"file": str(path), **options, "files": files}
-        self.sources[name] |= {"warnings": [], "codes": []}
-        for doubt in doubts:
-            self._keep(name, doubt)
+        self.sources[name] = source_of(path, doubts, files) | options | {"moved": bool(space.files)}
+        self.warnings += doubts
 
     def leave_empty(self, name: str, reason: str) -> None:
         """Note an item without values. The reason is a clause that begins with "it"."""
@@ -141,21 +163,37 @@ _SETTLING = 20  # batches, before which the loading of code would distort the ti
 
 
 def measure_bundles(
-    scan: SavedFit, files: Sequence[tuple[str | None, Path]], nodes: int, max_angle: float
+    scan: SavedFit,
+    files: Sequence[tuple[str | None, Path]],
+    nodes: int,
+    max_angle: float,
+    parcellations: Sequence["Parcellation"] = (),
 ) -> tuple[Path, list[Finding]]:
-    """Returns the folder and any warnings. Nothing is written if a file cannot be read."""
-    field, ledger = fibre_field(scan), Ledger(scan, read_bundles(scan).sources)
+    """Returns the folder and any warnings. Nothing is written if a file cannot be read.
+
+    Each file gets a connectome of each of the ``parcellations``.
+    """
+    stored, spaces = read_bundles(scan).sources, Spaces(scan)
+    field, ledger = fibre_field(scan), Ledger(scan, stored)
     tracts: dict[str, Tract] = {}
     with staging(scan) as stage:
         for given, path in files:
             if path.stat().st_size > _LARGE:
                 LOG.info("Reading %s", path)
-            with ledger.gather(), open_tractogram(path, scan.owner, stage) as file:
-                for name, members in _bundles(name_of(given, tractogram_stem(path)), file):
+            with ledger.gather(), open_bundle(path, scan, spaces, stage) as (file, space):
+                whole = name_of(given, tractogram_stem(path))
+                for name, members in _bundles(whole, file):
                     options = {"nodes": nodes, "max_angle": max_angle}
-                    ledger.enter(name, bool(given), path, file.warnings, **options)
-                    tract = _measure_bundle(name, file, members, field, nodes, max_angle, stage)
+                    ledger.enter(name, bool(given), path, space, file.warnings, **options)
+                    graphs = {own: own.connectome() for own in parcellations if name == whole}
+                    tract = _measure_bundle(
+                        name, file, members, field, nodes, max_angle, stage, graphs.values()
+                    )
                     tracts[name] = _judge(name, tract, max_angle, ledger)
+                    _enter_connectomes(name, graphs, stored.get(name, {}), ledger)
+                    for own, graph in graphs.items():
+                        folder = stage / name / connectome_folder(own.name)
+                        write_connectome(folder, scan, graph, own.nodes, field.values)
         if sources := ledger.to_write():
             with locked(scan.output_dir / f".sub-{scan.record.subject}.lock"):
                 ledger.note_removed(read_bundles(scan).stale)
@@ -163,6 +201,17 @@ def measure_bundles(
                 with replacing(scan.path(BUNDLES) / PLOT) as partial:
                     partial.write_bytes(profile_chart(read_bundles(scan).profiles, scan).encoded())
     return scan.path(BUNDLES), ledger.conclude()
+
+
+@contextmanager
+def open_bundle(
+    path: Path, scan: SavedFit, spaces: Spaces | None, scratch: Path
+) -> Iterator[tuple[Tractogram, Space]]:
+    """In the scan's space, and the space that it came from. Without ``spaces``, as it lies."""
+    space, owner, doubts = spaces.of(path, False, True) if spaces else (Space(), scan.owner, [])
+    with open_tractogram(path, owner, scratch) as file:
+        file.transform, file.warnings = space.to_scan, file.warnings + doubts
+        yield file, space
 
 
 def _bundles(name: str, file: Tractogram) -> Iterator[tuple[str, np.ndarray]]:
@@ -180,22 +229,29 @@ def _measure_bundle(
     nodes: int,
     max_angle: float,
     stage: Path,
+    graphs: Collection[Connectome],
 ) -> Tract:
     """In two passes over the file: the lengths choose the centre line, which the second needs."""
     lengths = np.zeros(len(members))
-    for span, lines in _read(f"{name}: measuring lengths", file, members):
+    for span, lines in in_batches(f"{name}: measuring lengths", file, members):
         lengths[span] = lines.lengths()
     centres = centre_line(file.select(members[model_lines(lengths)]), nodes)
     follower = Follower(field, centres, max_angle)
-    each = (
-        {"length": lengths[span], **follower.follow(lines)}
-        for span, lines in _read(f"{name}: following fibres", file, members)
-    )
-    write_streamlines(stage / name, ["length", "followed", *field.values], each)
+
+    def each() -> Iterator[dict[str, np.ndarray]]:
+        for span, lines in in_batches(f"{name}: following fibres", file, members):
+            values = {"length": lengths[span], **follower.follow(lines)}
+            for graph in graphs:
+                graph.add(lines, values)
+            yield values
+
+    write_streamlines(stage / name, ["length", "followed", *field.values], each())
     return average(follower.membership(), lengths, field)
 
 
-def _read(task: str, file: Tractogram, members: np.ndarray) -> Iterator[tuple[slice, Streamlines]]:
+def in_batches(
+    task: str, file: Tractogram, members: np.ndarray
+) -> Iterator[tuple[slice, Streamlines]]:
     """The members in batches, with progress if they are many."""
     shown = len(members) >= _MANY
     with closing(Progress(task, len(members), 0, _SETTLING, "streamlines", shown)) as progress:
@@ -229,6 +285,69 @@ def _judge(name: str, tract: Tract, max_angle: float, ledger: Ledger) -> Tract:
     return tract._replace(whole=whole | {"note": note and note.capitalize()})
 
 
+# --- Label images as the nodes of connectomes.
+
+
+@dataclass(frozen=True, eq=False)
+class Parcellation:
+    """``named``: the user gave its name. ``nodes`` names the label of each row."""
+
+    name: str
+    named: bool
+    labels: Image
+    space: Space
+    nodes: dict[int, str]
+    source: dict[str, Any]
+
+    def connectome(self) -> Connectome:
+        rows, radius = np.array(list(self.nodes)), self.source["radius"]
+        return Connectome(self.labels, rows, radius, self.space.from_scan)
+
+
+def read_parcellations(
+    scan: SavedFit, files: Sequence[tuple[str | None, Path]], tables: Sequence[Path], radius: float
+) -> list[Parcellation]:
+    """Row n is the label n, as in MRtrix, unless the labels run too high for that."""
+    found: dict[str, Parcellation] = {}
+    for (given, path), table in zip_longest(files, tables):
+        space, owner, doubts = Spaces(scan).of(path)
+        labels, name = read_labels(path, owner, table), short_name(given, path, "atlas")
+        if not labels.image.any():
+            raise InputError(f"{path} has no label above 0. Give an image of the nodes.")
+        if twin := found.get(name.lower()):
+            raise InputError(
+                f"{path} and {twin.source['file']} both give the name {name}. Name them as "
+                "NAME=FILE."
+            )
+        highest, names = max(labels.regions), labels.regions
+        rows = range(1, highest + 1) if highest <= MOST_REGIONS else names
+        read = fingerprints(filter(None, [path, labels.table, *space.files]))
+        source = source_of(path, labels.warnings + doubts, read) | {"radius": radius}
+        image, nodes = Image(labels.image, labels.affine), {n: names.get(n, str(n)) for n in rows}
+        found[name.lower()] = Parcellation(name, bool(given), image, space, nodes, source)
+    return list(found.values())
+
+
+def _enter_connectomes(
+    name: str, graphs: dict[Parcellation, Connectome], earlier: dict[str, Any], ledger: Ledger
+) -> None:
+    """Those of earlier calls stay if they are of the same streamlines, followed alike."""
+    source, standing = ledger.sources[name], earlier.get(CONNECTOMES, {})
+    contents = [[state[-1] for state in own.get("files", {}).values()] for own in (source, earlier)]
+    if contents[0] != contents[1] or source["max_angle"] != earlier.get("max_angle"):
+        if lost := ", ".join(sorted(standing.keys() - {own.name for own in graphs})):
+            ledger.warn("stale-table", f"Removed the connectomes of the earlier {name}: {lost}.")
+        standing = {}
+    for own, graph in graphs.items():
+        path, before = Path(own.source["file"]), standing.get(own.name, {}).get("file")
+        ledger.warnings += replacement(own.name, own.named, path, before)
+        ledger.warnings += source_findings(own.source)
+        if not graph.count("length").any():
+            text = f"No streamline of {name} has both ends at labels of {path}. {CHECK_SPACE}"
+            ledger.warn("little-overlap", text)
+    source[CONNECTOMES] = standing | {own.name: own.source for own in graphs}
+
+
 # --- From label images to a scan's table of region values.
 
 
@@ -238,13 +357,15 @@ def measure_atlases(
     """Returns the folder and any warnings. Nothing is written if a file cannot be read."""
     field, ledger = fibre_field(scan), Ledger(scan, read_regions(scan).sources)
     rows: Rows = []
+    spaces = Spaces(scan)
     for (given, path), table in zip_longest(files, tables):
         with ledger.gather():
-            labels = read_labels(path, scan.owner, table)
+            space, owner, doubts = spaces.of(path, lenient=True)
+            labels = read_labels(path, owner, table)
             atlas = name_of(given, image_stem(path), "atlas")
             names = labels.table and str(labels.table)
-            ledger.enter(atlas, bool(given), path, labels.warnings, names=names)
-            rows += _measure_atlas(atlas, labels, field, ledger)
+            ledger.enter(atlas, bool(given), path, space, labels.warnings + doubts, names=names)
+            rows += _measure_atlas(atlas, labels, space, field, ledger)
     if sources := ledger.to_write():
         with locked(scan.output_dir / f".sub-{scan.record.subject}.lock"):
             ledger.note_removed(read_regions(scan).stale)
@@ -252,9 +373,16 @@ def measure_atlases(
     return scan.path(REGIONS), ledger.conclude()
 
 
-def _measure_atlas(atlas: str, labels: Labels, field: FibreField, ledger: Ledger) -> Rows:
+def _measure_atlas(
+    atlas: str, labels: Labels, space: Space, field: FibreField, ledger: Ledger
+) -> Rows:
     """A row for each region. An atlas without any has one for the label 1."""
-    on_grid, present = labels_on_grid(labels.image, labels.affine, field), np.unique(labels.image)
+    if space.files:
+        places = space.from_scan(Image(field.fitted, field.affine).centres())
+        on_grid = sample(Image(labels.image, labels.affine), places, 0)
+    else:
+        on_grid = labels_on_grid(labels.image, labels.affine, field)
+    present = np.unique(labels.image)
     regions, rows = labels.regions or {1: "1"}, []
     for index, row in measure_regions(on_grid, field, regions).items():
         note = _why_empty(row, index in present)

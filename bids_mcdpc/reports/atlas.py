@@ -14,6 +14,7 @@ from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.atlas import registrations
 from bids_mcdpc.derivatives.result import SavedFit
+from bids_mcdpc.derivatives.spaces import OVERLAY, read_t1w
 from bids_mcdpc.derivatives.tables import PLOT, atlases_of, read_bundles
 from bids_mcdpc.io.text import MISSING, number
 from bids_mcdpc.reports.page import Block
@@ -28,7 +29,7 @@ from bids_mcdpc.reports.style import (
     span,
 )
 from bids_mcdpc.tracts.atlas import MOST_ANGLE, Atlas
-from bids_mcdpc.tracts.registration import Anatomy, Image, Warp, sample
+from bids_mcdpc.tracts.registration import Anatomy, Image, Warp, moved, sample
 from bids_mcdpc.tracts.streamlines import Streamlines
 from bids_mcdpc.tracts.tractometry import Tract
 
@@ -43,6 +44,36 @@ def registration_figure(atlas: Atlas, warp: Warp, anatomy: Anatomy) -> Plot:
     edge = np.quantile(template.values[template.values > 0], _WHITE)
     scale = Scale("Anisotropy", (0, span(values[anatomy.brain], high=99.5)[1]))
     return map_row(choose_views(anatomy.brain, affine, 3), values, scale, warped > edge)
+
+
+def t1w_figure(anatomy: Anatomy, t1w: Image, pose: np.ndarray) -> Plot:
+    """The T1w at twice the scan's resolution, with the edge of the scan's white matter."""
+    finer = np.diag([0.5, 0.5, 0.5, 1])
+    finer[:3, 3] = -0.25
+    brain = anatomy.brain.repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    affine = anatomy.anisotropy.affine @ finer
+    places = Image(brain, affine).centres()
+    values, anisotropy = sample(t1w, moved(pose, places)), sample(anatomy.anisotropy, places)
+    white = anisotropy > np.quantile(anisotropy[brain], _WHITE)
+    scale = Scale("T1w", span(values[brain], 1, 99.5))
+    return map_row(choose_views(brain, affine, 3), values, scale, white)
+
+
+def t1w_blocks(scan: SavedFit) -> Iterator[Block]:
+    """The report's section on the T1w."""
+    if verdict := read_t1w(scan):
+        text = (
+            f"It was refused, as {verdict['reason']}."
+            if verdict["reason"]
+            else f"Its detail correlates with the scan's anisotropy by {verdict['correlation']:.2f}"
+            f", and a fit to that would move it by {verdict['shift']:.1f} mm. The registration did "
+            "not use the anisotropy."
+        )
+        block = Block(f"Registration of {verdict['file'].name}", text)
+        if scan.path(OVERLAY).is_file():
+            block.text += " The red edge encloses high anisotropy, which is white matter."
+            block.show("", scan.path(OVERLAY))
+        yield block
 
 
 def _tiles(figure: Plot, names: list[str], height: float) -> Iterator[tuple[str, float, float]]:

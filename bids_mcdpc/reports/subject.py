@@ -6,14 +6,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_mcdpc.core.codes import NOTE
-from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.core.findings import Finding, distinct
 from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record, read_records
 from bids_mcdpc.derivatives.result import SavedFit
-from bids_mcdpc.derivatives.tables import read_regions, source_findings, stale_warning
+from bids_mcdpc.derivatives.tables import (
+    atlases_of,
+    read_bundles,
+    read_regions,
+    source_findings,
+    stale_warning,
+)
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
-from bids_mcdpc.reports.atlas import atlas_blocks
+from bids_mcdpc.reports.atlas import atlas_blocks, t1w_blocks
 from bids_mcdpc.reports.corrections import corrections
 from bids_mcdpc.reports.methods import Methods, describe_methods
 from bids_mcdpc.reports.page import Block, guarded, write_page
@@ -54,8 +60,12 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
         regions = read_regions(scan)
         chapter.warnings += stale_warning(regions.stale, "regions")
-        for source in (*sections.bundle_tables.sources.values(), *regions.sources.values()):
-            chapter.warnings += [f for f in source_findings(source) if f.code == "stale-table"]
+        named = (read_bundles(scan, atlas) for atlas in atlases_of(scan))
+        sources = (
+            s for own in (sections.bundle_tables, regions, *named) for s in own.sources.values()
+        )
+        found = distinct(*map(source_findings, sources))
+        chapter.warnings += [finding for finding in found if finding.code == "stale-table"]
         chapter.figures = headline(summarise(scan))
         chapter.warnings += scan.bias
     makers: dict[str, Callable[[], Iterator[Block]]] = {
@@ -67,6 +77,7 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
         "Fibres": sections.fibres,
         "Tissue model": sections.tissue_model,
         "Single voxels": sections.voxels,
+        "T1w": lambda: t1w_blocks(scan),
         "Named bundles": lambda: atlas_blocks(scan),
         "Bundles": sections.bundles,
         "Caveats": sections.table_caveats,

@@ -4,7 +4,7 @@ A bundle takes from each voxel the fibre that its streamlines follow, so its val
 crossings. A region takes all its fibres, by their weights.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from bids_mcdpc.method.pooling.rounds import Z90, limits_of
-from bids_mcdpc.tracts.streamlines import Grid, Nodes, Streamlines, Tally, bound_nodes, walk
+from bids_mcdpc.tracts.registration import Image, moved, sample
+from bids_mcdpc.tracts.streamlines import (
+    Grid,
+    Nodes,
+    Streamlines,
+    Tally,
+    batches,
+    bound_nodes,
+    walk,
+)
 
 BLOCK = 4
 """Voxels along a side of the blocks that are taken as independent."""
@@ -355,6 +365,175 @@ def _of_voxels(
 ) -> dict[str, float]:
     error = float(standard_error(values, weights, blocks))
     return {f"{name}_voxel": weighted_mean(values, weights), f"{name}_voxelse": error}
+
+
+# --- A bundle's parts inside and outside masks, and other images along it.
+
+SIDES = ("inside", "outside")
+_MOST_PIECES = 1000  # of a step; a longer one leaves the head
+
+
+class Overlay(NamedTuple):
+    """A mask or an image: its values ``at`` points (n, 3) of the scan, and its voxels' size."""
+
+    at: Callable[[np.ndarray], np.ndarray]
+    size: float
+
+
+class _Pieces(NamedTuple):
+    """Short, straight pieces of streamlines, in their order."""
+
+    owners: np.ndarray
+    starts: np.ndarray
+    steps: np.ndarray
+
+    def joined(self, kept: np.ndarray) -> Streamlines:
+        """Each run of those that are kept, as a streamline."""
+        index = np.flatnonzero(kept)
+        goes_on = (np.diff(index) == 1) & (np.diff(self.owners[index]) == 0)
+        ends = np.flatnonzero(np.append(~goes_on, True)[: len(index)]) + 1
+        lasts = self.starts[index[ends - 1]] + self.steps[index[ends - 1]]
+        points = np.insert(self.starts[index], ends, lasts, axis=0)
+        return Streamlines(points, np.append(0, ends + np.arange(1, len(ends) + 1)))
+
+
+def _pieces(lines: Streamlines, longest: float) -> Iterator[_Pieces]:
+    firsts, _, steps = lines.segments()
+    owners = np.searchsorted(lines.offsets, firsts, "right") - 1
+    counts = np.minimum(np.ceil(np.linalg.norm(steps, axis=1) / longest), _MOST_PIECES).astype(int)
+    for span in batches(counts):
+        each = np.repeat(np.arange(span.start, span.stop), counts[span])
+        ranks = (np.arange(len(each)) - np.searchsorted(each, each)).astype(np.float32)
+        own = steps[each] / counts[each, None].astype(np.float32)
+        yield _Pieces(owners[each], lines.points[firsts[each]] + ranks[:, None] * own, own)
+
+
+class _Samples:
+    """Sums by node over some pieces: of their lengths, and of the powers of each image's values."""
+
+    def __init__(self, nodes: int, names: Iterable[str]) -> None:
+        self._mm, self._sums = np.zeros(nodes), {name: np.zeros((3, nodes)) for name in names}
+
+    def add(self, nodes: np.ndarray, mm: np.ndarray, values: Columns) -> None:
+        self._mm += np.bincount(nodes, mm, len(self._mm))
+        for name, sums in self._sums.items():
+            own, known = np.nan_to_num(values[name]).astype(float), mm * np.isfinite(values[name])
+            sums += [np.bincount(nodes, known * own**power, len(self._mm)) for power in range(3)]
+
+    def tract(self) -> Tract:
+        found = Tract({}, {"node": np.arange(1, len(self._mm) + 1)})
+        for name, sums in self._sums.items():
+            mm, (known, first, second) = self._mm, np.column_stack([sums, sums.sum(axis=1)])
+            with np.errstate(invalid="ignore"):
+                mean, sampled = first / known, known / np.append(mm, mm.sum())
+                sd = np.sqrt(np.maximum(second / known - mean**2, 0))
+            for statistic, own in {"mean": mean, "sd": sd, "sampled": sampled}.items():
+                found.whole[f"{name}_{statistic}"] = float(own[-1])
+                found.profile[f"{name}_{statistic}"] = own[:-1]
+        return found
+
+
+def measure_overlays(
+    bundle: Iterable[Streamlines],
+    field: FibreField,
+    centres: np.ndarray,
+    max_angle: float,
+    masks: Mapping[str, Overlay],
+    images: Mapping[str, Overlay],
+) -> tuple[Tract, dict[tuple[str, str], Tract]]:
+    """The images' columns of a bundle; and by mask and side, all columns of its parts.
+
+    Streamlines are cut into pieces of a third of the finest voxel, which count by their middles.
+    """
+    sizes = [own.size for own in (*masks.values(), *images.values())]
+    longest = min(*sizes, *np.linalg.norm(field.affine[:3, :3], axis=0)) / 3
+    keys, tree = [(mask, side) for mask in masks for side in SIDES], KDTree(np.nan_to_num(centres))
+    followers = {key: Follower(field, centres, max_angle) for key in keys}
+    samples = {key: _Samples(len(centres), images) for key in (None, *keys)}
+    lengths: dict[tuple[str, str], list[np.ndarray]] = {key: [np.zeros(0)] for key in keys}
+    for lines in bundle:
+        for key in keys:
+            lengths[key].append(np.zeros(len(lines)))
+        for pieces in _pieces(lines, longest):
+            middles, mm = pieces.starts + pieces.steps / 2, np.linalg.norm(pieces.steps, axis=1)
+            nodes = tree.query(middles)[1] if images else np.zeros(len(mm), int)
+            values = {name: image.at(middles) for name, image in images.items()}
+            inside = {name: mask.at(middles) for name, mask in masks.items()}
+            samples[None].add(nodes, mm, values)
+            for key in keys:
+                kept = inside[key[0]] == (key[1] == SIDES[0])
+                followers[key].follow(pieces.joined(kept))
+                samples[key].add(nodes, mm * kept, values)
+                lengths[key][-1] += np.bincount(pieces.owners, mm * kept, len(lines))
+    parts, each = {}, {key: np.concatenate(own) for key, own in lengths.items()}
+    for (mask, side), own in each.items():
+        whole, profile = average(followers[mask, side].membership(), own[own > 0], field)
+        whole["share"] = share(own.sum(), sum(each[mask, other].sum() for other in SIDES))
+        whole["note"] = None if own.any() else f"None of the bundle lies {side} the mask"
+        more = samples[mask, side].tract()
+        parts[mask, side] = Tract(whole | more.whole, profile | more.profile)
+    return samples[None].tract(), parts
+
+
+# --- A connectome.
+
+
+class Connectome:
+    """Gathers the means of streamlines by the pair of regions at their ends, batch by batch.
+
+    An end belongs to the labelled voxel whose centre is nearest, within ``radius`` mm, or else to
+    the voxel that it lies in. ``nodes`` holds the labels of the rows, rising, and ``into`` takes
+    the scan's points to the labels' mm.
+    """
+
+    def __init__(
+        self,
+        labels: Image,
+        nodes: np.ndarray,
+        radius: float,
+        into: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        self._labels, self._nodes, self._radius, self._into = labels, nodes, radius, into
+        rim = (labels.values > 0) & ~ndimage.binary_erosion(labels.values > 0)
+        self._tree = KDTree(moved(labels.affine, np.argwhere(rim).astype(float)))
+        self._rim = np.append(labels.values[rim], 0)
+        self._edges = len(nodes) * (len(nodes) + 1) // 2
+        self._sums: Columns = {}
+        self._counts: Columns = {}
+
+    def add(self, lines: Streamlines, values: Columns) -> None:
+        """``values`` has a number for each streamline, which counts for its edge unless NaN."""
+        some = np.flatnonzero(np.diff(lines.offsets))
+        ends = self._into(lines.points[np.append(lines.offsets[some], lines.offsets[some + 1] - 1)])
+        labels = sample(self._labels, ends, 0)
+        near = self._tree.query(ends[labels == 0], distance_upper_bound=self._radius)[1]
+        labels[labels == 0] = self._rim[near]
+        joined = labels.reshape(2, -1).all(axis=0)
+        low, high = np.sort(np.searchsorted(self._nodes, labels.reshape(2, -1)[:, joined]), axis=0)
+        edges = high * (high + 1) // 2 + low
+        for name, own in values.items():
+            if name not in self._sums:
+                self._sums[name] = np.zeros(self._edges)
+                self._counts[name] = np.zeros(self._edges, np.int32)
+            known = np.isfinite(own := own[some[joined]])
+            np.add.at(self._sums[name], edges[known], own[known])
+            np.add.at(self._counts[name], edges[known], np.int32(1))
+
+    def count(self, name: str) -> np.ndarray:
+        """(nodes, nodes): the streamlines that have this value."""
+        return self._square(self._counts.get(name, np.zeros(self._edges, np.int32)))
+
+    def mean(self, name: str) -> np.ndarray:
+        """(nodes, nodes); NaN where none has it."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(
+                self._square(self._sums.get(name, np.zeros(self._edges))) / self.count(name)
+            )
+
+    def _square(self, edges: np.ndarray) -> np.ndarray:
+        matrix, lower = np.zeros((len(self._nodes),) * 2, edges.dtype), np.tri(len(self._nodes)) > 0
+        matrix[lower] = matrix.T[lower] = edges
+        return matrix
 
 
 # --- A region's values.

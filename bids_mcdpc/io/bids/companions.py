@@ -90,9 +90,24 @@ def check_owner(
     return [Finding("foreign-file", text)] if claims else []
 
 
-def _label(key: str, text: str) -> str | None:
+def label_in(key: str, text: str) -> str | None:
     found = re.search(rf"(?<![0-9A-Za-z]){key}-([0-9A-Za-z+]+)", text)
     return found[1] if found else None
+
+
+def space_in(name: str) -> str | None:
+    return label_in("space", name) or label_in("tpl", name)
+
+
+def is_own_space(label: str, owner: Owner) -> bool:
+    ours = (owner.space or "scanner").lower()
+    same = _OF_THE_SCANNER if ours in _OF_THE_SCANNER else (ours,)
+    return label.lower() in (*_OF_THE_SERIES, *same)
+
+
+def is_subject_space(label: str | None) -> bool:
+    """Whether the brain has its own shape and size there, unlike in a template's."""
+    return (label or "scanner").lower() in _OF_THE_SUBJECT
 
 
 def _other_scan(path: Path, owner: Owner, description: str) -> Iterator[str]:
@@ -105,7 +120,9 @@ def _other_scan(path: Path, owner: Owner, description: str) -> Iterator[str]:
     )
     places = {"name": path.name, "folder": "/".join(folders[top:]), "header": description}
     for key, ours in (("sub", owner.subject), ("ses", owner.session)):
-        stated = ((place, label) for place, text in places.items() if (label := _label(key, text)))
+        stated = (
+            (place, label) for place, text in places.items() if (label := label_in(key, text))
+        )
         place, label = next(stated, ("", ours))
         if label != ours:
             scan = f"{key}-{ours}" if ours else "of no session"
@@ -113,15 +130,13 @@ def _other_scan(path: Path, owner: Owner, description: str) -> Iterator[str]:
 
 
 def _other_space(path: Path, owner: Owner, template: str | None) -> Iterator[str]:
-    ours = (owner.space or "scanner").lower()
-    same = (*_OF_THE_SERIES, *(_OF_THE_SCANNER if ours in _OF_THE_SCANNER else [ours]))
     but = f"but the scan is in {owner.space or 'scanner'} space"
-    named = _label("space", path.name) or _label("tpl", path.name)
-    if named and named.lower() not in same:
+    named = space_in(path.name)
+    if named and not is_own_space(named, owner):
         yield f"its name states the space {named}, {but}"
-    elif ours in _OF_THE_SUBJECT and template:
+    elif is_subject_space(owner.space) and template:
         yield f"its header states {template} space, {but}"
-    elif ours in _OF_THE_SUBJECT and not named and _says_mni(path.name):
+    elif is_subject_space(owner.space) and not named and _says_mni(path.name):
         yield f"its name states MNI space, {but}"
 
 
@@ -222,6 +237,33 @@ def strongest(files: Sequence[Name], scan: Scan) -> list[Path]:
     return [file.path for file, own in zip(files, ranks, strict=True) if own == max(ranks)]
 
 
+def find_t1w(dataset: Path, owner: Owner, series: Sequence[str], group: str | None) -> list[Path]:
+    """A subject's T1w in the scanner's space, the likeliest first for a scan of these series.
+
+    The session's come first, then the subject's, then those of other sessions. Beside a scan that a
+    pipeline has moved, one with ``desc-`` has been moved too, whether or not its name says so.
+    """
+    subject, unmoved = dataset / f"sub-{owner.subject}", Owner("")
+    sessions = [subject / f"ses-{owner.session}"] if owner.session else []
+    folders = dict.fromkeys([*sessions, subject, *sorted(subject.glob("ses-*"))])
+
+    def usable(name: Name) -> bool:
+        return (
+            name.suffix == "T1w"
+            and name.extension in EXTENSIONS
+            and name.entities.get("part", "mag") == "mag"
+            and name.entities.get("space", "orig") in _OF_THE_SCANNER
+            and ("desc" not in name.entities or is_own_space(owner.space or "orig", unmoved))
+        )
+
+    def rank(name: Name) -> tuple[Claim, int]:
+        claim = max(Claim.of(name, Name.of(Path(own)), group) for own in series)
+        return claim, -len(name.entities)
+
+    each = (filter(usable, Tree(dataset).names(folder / "anat")) for folder in folders)
+    return [name.path for names in each for name in sorted(names, key=rank, reverse=True)]
+
+
 # --- Choosing and checking the mask that the user or an earlier pipeline gave.
 
 
@@ -263,8 +305,14 @@ def _best_mask(scan: Scan, names: list[Name]) -> Path:
 
 def check_mask(path: Path, scan: Scan) -> list[Finding]:
     """Refuse a mask that cannot be used. Returns the warnings on one that can."""
-    count = int(read_mask(path, scan.shape, scan.affine).sum())
+    read_mask(path, scan.shape, scan.affine)
     values, _, warnings = read_companion_image(path, Owner.of(scan))
+    return warnings + mask_doubts(path, values)
+
+
+def mask_doubts(path: Path, values: np.ndarray) -> list[Finding]:
+    """Its finite voxels above 0 are inside."""
+    count, warnings = int(np.sum(np.isfinite(values) & (values > 0))), []
     odd = int(np.sum(~np.isfinite(values) | (values < 0)))
     partial = int(np.sum((values > 0) & (values < 0.5)))
     if odd:

@@ -58,6 +58,9 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
     with guarded("The summary", chapter.errors):
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
+        for atlas in atlases_of(scan):
+            if read_bundles(scan, atlas).stale:
+                chapter.warnings += stale_warning([atlas], "atlas")
         regions = read_regions(scan)
         chapter.warnings += stale_warning(regions.stale, "regions")
         named = (read_bundles(scan, atlas) for atlas in atlases_of(scan))

@@ -197,10 +197,11 @@ class Overlays(Problems):
         known, doubts = np.isfinite(values), doubts + warnings
         if kind == MASKS:
             doubts += mask_doubts(path, values)
-        image = Image(
-            known & (values > 0) if kind == MASKS else np.where(known, values, np.nan), affine
-        )
-        read = partial(sample, image, **({"order": 0} if kind == MASKS else {"outside": np.nan}))
+            image = Image(known & (values > 0), affine)
+            read = partial(sample, image, order=0)
+        else:
+            image = Image(np.where(known, values, np.nan), affine)
+            read = partial(sample, image, outside=np.nan)
         overlay = Overlay(lambda points: read(space.from_scan(points)), image.sizes.min())
         seen = overlay.at(Image(self._scan.fitted, self._scan.affine).centres()[self._scan.fitted])
         if not np.nan_to_num(seen).any():
@@ -299,11 +300,8 @@ class Overlays(Problems):
         path = Path((source := bundles.sources[name])["file"])
         if changed := changed_files(source):
             raise InputError(f"{changed[0]} has changed since it was measured. Give {path} again.")
-        spaces = Spaces(self._scan) if source.get("moved") else None
-        with (
-            staging(self._scan) as stage,
-            open_bundle(path, self._scan, spaces, stage) as (file, _),
-        ):
+        spaces = Spaces(scan) if source.get("moved") else None
+        with staging(scan) as stage, open_bundle(path, scan, spaces, stage) as (file, _):
             namesakes = [n for n, own in bundles.sources.items() if own["file"] == source["file"]]
             groups = {
                 f"{n}_{plain_name(g)}": own for n in namesakes for g, own in file.groups.items()

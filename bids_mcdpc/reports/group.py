@@ -227,6 +227,7 @@ def _read(member: Member, scan: SavedFit, bundles: Mapping[str, Bundles], region
     member.atlas_warnings = distinct(
         *(source_findings(s) for a in named for s in named[a].values())
     )
+    member.warnings += [own for own in member.atlas_warnings if own.code == "stale-table"]
 
 
 def _bearers(topic: str, caveats: Caveats) -> Iterator[Statistic]:

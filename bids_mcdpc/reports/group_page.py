@@ -94,7 +94,7 @@ def _embedded(jpeg: bytes) -> str:
 
 
 def _told(member: Member) -> list[Any]:
-    findings = [*member.record.findings, *member.warnings, *member.atlas_warnings]
+    findings = dict.fromkeys([*member.record.findings, *member.warnings, *member.atlas_warnings])
     return [finding for finding in findings if finding.level != NOTE]
 
 

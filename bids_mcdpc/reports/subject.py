@@ -11,6 +11,8 @@ from bids_mcdpc.derivatives.outputs import report_name
 from bids_mcdpc.derivatives.record import Record, read_records
 from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.tables import (
+    Bundles,
+    Regions,
     atlases_of,
     read_bundles,
     read_regions,
@@ -58,16 +60,12 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
     with guarded("The summary", chapter.errors):
         chapter.facts["Grid"] = describe_grid(scan.header.shape, scan.header.affine)
         chapter.warnings += stale_warning(sections.bundle_tables.stale)
-        for atlas in atlases_of(scan):
-            if read_bundles(scan, atlas).stale:
-                chapter.warnings += stale_warning([atlas], "atlas")
+        named = {atlas: read_bundles(scan, atlas) for atlas in atlases_of(scan)}
+        chapter.warnings += stale_warning([name for name in named if named[name].stale], "atlas")
         regions = read_regions(scan)
         chapter.warnings += stale_warning(regions.stale, "regions")
-        named = (read_bundles(scan, atlas) for atlas in atlases_of(scan))
-        sources = (
-            s for own in (sections.bundle_tables, regions, *named) for s in own.sources.values()
-        )
-        found = distinct(*map(source_findings, sources))
+        tables: list[Bundles | Regions] = [sections.bundle_tables, regions, *named.values()]
+        found = distinct(*(source_findings(s) for own in tables for s in own.sources.values()))
         chapter.warnings += [finding for finding in found if finding.code == "stale-table"]
         chapter.figures = headline(summarise(scan))
         chapter.warnings += scan.bias

@@ -22,7 +22,7 @@ _MARGIN = 0.12  # around the brain: fluid and bone, which are dark in both image
 _DETAIL = 0.1  # the SD of the Gaussian whose blur the check takes off: 6 mm in an adult
 _LEAST_VOXELS = 1000
 
-LEAST_CORRELATION = 0.3
+LEAST_CORRELATION = 0.4
 MOST_SHIFT = 1.0
 """In the scan's voxels."""
 
@@ -131,9 +131,8 @@ def _search(weighted: Image, points: np.ndarray, t1w: Image, radius: float) -> l
 
     The weighted image looks like a T1w from afar: tissue is bright, and fluid and bone are dark.
     """
-    ends = moved(
-        t1w.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(t1w.values.shape) - 1.0)
-    )
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(t1w.values.shape) - 1.0)
+    ends = moved(t1w.affine, corners)
     cell = max(_CELL * radius, np.ptp(ends, axis=0).max() / _MOST_CELLS)
     shape = tuple(fft.next_fast_len(int(n) + 4, True) for n in np.ptp(ends, axis=0) / cell)
     grid = np.diag([cell, cell, cell, 1.0])
@@ -175,12 +174,9 @@ class _Level:
 
     def _left_over(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The columns' products with each other after the contrasts, and after shading alone."""
-        whole, fits = (
-            columns.T @ columns,
-            (own.T @ columns for own in (self.contrasts, self.shading)),
-        )
-        left, varying = (whole - fit.T @ fit for fit in fits)
-        return left + 1e-9 * whole + 1e-30, varying + 1e-9 * whole + 1e-30
+        whole = (1 + 1e-9) * columns.T @ columns + 1e-30  # so that a blank image fits nothing
+        full, smooth = self.contrasts.T @ columns, self.shading.T @ columns
+        return whole - full.T @ full, whole - smooth.T @ smooth
 
     def misfit(self, pose: np.ndarray) -> float:
         seen = sample(self.t1w, moved(pose, self.points), outside=None).astype(float)

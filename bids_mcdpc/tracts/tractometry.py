@@ -525,10 +525,9 @@ class Connectome:
 
     def mean(self, name: str) -> np.ndarray:
         """(nodes, nodes); NaN where none has it."""
+        sums = self._square(self._sums.get(name, np.zeros(self._edges)))
         with np.errstate(invalid="ignore"):
-            return np.asarray(
-                self._square(self._sums.get(name, np.zeros(self._edges))) / self.count(name)
-            )
+            return np.asarray(sums / self.count(name))
 
     def _square(self, edges: np.ndarray) -> np.ndarray:
         matrix, lower = np.zeros((len(self._nodes),) * 2, edges.dtype), np.tri(len(self._nodes)) > 0

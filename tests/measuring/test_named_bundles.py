@@ -12,54 +12,14 @@ from scipy.spatial import KDTree
 from bids_mcdpc import open_fit
 from bids_mcdpc.cli.bundles import main as bundles_command
 from bids_mcdpc.interfaces import NamedBundles
-from bids_mcdpc.io.atlas import atlas_folder, read_atlas
+from bids_mcdpc.io.atlas import atlas_folder
 from bids_mcdpc.io.tractograms import tck_bytes
 from bids_mcdpc.measuring.atlas import Request, add_atlas
-from bids_mcdpc.simulate.protocols import linear_shells
-from bids_mcdpc.simulate.whole_brain import WholeBrain
-from bids_mcdpc.tracts import registration
 from bids_mcdpc.tracts.registration import Image, sample
 from tests.command import Study
 from tests.findings import found
+from tests.measuring.brain import ATLAS, BRAIN, LEFT, RIGHT, SPACE, output, points, rows
 from tests.reports.crossing import Page, mrtrix, needs_mrtrix
-
-LEFT, RIGHT, SPACE = "CorticospinalTractL", "CorticospinalTractR", "MNI152NLin2009aAsym"
-BRAIN = WholeBrain((37, 45, 35), seed=3, changes={LEFT: 1.5})
-ATLAS = read_atlas(atlas_folder("auto"))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def coarse_warp():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(registration, "_CELLS", 17)
-        yield
-
-
-@pytest.fixture(scope="module")
-def brain(tmp_path_factory, coarse_warp):
-    """Stored sagittally and from right to left, and fitted around the internal capsules."""
-    study = Study(tmp_path_factory.mktemp("brain"))
-    acquisition = linear_shells({0: 1, 1000: 10, 2500: 14}, (0.06, 0.12))
-    order = np.array([[0, 0, -1, BRAIN.shape[0] - 1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
-    data = 1000 * BRAIN.image(acquisition, 300)[::-1].transpose(1, 2, 0, 3)
-    stored = Image(data, BRAIN.affine @ order)
-    study.add(data=data, affine=stored.affine, acquisition=acquisition)
-    places = BRAIN.to_template(stored.centres())
-    mask = study.mask((np.abs(places - [0, -20, 12]) < [36, 17, 28]).all(axis=-1), stored.affine)
-    assert study.run("--mask", mask, "--n-bootstraps", 4, "--founders", 1) == 0
-    return study
-
-
-def output(study, ending):
-    return study.out / f"sub-01/dwi/sub-01_{ending}"
-
-
-def rows(folder):
-    return pd.read_csv(folder / "bundles.tsv", sep="\t", index_col="bundle")
-
-
-def points(path):
-    return nib.streamlines.load(path).streamlines.get_data()
 
 
 def distance(ours, name):

@@ -20,6 +20,8 @@ _HOMES = {
     "Settings": "core.settings",
     "fit": "pipeline.arrays",
     "open_fit": "derivatives.result",
+    "plot_bundles": "reports.figures",
+    "plot_fibres": "reports.figures",
     "plot_voxel": "reports.voxel",
 }
 __all__ = ["__version__", *_HOMES]

@@ -86,7 +86,7 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
 def reference() -> str:
     homes = (bids_mcdpc, workflows, interfaces)
     public = {name: getattr(home, name) for home in homes for name in home.__all__}
-    order = ["fit", "open_fit", "plot_voxel", *public]
+    order = ["fit", "open_fit", "plot_fibres", "plot_bundles", "plot_voxel", *public]
     names = [name for name in dict.fromkeys(order) if not name.startswith("_")]
     return "\n".join([_HEAD, *(f"{part}\n" for n in names for part in _entry(n, public[n]))])
 

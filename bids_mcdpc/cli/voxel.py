@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from bids_mcdpc.cli.run import run_on_scan, scan_parser
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from bids_mcdpc.derivatives.result import SavedFit
 
 _KINDS = (".png", ".pdf", ".svg")
@@ -33,13 +35,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _draw(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     import numpy as np
 
-    from bids_mcdpc.io.atomic import replacing
     from bids_mcdpc.reports.voxel import explain_stored, fitted_index
     from bids_mcdpc.reports.voxel_figure import voxel_figure
 
     path, shape = parsed.output, scan.header.shape
-    if path and (path.suffix.lower() not in _KINDS or path.exists()):
-        raise argparse.ArgumentTypeError(f"{path}: give -o a new {', '.join(_KINDS)} file")
+    if path:
+        check_new_figure(path)
     voxel = (
         parsed.voxel or np.linalg.solve(scan.header.affine, [*parsed.mm, 1])[:3].round().tolist()
     )
@@ -54,8 +55,22 @@ def _draw(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     name = f"{scan.record.prefix}_voxel-{'x'.join(map(str, index))}.png"
     path = path or scan.output_dir / f"sub-{scan.record.subject}" / "figures" / name
     explained = explain_stored(scan, index)
-    with replacing(path) as partial:
-        voxel_figure(explained).savefig(partial, format=path.suffix[1:].lower(), dpi=160)
     if explained.note:
         print(f"WARNING: {explained.note}", file=sys.stderr)
+    save_figure(voxel_figure(explained), path, 160)
+
+
+def check_new_figure(path: Path) -> None:
+    if path.suffix.lower() not in _KINDS or path.exists():
+        raise argparse.ArgumentTypeError(f"{path}: give -o a new {', '.join(_KINDS)} file")
+
+
+def save_figure(figure: "Figure", path: Path, dpi: int) -> None:
+    """A PDF gets TrueType fonts, since journals refuse Matplotlib's default of Type 3."""
+    import matplotlib as mpl
+
+    from bids_mcdpc.io.atomic import replacing
+
+    with replacing(path) as partial, mpl.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=dpi)
     print(f"Wrote {path}")

@@ -34,9 +34,17 @@ from bids_mcdpc.tracts import atlas as placing
 from bids_mcdpc.tracts.atlas import Agreement, Atlas, Guide, agreement, volume_of
 from bids_mcdpc.tracts.registration import Anatomy, Warp, anatomy_of, fit_affine, fit_warp
 from bids_mcdpc.tracts.streamlines import Streamlines
-from bids_mcdpc.tracts.tractometry import FibreField, Follower, Membership, Tract, average, box_of
+from bids_mcdpc.tracts.tractometry import (
+    MAX_ANGLE,
+    FibreField,
+    Follower,
+    Membership,
+    Tract,
+    average,
+    box_of,
+)
 
-NODES, MAX_ANGLE = 50, 30.0
+NODES = 50
 _LEAST_FITTED = 0.05  # of the template's brain
 _SIZES = (0.3, 2.5)  # likewise; an adult has 0.55 to 0.85 of ICBM's, and a newborn 0.2
 _HOPELESS = 40.0  # degrees after the affine transform alone, which no warp mends

@@ -18,10 +18,10 @@ from bids_mcdpc.io.bids.sidecars import SATURATION
 from bids_mcdpc.io.text import number
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.reports import charts
+from bids_mcdpc.reports.figures import axis_colours, colouring, fibre_glyphs
 from bids_mcdpc.reports.page import Block
 from bids_mcdpc.reports.slices import (
     DIRECTIONS,
-    Glyphs,
     Key,
     Scale,
     View,
@@ -31,7 +31,6 @@ from bids_mcdpc.reports.slices import (
 )
 from bids_mcdpc.reports.style import (
     Plot,
-    direction_colours,
     main_tissue_measures,
     shown_measures,
     span,
@@ -185,16 +184,14 @@ class Sections:
 
         sticks = fibre_glyphs(scan)
         cones = sticks._replace(cones=scan.map("mcdpc", "cone"))
-        by_direction = 0.2 + 0.8 * direction_colours(scan.directions)  # pure blue is too dark
+        by_direction = axis_colours(scan.directions)
         colourings: dict[str, tuple[np.ndarray, Key]] = {"Direction": (by_direction, DIRECTIONS)}
-        colourings |= {QUANTITIES[name].label: _colouring(scan, name) for name in names}
+        colourings |= {QUANTITIES[name].label: colouring(scan, name)[1:] for name in names}
         crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
         for view in choose_views(scan.mask, scan.header.affine, axial=1):
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
-            for title, colouring in colourings.items():
-                block.draw(
-                    f"{title}, {view.plane}", fibre_slice, view, sticks, *colouring, kind=kind
-                )
+            for title, colours in colourings.items():
+                block.draw(f"{title}, {view.plane}", fibre_slice, view, sticks, *colours, kind=kind)
             title, close = f"Cones of uncertainty, {view.plane}", view.zoomed(crossed, _ZOOM)
             block.draw(title, fibre_slice, close, cones, *colourings["Direction"])
         return block
@@ -229,7 +226,7 @@ class Sections:
                 title = (
                     f"{QUANTITIES[name].label}{' (see its caveat)' * (name in left)}, {view.plane}"
                 )
-                block.draw(title, fibre_slice, view, sticks, *_colouring(scan, name), kind=kind)
+                block.draw(title, fibre_slice, view, sticks, *colouring(scan, name)[1:], kind=kind)
         for row in (main, [name for name in names if name not in main]):
             block.draw("", charts.fibre_histograms, scan, row)
         yield block
@@ -305,23 +302,6 @@ class Sections:
                 "for all its statistics, and _voxel marks the values of whole voxels.",
                 table=[["Caveat", "Quantities"], *rows],
             )
-
-
-def _colouring(scan: SavedFit, name: str) -> tuple[np.ndarray, Scale]:
-    shown = QUANTITIES[name]
-    pooled = name in scan.pooled_measures
-    values = shown.factor * (scan.map("pooled", name) if pooled else scan.fibres(name))
-    limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=2.5)
-    return values, Scale(shown.axis_label + ", pooled" * pooled, limits, shown.colours)
-
-
-def fibre_glyphs(scan: SavedFit) -> Glyphs:
-    """Over the non-thin fraction. Lengths go with the root of the weight, so light fibres show."""
-    weights = scan.map("mcdpc", "weight")
-    lengths = (
-        np.sqrt(np.clip(weights / span(weights[scan.present], high=90)[1], 0, 1)) * scan.present
-    )
-    return Glyphs((1 - scan.map("dtd", "fthin")) * scan.fitted, scan.directions, lengths)
 
 
 # --- What was known of the scanner and of earlier processing: for the report, and for its methods.

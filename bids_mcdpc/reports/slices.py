@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.reports.style import MUTED, WIDTH, Plot, plotting
 
 PLANES = ("sagittal", "coronal", "axial")
-_ENDS = ("LR", "PA", "IS")
+ENDS = ("LR", "PA", "IS")
 _SLAB = 5  # a mask with fewer slices than this is not shown from the side
 _MARGIN = 3  # voxels
 _MARK = 9  # points
@@ -40,6 +40,7 @@ class View:
     normal: int
     index: int
     window: tuple[slice, ...]
+    sided: bool = True  # whether the subject's sides are known
 
     @property
     def plane(self) -> str:
@@ -78,7 +79,7 @@ class View:
         """Scanner vectors (..., 3) as the page shows them (..., 2)."""
         return axes @ (self.steps / self.spacing[:, None]).T
 
-    def zoomed(self, interest: np.ndarray, most: int) -> "View":
+    def zoomed(self, interest: np.ndarray, most: int | np.ndarray) -> "View":
         """The square of at most this many voxels a side that holds most of an image's sum."""
         sums, window = self.cut(interest).astype(float), list(self.window)
         sides = np.minimum(self.cells, most)
@@ -86,11 +87,11 @@ class View:
         corner = np.unravel_index(np.argmax(boxes), boxes.shape)
         for axis, start, side in zip(self._in_plane, corner, sides, strict=True):
             window[axis] = slice(window[axis].start + start, window[axis].start + start + side)
-        return View(self.affine, self.normal, self.index, tuple(window))
+        return replace(self, window=tuple(window))
 
     def mark_sides(self, figure: Figure, place: Transform) -> None:
         """Letters at the left, right and top of the slice, whose corner is the place's origin."""
-        (width, height), (across, up) = self.size, (_ENDS[a] for a in self._in_plane)
+        (width, height), (across, up) = self.size, (ENDS[a] for a in self._in_plane)
         points = 72 / figure.dpi * np.ptp(place.transform([(0, 0), (1, 0)])[:, 0])  # in a mm
         inset = _MARK / 2 / points
         x, y = (inset, width - inset, width / 2), (height / 2, height / 2, height - inset)
@@ -186,7 +187,8 @@ def _draw_image(figure: Plot, place: Transform, size: Any, rgb: np.ndarray) -> N
 def draw_slice(figure: Plot, place: Transform, view: View, rgb: np.ndarray) -> None:
     """With the marks of the sides. The place's unit is the millimetre."""
     _draw_image(figure, place, view.size, rgb)
-    view.mark_sides(figure, place)
+    if view.sided:
+        view.mark_sides(figure, place)
 
 
 def map_row(

@@ -1,9 +1,12 @@
 """A subject's report, made from the output folder alone."""
 
+import base64
+import hashlib
 import shlex
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from bids_mcdpc.core.codes import NOTE
 from bids_mcdpc.core.findings import Finding
@@ -19,6 +22,10 @@ from bids_mcdpc.reports.methods import Methods, describe_methods
 from bids_mcdpc.reports.page import Block, guarded, write_page
 from bids_mcdpc.reports.sections import Sections
 from bids_mcdpc.reports.summary import Statistic, headline, summarise
+from bids_mcdpc.reports.viewer import viewer_data
+
+_PAGE_SIZE = 14_500_000  # bytes for all pictures and viewers; the text takes far less than 500 kB
+_LEAST_ROOM = 3_000_000  # for each scan's viewer, however many share the page
 
 
 @dataclass
@@ -30,6 +37,7 @@ class Chapter:
     warnings: list[Finding]
     figures: dict[str, list[Statistic]] = field(default_factory=dict)
     sections: dict[str, list[Block]] = field(default_factory=dict)
+    viewer: dict[str, Any] | None = None
     methods: Methods | None = None
     errors: list[str] = field(default_factory=list)
 
@@ -37,13 +45,22 @@ class Chapter:
 def write_subject_report(output_dir: Path, subject: str) -> list[str]:
     """Returns what could not be shown, which the report says too."""
     with locked(output_dir / f".sub-{subject}.report.lock"):
-        chapters = [_chapter(output_dir, record) for record in read_records(output_dir, subject)]
-        path = output_dir / report_name(subject)
-        write_page(path, "subject.html", title=f"sub-{subject}", chapters=chapters)
+        records = read_records(output_dir, subject)
+        room = _PAGE_SIZE // max(sum(record.complete for record in records), 1)
+        chapters = [_chapter(output_dir, record, room) for record in records]
+        script = (Path(__file__).parent / "templates" / "viewer.js").read_text("utf-8")
+        write_page(
+            output_dir / report_name(subject),
+            "subject.html",
+            title=f"sub-{subject}",
+            chapters=chapters,
+            script=script if any(chapter.viewer for chapter in chapters) else "",
+            checksum=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        )
     return [f"{c.record.prefix}: {error}" for c in chapters for error in c.errors]
 
 
-def _chapter(output_dir: Path, record: Record) -> Chapter:
+def _chapter(output_dir: Path, record: Record, room: int) -> Chapter:
     chapter = Chapter(record, _facts(record), [own for own in record.findings if own.level != NOTE])
     if not record.complete:
         return chapter
@@ -77,8 +94,11 @@ def _chapter(output_dir: Path, record: Record) -> Chapter:
             for block in make():
                 blocks.append(block)
                 chapter.errors += block.errors
+                room -= sum(len(picture.source) for picture in block.pictures)
         if blocks:
             chapter.sections[title] = blocks
+    with guarded("The viewer", chapter.errors):
+        chapter.viewer = viewer_data(scan, max(room, _LEAST_ROOM))
     with guarded("The methods", chapter.errors):
         chapter.methods = describe_methods(scan)
     return chapter

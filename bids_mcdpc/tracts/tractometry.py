@@ -19,6 +19,8 @@ from bids_mcdpc.tracts.streamlines import Grid, Nodes, Streamlines, Tally, bound
 BLOCK = 4
 """Voxels along a side of the blocks that are taken as independent."""
 FEWEST_BLOCKS = 4
+MAX_ANGLE = 30.0
+"""Degrees within which a streamline follows a fibre, by default."""
 
 
 Columns = dict[str, np.ndarray]

@@ -12,7 +12,7 @@ import numpy as np
 
 from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.derivatives.result import choose_scan
-from bids_mcdpc.reports.sections import fibre_glyphs
+from bids_mcdpc.reports.figures import fibre_glyphs
 from bids_mcdpc.reports.slices import (
     DIRECTIONS,
     Scale,

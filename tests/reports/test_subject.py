@@ -1,14 +1,10 @@
 """A subject's report."""
 
 import base64
-import os
-import re
 import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
-import pytest
 
 from benchmarks.head import Head
 from bids_mcdpc import Finding
@@ -23,7 +19,7 @@ from tests.findings import found
 from tests.reports.crossing import Page
 
 MARKUP = '<script>document.title="run"</script><img src=x onerror="x()"> & $\\frac$'
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+NARROW = {"width": 800, "height": 800, "deviceScaleFactor": 1, "mobile": False}
 
 
 def report(study):
@@ -154,27 +150,20 @@ def test_no_reports_leaves_no_report_of_earlier_maps(copy):
     assert copy.run("--no-reports", "--reports-only") == 2
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
-def test_in_a_browser_pictures_load_and_text_stays_text(copy, tmp_path):
+def test_in_a_browser_pictures_load_and_text_stays_text(copy, browser):
     record = copy.record()
-    findings = [Finding("mask", MARKUP)]
+    findings = [Finding("mask", MARKUP, ["t2axon"])]
     changed = replace(record, findings=findings, mask=MARKUP, failure=[MARKUP], protocol=[MARKUP])
     write_record(record.path(copy.out), changed)
     assert copy.run("--reports-only") == 0
-    # The report allows no script, so a page around it does the measuring.
-    (tmp_path / "probe.html").write_text(
-        """<iframe src="out/sub-01.html" width="800" onload="
-        const page = this.contentDocument, images = [...page.images];
-        document.body.textContent = 'found ' + [
-          images.length, images.filter(image => image.naturalWidth > 100).length,
-          page.scripts.length, page.body.innerText.split('<script>').length - 1,
-          page.documentElement.scrollWidth].join(' ')"></iframe>"""
-    )
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += ["--disable-background-networking", "--disable-component-update"]
-    flags += ["--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    command = [CHROMIUM, *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
-    seen = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
-    images, loaded, scripts, texts, width = map(int, re.search(r"found ([\d ]+)", seen)[1].split())
-    assert images == loaded > 15 and (scripts, texts) == (0, 4) and width <= 800
+    browser.open(copy.out / "sub-01.html")
+    browser.call("Emulation.setDeviceMetricsOverride", **NARROW)
+    widths = browser.run("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) > 15 and min(widths) > 100 and browser.get("html", "scrollWidth") <= 800
+    assert browser.get(".viewer", "dataset.state") == "ready"
+    browser.press("[name=value]", "ArrowDown")
+    assert MARKUP in browser.get(".viewer .caveats") and browser.run("document.scripts.length") == 1
+    assert browser.get("#summary").count(MARKUP) == 3 and browser.get("body").count(MARKUP) > 4
+    # No script but the viewer's may run.
+    browser.run("document.body.appendChild(document.createElement('script')).text = 'ran = 1'")
+    assert browser.run("typeof ran") == "undefined"

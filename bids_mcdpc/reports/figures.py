@@ -24,7 +24,7 @@ from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.core.quantities import QUANTITIES, MapKey
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.result import Fit, SavedFit, open_fit
-from bids_mcdpc.derivatives.tables import atlases_of, read_bundles
+from bids_mcdpc.derivatives.tables import atlases_of, read_sources
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.tractograms import EXTENSIONS, open_tractogram
 from bids_mcdpc.reports.slices import (
@@ -72,6 +72,8 @@ def value_keys(fit: Fit, model: str | None = None) -> dict[str, MapKey]:
 
 
 def present_fibres(fit: Fit) -> np.ndarray:
+    if isinstance(fit, SavedFit):
+        return fit.present
     return np.arange(fit.directions.shape[-2]) < fit.count[..., None]
 
 
@@ -87,9 +89,9 @@ def colouring(fit: Fit, name: str, model: str | None = None) -> Colouring:
     key, shown, present = keys[name], QUANTITIES[name], present_fibres(fit)
     values = shown.factor * fit.map(*key).reshape(*present.shape[:-1], -1)
     values = np.broadcast_to(values, present.shape)
-    limits = (0, 90) if name == "b0angle" else span(values[present], medians=2.5)
-    if values.min() < 0:  # a multiple of the median says nothing of a signed value
-        limits = span(values[present])
+    own = values[present]
+    signed = np.any(own < 0)  # then a multiple of the median says nothing
+    limits = (0, 90) if name == "b0angle" else span(own, medians=None if signed else 2.5)
     if not shown.label:
         units = shown.units not in (None, "s", "deg") and f" ({shown.units})"
         shown = replace(shown, label=name + (units or ""), units=None if units else shown.units)
@@ -315,7 +317,7 @@ def named_bundles(fit: Fit) -> dict[str, Bundle]:
                 fit.path(outputs.bundles_ending(atlas)),
                 f"{atlas}_" * (len(atlases) > 1),
             )
-            for name, source in read_bundles(fit, atlas).sources.items():
+            for name, source in read_sources(fit, folder, outputs.BUNDLES)[0].items():
                 found[start + name] = Bundle(folder / f"{name}.tck", source["max_angle"])
     return found
 
@@ -426,7 +428,7 @@ def plot_bundles(
             fibres = np.concatenate([own.fibres for own in drawn])
             colours = chosen.scale(chosen.values.ravel()[fibres])
             colours[fibres < 0] = _UNFOLLOWED
-        ends = middles[:, None] + steps[:, None] * [[-0.5], [0.5]]
+        ends = middles[:, None] + steps[:, None] * [[-0.54], [0.54]]  # overlaps hide the joints
         return _bundles_figure(fit, ends, colours, chosen.scale if chosen else DIRECTIONS, cameras)
 
 
@@ -519,7 +521,6 @@ def _draw_steps(
             lines,
             colors=np.clip(colours[:, None] * [[0.35], [1]], 0, 1).reshape(-1, 3),
             linewidths=(1.6 * line_width, line_width),
-            capstyle="butt",
             rasterized=len(lines) > _MOST_VECTORS,
         ),
         autolim=False,

@@ -52,6 +52,15 @@ class Sections:
         return choose_views(self.scan.mask, self.scan.header.affine, axial=4)
 
     @cached_property
+    def _planes(self) -> list[View]:
+        return choose_views(self.scan.mask, self.scan.header.affine, axial=1)
+
+    @property
+    def _valued(self) -> list[View]:
+        """Values are drawn in one plane, since pictures of sticks are large. The viewer has all."""
+        return [view for view in self._planes if view.plane == self._planes[0].plane]
+
+    @cached_property
     def bundle_tables(self) -> Bundles:
         return read_bundles(self.scan)
 
@@ -188,9 +197,9 @@ class Sections:
         colourings: dict[str, tuple[np.ndarray, Key]] = {"Direction": (by_direction, DIRECTIONS)}
         colourings |= {QUANTITIES[name].label: colouring(scan, name)[1:] for name in names}
         crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
-        for view in choose_views(scan.mask, scan.header.affine, axial=1):
+        for view in self._planes:
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
-            for title, colours in colourings.items():
+            for title, colours in list(colourings.items())[: None if view in self._valued else 1]:
                 block.draw(f"{title}, {view.plane}", fibre_slice, view, sticks, *colours, kind=kind)
             title, close = f"Cones of uncertainty, {view.plane}", view.zoomed(crossed, _ZOOM)
             block.draw(title, fibre_slice, close, cones, *colourings["Direction"])
@@ -220,7 +229,7 @@ class Sections:
             left = self._notes("pooled")
         block = Block("Axons and their fans", "Sticks are drawn as in the fibre maps.")
         sticks, main = fibre_glyphs(scan), main_tissue_measures(names)
-        for view in choose_views(scan.mask, scan.header.affine, axial=1):
+        for view in self._valued:
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
             for name in main:
                 title = (

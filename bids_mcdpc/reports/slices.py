@@ -266,7 +266,7 @@ def fibre_slice(view: View, glyphs: Glyphs, image: np.ndarray, key: Key) -> Plot
     inches = min(side / view.size.max(), _HALF_PAGE / view.size[0])
     width, height = inches * view.size[0], max(inches * view.size[1], 1.2)
     voxel = inches * view.spacing.min()
-    dpi = float(np.clip(_PIXELS_PER_VOXEL / voxel, 130, 260))
+    dpi = float(np.clip(_PIXELS_PER_VOXEL / voxel, 130, 200))
     with plotting(width + _BAR + 0.05, height + 0.1, dpi, dark=True) as figure:
         values = view.cut(image)
         colours = key(values) if callable(key) else values

@@ -61,7 +61,7 @@ class Plot(Figure):
 
     def encoded(self, kind: str = "png") -> bytes:
         """The content of a "png" or "jpeg" file."""
-        options = {"quality": 88, "subsampling": 0} if kind == "jpeg" else {"compress_level": 4}
+        options = {"quality": 72, "subsampling": 0} if kind == "jpeg" else {"compress_level": 4}
         file = io.BytesIO()
         self.savefig(file, format=kind, dpi=self.dpi, pil_kwargs=options)
         return file.getvalue()

@@ -106,15 +106,17 @@ def _values(scan: SavedFit, where: tuple[np.ndarray, ...], room: int) -> dict[st
             kept.append(about | rounded)
         else:
             break
-    return {"values": kept, "omitted": [own["label"] for own in described[len(kept) :]]}
+    omitted = [own["label"] for own in described[len(kept) :]]
+    return {"values": kept, "coarse": steps == _COARSE, "omitted": omitted}
 
 
 def _rounded(numbers: np.ndarray, share: bool, steps: int) -> dict[str, Any]:
-    """The value in units of its last decimal, and each end of its interval from there."""
+    """The value in units of its last decimal, the step to its lower end, and the asymmetry."""
     typical = 0.5 if share else np.median(np.abs(numbers[0])) or 1
-    decimals = int(np.clip(np.ceil(np.log10(steps / typical)), 0, 12))
+    decimals = int(min(np.ceil(np.log10(steps / typical)), 12))
     whole = np.rint(numbers * 10.0**decimals)
     whole[1:] -= whole[0]
+    whole[2:] += whole[1:2]
     return {"decimals": decimals, "numbers": [_packed(own) for own in whole]}
 
 

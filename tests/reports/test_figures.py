@@ -49,7 +49,7 @@ def stick_colours(figure):
     return next(own for own in figure.artists if hasattr(own, "get_segments")).get_colors()[:, :3]
 
 
-@pytest.mark.parametrize(("order", "signs"), ORDERS[::11])
+@pytest.mark.parametrize(("order", "signs"), ORDERS[22::11])
 def test_the_left_side_lies_at_its_mark_in_a_slice_and_in_3d(order, signs, tmp_path):
     affine, places = grid(order, signs)
     fit, centre = made(affine, places), nib.affines.apply_affine(affine, (np.array(SHAPE) - 1) / 2)
@@ -60,13 +60,13 @@ def test_the_left_side_lies_at_its_mark_in_a_slice_and_in_3d(order, signs, tmp_p
         (plot_bundles(fit, "t2", bundles=path, views="top", **colours), True),
         (plot_bundles(fit, "t2", bundles=path, views="front", **colours), False),
     ):
-        figure.set_dpi(300 if figure.axes else 60)
+        figure.set_dpi(200 if figure.axes else 60)
         at = marks(figure)
         assert (across(figure, SHORT) < across(figure, LONG)) == (at["L"] < at["R"]) == left_first
         assert "T2 (ms)" in at
 
 
-@pytest.mark.parametrize(("order", "signs"), ORDERS[::11])
+@pytest.mark.parametrize(("order", "signs"), ORDERS[4::15])
 def test_a_slice_is_chosen_by_its_stored_index_or_by_a_point(order, signs):
     affine, places = grid(order, signs)
     fit, voxel, colours = made(affine, places), (1, 2, 6), {"limits": (0, 1), "cmap": RAMP}

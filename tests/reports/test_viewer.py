@@ -24,8 +24,8 @@ def page(named):
     with pytest.MonkeyPatch.context() as patch:
         records = subject.read_records(named.out)
         patch.setattr(subject, "read_records", lambda *_: 2 * records)
-        for method in ("draw", "show"):
-            patch.setattr(Block, method, lambda *_, **__: None)
+        patch.setattr(subject, "atlas_blocks", lambda scan: [])
+        patch.setattr(Block, "draw", lambda *_, **__: None)
         assert not subject.write_subject_report(named.out, "01")
     return named.out / "sub-01.html"
 

@@ -77,10 +77,10 @@ class Fibres {
   }
 
   // The value, and its interval if it has one.
-  texts({ numbers: [median, ...ends], decimals }, fibre) {
-    const text = (whole) => (whole / 10 ** decimals).toFixed(decimals);
-    const interval = ends.map((end) => text(median[fibre] + end[fibre])).join(" to ");
-    return [text(median[fibre]), interval && `(${interval})`];
+  texts({ numbers: [median, down, asymmetry], decimals }, fibre) {
+    const text = (whole) => (whole / 10 ** decimals).toFixed(Math.max(decimals, 0));
+    const ends = down && [down[fibre], asymmetry[fibre] - down[fibre]].map((step) => text(median[fibre] + step));
+    return [text(median[fibre]), ends ? `(${ends.join(" to ")})` : ""];
   }
 
   reading(fibre) {
@@ -443,7 +443,7 @@ async function start(root) {
   const choice = find("[name=value]"), limits = [find("[name=low]"), find("[name=high]")];
   for (const value of scan.values) {
     add(choice, "option", value.label).value = value.name;
-    value.limits = value.limits.map((limit) => Number(limit.toFixed(value.decimals)));
+    value.limits = value.limits.map((limit) => Number(limit.toFixed(Math.max(value.decimals, 0))));
     if (value.limits[0] === value.limits[1]) value.limits[1] += 10 ** -value.decimals;
   }
   choice.oninput = () => {

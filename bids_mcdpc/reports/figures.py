@@ -465,7 +465,7 @@ def _bundles_figure(
     """``ends`` (steps, 2, 3) are in scanner space. All panels have one scale."""
     voxels, cell = apply_affine(fit.affine, np.argwhere(fit.mask)), voxel_sizes(fit.affine).max()
     every = np.vstack([voxels, ends[:, 0]])
-    margin = 0.07 * np.ptp(every, axis=0).max() + cell
+    margin = 0.06 * np.ptp(every, axis=0).max() + 2 * cell
     flat = [every @ camera[:2].T for camera in cameras]
     lows = np.array([own.min(axis=0) for own in flat]) - margin
     sizes = np.array([own.max(axis=0) for own in flat]) + margin - lows

@@ -173,7 +173,8 @@ def draw_key(figure: Plot, key: Key, left: float, bottom: float, height: float) 
         write(0.155, y, f"{tick:g}", size=7.5, va="center_baseline")
     marks = [((0.1, y), (0.128, y)) for y in heights.values()]
     figure.add_artist(LineCollection(marks, colors=MUTED, linewidths=0.8, transform=place))
-    write(0.6, height / 2, key.label, rotation=90, ha="center")
+    size = min(mpl.rcParams["font.size"], 120 * figure.get_figheight() / (len(key.label) + 1))
+    write(0.6, height / 2, key.label, rotation=90, ha="center", size=size)
 
 
 def _draw_image(figure: Plot, place: Transform, size: Any, rgb: np.ndarray) -> None:

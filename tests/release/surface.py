@@ -14,6 +14,7 @@ COMMANDS = {
     "bids-mcdpc": "run",
     "bids-mcdpc-bundles": "bundles",
     "bids-mcdpc-voxel": "voxel",
+    "bids-mcdpc-figure": "figure",
     "bids-mcdpc-import": "importer",
     "bids-mcdpc-simulate": "simulate",
 }
@@ -62,7 +63,7 @@ def parameters(function):
 def api():
     """The public names, with the parameters of those that users call."""
     found = dict.fromkeys(bids_mcdpc.__all__)
-    for name in ("Acquisition", "fit", "open_fit", "plot_voxel"):
+    for name in ("Acquisition", "fit", "open_fit", "plot_voxel", "plot_fibres", "plot_bundles"):
         if name in found:
             found[name] = parameters(getattr(bids_mcdpc, name))
     found["init_mcdpc_wf"] = parameters(workflows.init_mcdpc_wf)

@@ -69,7 +69,8 @@ def test_every_flag_takes_what_it_took(release):
         assert takes["required"] <= then["required"], name
         choices = takes["choices"]
         assert not choices or (then["choices"] and set(then["choices"]) <= set(choices)), name
-    required = {f"{c} {flag}" for c in now for flag, takes in now[c].items() if takes["required"]}
+    known = {name.split()[0] for name in released(release, "flags")}
+    required = {f"{c} {flag}" for c in known for flag, takes in now[c].items() if takes["required"]}
     assert required <= released(release, "flags").keys()
 
 
@@ -227,6 +228,12 @@ def test_a_voxel_of_the_old_folder_is_drawn(old, subject, voxel):
     chosen = "--participant-label", subject, "--voxel", *voxel
     run("bids-mcdpc-voxel", old / "out", *chosen, "-o", old / "voxel.svg")
     assert "</svg>" in (old / "voxel.svg").read_text()
+
+
+def test_the_fibres_of_the_old_folder_are_drawn(old):
+    chosen = "--participant-label", "01", "--value", "t2"
+    run("bids-mcdpc-figure", old / "out", *chosen, "-o", old / "fibres.svg")
+    assert "T2 (ms)" in (old / "fibres.svg").read_text()
 
 
 def test_a_bundle_joins_the_old_ones(old):

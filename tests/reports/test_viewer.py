@@ -111,10 +111,11 @@ def test_bundles_turn_and_tell_their_names_and_values(opened):
     before = opened.picture(BUNDLES)
     opened.press(BUNDLES, *["ArrowDown"] * 6, *["ArrowLeft"] * 6)  # from the top
     from_top = opened.picture(BUNDLES)
-    for channel, name, t2, long_side in ((0, "Second", 100, 1), (2, "First", 70, 0)):
-        places = coloured(opened, BUNDLES, channel)
-        assert np.ptp(places, axis=0).argmax() == long_side
-        seen = []
+    down, across = np.linalg.eigh(np.cov(coloured(opened, BUNDLES, 0).T))[1][:, -1]
+    x, y = GRIDS["oblique"][:2, 1]
+    assert np.arctan(-down / across) == pytest.approx(np.arctan(y / x), abs=0.2)
+    for channel, name, t2 in ((0, "Second", 100), (2, "First", 70)):
+        places, seen = coloured(opened, BUNDLES, channel), []
         for down, across in places[:: len(places) // 5]:
             opened.mouse("Moved", BUNDLES, across, down)
             seen += re.findall(rf"{name}\n.*: ([\d.]+)", opened.get("output.bundle"))

@@ -18,10 +18,10 @@ from bids_mcdpc.io.bids.sidecars import SATURATION
 from bids_mcdpc.io.text import number
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.reports import charts
+from bids_mcdpc.reports.figures import axis_colours, colouring, fibre_glyphs
 from bids_mcdpc.reports.page import Block
 from bids_mcdpc.reports.slices import (
     DIRECTIONS,
-    Glyphs,
     Key,
     Scale,
     View,
@@ -31,7 +31,6 @@ from bids_mcdpc.reports.slices import (
 )
 from bids_mcdpc.reports.style import (
     Plot,
-    direction_colours,
     main_tissue_measures,
     shown_measures,
     span,
@@ -51,6 +50,15 @@ class Sections:
     @cached_property
     def views(self) -> list[View]:
         return choose_views(self.scan.mask, self.scan.header.affine, axial=4)
+
+    @cached_property
+    def _planes(self) -> list[View]:
+        return choose_views(self.scan.mask, self.scan.header.affine, axial=1)
+
+    @property
+    def _valued(self) -> list[View]:
+        """Values are drawn in one plane, since pictures of sticks are large. The viewer has all."""
+        return [view for view in self._planes if view.plane == self._planes[0].plane]
 
     @cached_property
     def bundle_tables(self) -> Bundles:
@@ -185,16 +193,14 @@ class Sections:
 
         sticks = fibre_glyphs(scan)
         cones = sticks._replace(cones=scan.map("mcdpc", "cone"))
-        by_direction = 0.2 + 0.8 * direction_colours(scan.directions)  # pure blue is too dark
+        by_direction = axis_colours(scan.directions)
         colourings: dict[str, tuple[np.ndarray, Key]] = {"Direction": (by_direction, DIRECTIONS)}
-        colourings |= {QUANTITIES[name].label: _colouring(scan, name) for name in names}
+        colourings |= {QUANTITIES[name].label: colouring(scan, name)[1:] for name in names}
         crossed = np.maximum(scan.present.sum(axis=-1) - 0.8, 0)
-        for view in choose_views(scan.mask, scan.header.affine, axial=1):
+        for view in self._planes:
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
-            for title, colouring in colourings.items():
-                block.draw(
-                    f"{title}, {view.plane}", fibre_slice, view, sticks, *colouring, kind=kind
-                )
+            for title, colours in list(colourings.items())[: None if view in self._valued else 1]:
+                block.draw(f"{title}, {view.plane}", fibre_slice, view, sticks, *colours, kind=kind)
             title, close = f"Cones of uncertainty, {view.plane}", view.zoomed(crossed, _ZOOM)
             block.draw(title, fibre_slice, close, cones, *colourings["Direction"])
         return block
@@ -223,13 +229,13 @@ class Sections:
             left = self._notes("pooled")
         block = Block("Axons and their fans", "Sticks are drawn as in the fibre maps.")
         sticks, main = fibre_glyphs(scan), main_tissue_measures(names)
-        for view in choose_views(scan.mask, scan.header.affine, axial=1):
+        for view in self._valued:
             kind = "jpeg" if view.cells.max() > _ZOOM else "png"
             for name in main:
                 title = (
                     f"{QUANTITIES[name].label}{' (see its caveat)' * (name in left)}, {view.plane}"
                 )
-                block.draw(title, fibre_slice, view, sticks, *_colouring(scan, name), kind=kind)
+                block.draw(title, fibre_slice, view, sticks, *colouring(scan, name)[1:], kind=kind)
         for row in (main, [name for name in names if name not in main]):
             block.draw("", charts.fibre_histograms, scan, row)
         yield block
@@ -305,23 +311,6 @@ class Sections:
                 "for all its statistics, and _voxel marks the values of whole voxels.",
                 table=[["Caveat", "Quantities"], *rows],
             )
-
-
-def _colouring(scan: SavedFit, name: str) -> tuple[np.ndarray, Scale]:
-    shown = QUANTITIES[name]
-    pooled = name in scan.pooled_measures
-    values = shown.factor * (scan.map("pooled", name) if pooled else scan.fibres(name))
-    limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=2.5)
-    return values, Scale(shown.axis_label + ", pooled" * pooled, limits, shown.colours)
-
-
-def fibre_glyphs(scan: SavedFit) -> Glyphs:
-    """Over the non-thin fraction. Lengths go with the root of the weight, so light fibres show."""
-    weights = scan.map("mcdpc", "weight")
-    lengths = (
-        np.sqrt(np.clip(weights / span(weights[scan.present], high=90)[1], 0, 1)) * scan.present
-    )
-    return Glyphs((1 - scan.map("dtd", "fthin")) * scan.fitted, scan.directions, lengths)
 
 
 # --- What was known of the scanner and of earlier processing: for the report, and for its methods.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bids_mcdpc.physics.components import at_frequency
 from bids_mcdpc.checks.noise import central_block, noise_structure
 from bids_mcdpc.core.auxiliary import IMAGES, Auxiliary
 from bids_mcdpc.core.findings import Finding
@@ -249,7 +250,7 @@ def _costs(
             continue
         # Without the noise that denoising hides, the fit follows the data and not its prior.
         fit = make_voxel(space, voxel._replace(raw_variance=0), own)
-        mode = select_fibres(fit, propose(gather_points(own, 0), settings))
+        mode = select_fibres(fit, propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings))
         sigma = np.sqrt(voxel.raw_variance)
         expected = fit.unit * mode.signal[: len(acquisition)] / sigma
         if floor != "removed":

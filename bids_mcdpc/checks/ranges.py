@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
+from bids_mcdpc.physics.relaxation import frequency_band
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import BINS, MapKey
 from bids_mcdpc.core.settings import Settings
@@ -111,7 +112,8 @@ def advise(
         wide = _moved(wide, edge, edge.place(settings) * factor)
     picks = [np.flatnonzero(piled[:, EDGES.index(edge)]) for edge in bound]
     rows = np.unique(np.concatenate([own[:: -(-len(own) // _TRIAL_VOXELS)] for own in picks]))
-    found, advised = invert(voxels[rows], acquisition, wide).components, settings
+    trial = invert(voxels[rows], acquisition, wide).at(frequency_band(acquisition))
+    found, advised = trial.components, settings
     for edge in list(bound):
         own = found[piled[rows, EDGES.index(edge)]]
         values, place = edge.values(own), edge.place(settings)
@@ -194,6 +196,7 @@ def with_open_ends(maps: Maps, solutions: Solutions, settings: Settings) -> Maps
     """
     if settings.method != "published":
         return maps
+    solutions = solutions.at(settings.frequencies)
     maps, used = dict(maps), solutions.components[..., WEIGHT] > 0
     for edge in EDGES:
         name = "diso" if edge.quantity == "diffusivity" else edge.quantity

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bids_mcdpc.physics.relaxation import frequency_band
 from bids_mcdpc.checks.ranges import Advice, advise, piled_up
 from bids_mcdpc.checks.stored_values import numbered
 from bids_mcdpc.core.findings import Finding
@@ -296,7 +297,7 @@ def gather_evidence(
 ) -> Evidence:
     expected = expected_signals(solutions, voxels, acquisition, settings)
     own = replace(voxels, calibration=solutions.calibration, neighbours=None)
-    return Evidence(own, expected, piled_up(solutions, settings))
+    return Evidence(own, expected, piled_up(solutions.at(frequency_band(acquisition)), settings))
 
 
 def review(

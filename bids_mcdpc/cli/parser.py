@@ -124,13 +124,13 @@ def _add_settings(add: Any, stage: str) -> None:
             continue
         default: Any = item.default
         if isinstance(default, tuple):
-            how = {"type": type(default[0]), "nargs": 2, "metavar": ("LOW", "HIGH")}
+            how = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
         elif "choices" in item.metadata:
             how = {"type": type(default), "choices": item.metadata["choices"]}
         else:
             how = {"type": type(default), "metavar": "N" if isinstance(default, int) else "X"}
         shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-        text = f"{item.metadata['help']} (default: {shown})".replace("%", "%%")
+        text = f"{item.metadata['help']} (default: {shown if shown != '' else 'not given'})".replace("%", "%%")
         add(f"--{item.name.replace('_', '-')}", default=default, help=text, **how)
 
 

@@ -9,7 +9,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 _DIFFUSIVITY = "um^2/ms"
-_SHOWN_UNITS = {_DIFFUSIVITY: "µm²/ms", "s": "ms", "deg": "°"}
+_SLOPE = "um^2/ms/Hz"
+_SHOWN_UNITS = {_DIFFUSIVITY: "µm²/ms", _SLOPE: "µm²/ms/Hz", "s": "ms", "deg": "°"}
 RAINBOW = "mcdpc-turbo"
 """The colour map that ``reports.style`` registers."""
 
@@ -35,6 +36,7 @@ class Quantity:
     tags : the families that it belongs to, by which a finding names what it affects.
     pooled : whether it has ``pooled`` maps.
     share : whether it lies about 0 to 1 and is compared by differences, and not by ratios.
+    signed : whether noise can take it below 0, so that it too is compared by differences.
     main : whether reports give it maps and profiles, among the tissue model's values.
     """
 
@@ -48,7 +50,12 @@ class Quantity:
     tags: tuple[str, ...] = ()
     pooled: bool = False
     share: bool = False
+    signed: bool = False
     main: bool = False
+
+    @property
+    def by_ratio(self) -> bool:
+        return not (self.share or self.signed)
 
     @property
     def factor(self) -> float:
@@ -82,6 +89,11 @@ _ROWS = (
     Quantity("r1", "mean", "longitudinal relaxation rate R1", "1/s", needs="r1", tags=("T1",)),
     _time("t1", "mean", "longitudinal relaxation time T1", "T1"),
 
+    Quantity("disoslope", "slope", "change of Diso with frequency", _SLOPE, "Slope of Diso", "magma",
+             "frequency", ("Diso", "slope"), signed=True),
+    Quantity("ddelta2slope", "slope", "change of DΔ² with frequency", "1/Hz", "Slope of DΔ²",
+             "magma", "frequency", ("shape", "slope"), signed=True),
+
     Quantity("fa", "moment", "fractional anisotropy FA", None, "FA", "gray"),
     Quantity("ufa", "moment", "microscopic fractional anisotropy µFA", None, "µFA", "gray",
              tags=("microscopic",)),
@@ -100,6 +112,11 @@ _ROWS = (
              RAINBOW, pooled=True, share=True, main=True),
     Quantity("odi", "tissue", "orientation dispersion index", None, "ODI", RAINBOW, pooled=True,
              share=True, main=True),
+    Quantity("dperp", "tissue", "diffusivity across the axons", _DIFFUSIVITY, "Axonal D⊥", "magma",
+             "frequency", ("walls",), pooled=True, signed=True),
+    Quantity("dperpslope", "tissue", "change of the axons' D⊥ with frequency", _SLOPE,
+             "Slope of axonal D⊥", "magma", "frequency", ("walls", "slope"), pooled=True,
+             signed=True, main=True),
     Quantity("fgrey", "surroundings", "share of grey matter in the voxel (of its S0)", None,
              "Share of grey matter", pooled=True, share=True),
 

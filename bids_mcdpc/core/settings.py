@@ -62,6 +62,11 @@ class Settings:
         "auto", "inversion", "Rates fitted beside D; 'auto' takes those that the protocol resolves",
         choices=("auto", "none", "r2", "r1", "r2r1"),
     )  # fmt: skip
+    frequency_dependence: str = _setting(
+        "auto", "inversion",
+        "Whether D depends on frequency; 'auto' fits that where the waveforms' spectra resolve it",
+        choices=("auto", "on", "off"),
+    )  # fmt: skip
     pulses: str = _setting(
         "real", "inversion",
         "default: 'real' models T1 for a spin echo with its B1 and an imperfect inversion; 'ideal' "
@@ -127,6 +132,12 @@ class Settings:
         within=(1, 256),
     )  # fmt: skip
 
+    frequencies: tuple[float, ...] = _setting(
+        (), "odf",
+        "Hz: where D depends on frequency, maps are taken at the first, and slopes between the "
+        "two. If not given, they are the ends of the protocol's band",
+        within=(0, 4096),
+    )  # fmt: skip
     big_diso: float = _setting(2.5, "odf", "Diso above which a component is big", within=(0, 100))
     thin_ddelta: float = _setting(0.5, "odf", "DΔ from which a component is thin", within=(0, 1))
     mesh_points: int = _setting(1000, "odf", "Points of the ODF's mesh", within=(200, 20000))
@@ -197,9 +208,11 @@ def _checked(name: str, value: Any, default: Any, limits: Any) -> Any:
             raise ValueError(f"{name} is {value!r}; choose one of {choices}")
         return type(default)(value)
     if isinstance(default, tuple):
+        if not default and (value is None or (isinstance(value, tuple | list) and not value)):
+            return ()
         if not hasattr(value, "__len__") or len(value) != 2:
             raise ValueError(f"{name} is {value!r}; give two numbers")
-        low, high = (_checked(name, end, default[0], limits) for end in value)
+        low, high = (_checked(name, end, 0.0, limits) for end in value)
         if low >= high:
             raise ValueError(f"{name} is {value!r}; give the lower end first")
         return low, high

@@ -16,7 +16,7 @@ from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.record import Record
 from bids_mcdpc.io.atomic import remove, write_json, write_text
-from bids_mcdpc.io.bids.encoding import gradient_files
+from bids_mcdpc.io.bids.encoding import gradient_files, sidecar_text
 from bids_mcdpc.io.bids.scan import SCANNER_Z
 from bids_mcdpc.io.bids.sidecars import IMPUTED, MAIN_FIELD, SPACE
 from bids_mcdpc.io.images import VolumeFile, read_header, read_volumes, write_nifti
@@ -150,7 +150,8 @@ def write_preprocessed(folder: Path, dwi: Dwi, record: Record) -> None:
         MAIN_FIELD: record.main_field,
         **({SPACE: record.space} if record.space else {}),
     }
-    write_json(folder / f"{stem}.json", content | _provenance(record) | encoding | record.sequence)
+    content |= _provenance(record) | encoding | record.sequence
+    write_text(folder / f"{stem}.json", sidecar_text(content))
 
 
 def write_pooled(path: Path, dwi: Dwi, maps: Maps) -> None:

@@ -85,6 +85,7 @@ TABLE = (
     Row("dtd", ("s0",), _MEDIAN, VOXEL),
     Row("dtd", ("rmse",), _MEDIAN, VOXEL),
     Row("dtd", of_kind("mean"), _MEDIAN, VOXEL, "The voxel's {}"),
+    Row("dtd", of_kind("slope"), _MEDIAN, VOXEL, "The voxel's {}"),
     Row("dtd", of_kind("moment"), _MEDIAN, VOXEL, "The voxel's {}"),
     Row("dtd", of_kind("fraction"), _MEDIAN, VOXEL, "Fraction of S0 in the {}"),
     Row("dtd", of_kind("bin"), _MEDIAN, VOXEL, "Mean {}"),
@@ -192,7 +193,7 @@ def _maps() -> list[str]:
         cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
-    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment"):
+    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment", "slope"):
         lines.append(f"| `{name}` | {QUANTITIES[name].text} | {QUANTITIES[name].units or ''} |")
     lines += ["", "| `desc-` | Meaning |", "|---|---|"]
     lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]

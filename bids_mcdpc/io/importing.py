@@ -1,9 +1,8 @@
 """Adding images from outside BIDS to a raw dataset. No file that exists is ever replaced."""
 
-import json
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -22,10 +21,13 @@ from bids_mcdpc.io.bids.encoding import (
     read_acquisition,
     read_times,
     shape_warnings,
+    sidecar_text,
+    with_stated_spectra,
 )
 from bids_mcdpc.io.bids.sidecars import (
     FREQUENCY,
     SATURATION,
+    SPECTRA,
     Name,
     Sidecar,
     Tree,
@@ -45,7 +47,7 @@ from bids_mcdpc.io.images import (
     write_nifti,
 )
 from bids_mcdpc.io.mddmri import read_xps
-from bids_mcdpc.io.text import read_json
+from bids_mcdpc.io.text import MAX_JSON_BYTES, read_json
 from bids_mcdpc.physics.acquisition import Acquisition
 
 SERIES_EXTENSIONS = (".nii.gz", ".nii", ".json", ".bval", ".bvec")
@@ -90,7 +92,12 @@ def write_raw_series(
     if acquisition is not None:
         data = data.reshape(*data.shape[:3], len(acquisition))
         texts[".bval"], texts[".bvec"], fields = gradient_files(acquisition, affine)
-    texts[".json"] = json.dumps((metadata or {}) | fields, indent=2) + "\n"
+    texts[".json"] = sidecar_text((metadata or {}) | fields)
+    if len(texts[".json"]) > MAX_JSON_BYTES:
+        raise InputError(
+            f"{folder / stem}.json would take more than the {MAX_JSON_BYTES // 10**6} MB that are "
+            "read of a sidecar. Split the image into series of up to 1,500 volumes."
+        )
     image, written = folder / f"{stem}.nii.gz", []
     volumes = [data] if data.ndim < 4 else np.moveaxis(data, 3, 0)
     try:
@@ -142,7 +149,7 @@ TIME_FIELDS = {name: axis.list_field for name, axis in AXES.items()}
 
 _ENCODING = (
     *("BDelta", "BTensor", "RepetitionTime", "InversionTime", *TIME_FIELDS.values()),
-    *(SAME_TE, SATURATION, FREQUENCY, SOURCE_IMAGE, SOURCE_VOLUME, SOURCE_SERIES),
+    *(SAME_TE, SATURATION, FREQUENCY, SOURCE_IMAGE, SOURCE_VOLUME, SOURCE_SERIES, *SPECTRA),
 )
 
 
@@ -251,7 +258,8 @@ def _check(source: Source, warnings: list[Finding]) -> _Checked:
     for key, (value, option) in source.fields.items():
         sidecar.update({key: value}, f"{option} of {source.nifti}")
     if stored is not None:
-        stored = Acquisition(stored.btensors, **read_times(sidecar, n))
+        stored = replace(stored, **dict.fromkeys(AXES) | read_times(sidecar, n))
+        stored = with_stated_spectra(stored, sidecar) if stored.spectra is None else stored
         warnings += shape_warnings(sidecar, stored)
     else:
         stored = _from_gradients(source, n, sidecar, warnings)
@@ -356,6 +364,7 @@ def _refuse_inherited(
         "InversionTimes",
         SATURATION,
         FREQUENCY,
+        *SPECTRA,
     ):
         if inherited.has(key) and key not in own:
             raise inherited.error(

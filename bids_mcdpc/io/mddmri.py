@@ -2,8 +2,9 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from bids_mcdpc.core.findings import InputError, Problems
 from bids_mcdpc.io.atomic import replacing, write_json
-from bids_mcdpc.io.bids.encoding import read_seconds, tensors_along
+from bids_mcdpc.io.bids.encoding import read_seconds, tensors_along, with_spectra
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.bids.sidecars import FREQUENCY, SATURATION, Sidecar
 from bids_mcdpc.io.bids.timeline import SOURCE_SERIES
@@ -21,6 +22,7 @@ from bids_mcdpc.method.voxels import Solutions
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, WEIGHT
 from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.physics.spectra import FREQUENCIES, on_grid
 
 
 def read_struct(path: Path, name: str) -> dict[str, Any]:
@@ -47,12 +49,7 @@ def read_struct(path: Path, name: str) -> dict[str, Any]:
 _ROWS, _COLUMNS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 _FACTORS = np.sqrt([1, 1, 1, 2, 2, 2])
 _SMALLEST_SI_B = 2e5  # s/m²; a protocol that stays below this is in other units
-_SPECTRA = {
-    "rmsomega": "one number",
-    "mt": "six terms",
-    "gwf_spectral_M1": "six terms",
-    "btomega": "six spectra, and their step as xps.domega,",
-}
+_MOMENTS = {"rmsomega": "one number", "mt": "six terms", "gwf_spectral_M1": "six terms"}
 
 
 def read_xps(path: Path) -> tuple[Acquisition, dict[str, Any]]:
@@ -62,7 +59,8 @@ def read_xps(path: Path) -> tuple[Acquisition, dict[str, Any]]:
     to excitation: that alone weights the signal, so it takes the place of TR and is marked.
     """
     xps = read_struct(path, "xps")
-    tensors = _tensors(path, xps)
+    spectra = _spectra(path, xps)
+    tensors = _tensors(path, xps, spectra)
     n = len(tensors)
     check_size(path, (1,), n)
     largest = np.abs(tensors).max(initial=0)
@@ -84,7 +82,9 @@ def read_xps(path: Path) -> tuple[Acquisition, dict[str, Any]]:
             f"{path}: xps.bt holds no valid b-tensors. Give finite rows of xx yy zz √2xy √2xz √2yz "
             "in s/m²."
         ) from error
-    if np.isfinite(hertz := _frequencies(path, xps, 1e9 * acquisition.b)).any():
+    if spectra is not None:
+        acquisition = with_spectra(acquisition, spectra[1], f"{path}: {spectra[0]} does not go with xps.bt.")
+    elif np.isfinite(hertz := _frequencies(path, xps, 1e9 * acquisition.b)).any():
         fields[FREQUENCY] = [
             round(value, 2) if np.isfinite(value) else None for value in hertz.tolist()
         ]
@@ -100,14 +100,63 @@ def _numbers(path: Path, xps: dict[str, Any], key: str) -> np.ndarray:
         raise InputError(f"{path}: xps.{key} does not hold numbers. Mend it.") from error
 
 
-def _tensors(path: Path, xps: dict[str, Any]) -> np.ndarray:
+def _spectra(path: Path, xps: dict[str, Any]) -> tuple[str, np.ndarray] | None:
+    """The name of their source, and the spectra as ``Acquisition`` holds them."""
+    for key, read in (("btomega", _from_btomega), ("gwf_x", _from_waveforms)):
+        if _numbers(path, xps, key).size:
+            try:
+                return f"xps.{key}", read(partial(_numbers, path, xps)).arrays["spectra"]
+            except ValueError as error:
+                raise InputError(
+                    f"{path}: xps.{key} gives no spectra. {error}. An xps holds btomega in s/m², "
+                    "domega in rad/s, and waveforms in T/m and s. Mend it, or remove it."
+                ) from error
+    return None
+
+
+def _from_btomega(field: Callable[[str], np.ndarray]) -> Acquisition:
+    """Each row holds one term of the tensor after another, at ω = 0, domega, 2 domega, ..."""
+    values, steps = np.atleast_2d(field("btomega")), field("domega").ravel()
+    if values.ndim > 2 or values.shape[1] % 6 or len(steps) not in (1, len(values)):
+        raise ValueError(
+            f"It has the shape {values.shape}, and xps.domega {len(steps)} values; give six "
+            "spectra for each volume, and their step"
+        )
+    spectra = _unpacked(values.reshape(len(values), 6, -1).swapaxes(1, 2)) / 1e9
+    hertz = np.outer(np.broadcast_to(steps, len(values)), np.arange(spectra.shape[1])) / (2 * np.pi)
+    gridded = np.zeros((len(values), len(FREQUENCIES), 3, 3))
+    for step in np.unique(steps):
+        own = np.broadcast_to(steps, len(values)) == step
+        if not step > 0:
+            raise ValueError(f"xps.domega is {step:g}")
+        gridded[own] = on_grid(spectra[own], hertz[own][0])
+    return Acquisition.from_spectra(gridded, FREQUENCIES)
+
+
+def _from_waveforms(field: Callable[[str], np.ndarray]) -> Acquisition:
+    """Each has a row of samples for each volume. The times may be one row for all."""
+    *axes, times = (np.atleast_2d(field(f"gwf_{axis}")) for axis in "xyzt")
+    shapes = [own.shape for own in (*axes, times)]
+    if len(set(shapes[:3])) > 1 or shapes[3] not in (shapes[0], (1, shapes[0][1])) or times.size < 2:
+        raise ValueError(f"gwf_x, gwf_y, gwf_z and gwf_t have the shapes {shapes}; give (volumes, samples)")
+    steps = np.diff(times, axis=1)
+    if not np.allclose(steps, steps[:, :1], rtol=0.01, atol=0):
+        raise ValueError("The times of gwf_t are not evenly spaced")
+    return Acquisition.from_waveforms(np.stack(axes, axis=-1), steps.mean(axis=1))
+
+
+def _tensors(path: Path, xps: dict[str, Any], spectra: tuple[str, np.ndarray] | None) -> np.ndarray:
     terms = np.atleast_2d(_numbers(path, xps, "bt"))
     if not terms.size:
-        return _from_axes(path, xps)
+        return _from_axes(path, xps) if spectra is None else 1e9 * spectra[1].sum(axis=1)
     if terms.ndim != 2 or terms.shape[1] != 6:
         raise InputError(f"{path}: xps.bt has the shape {terms.shape}. Give 6 columns.")
-    tensors = np.zeros((len(terms), 3, 3))
-    tensors[:, _ROWS, _COLUMNS] = tensors[:, _COLUMNS, _ROWS] = terms / _FACTORS
+    return _unpacked(terms)
+
+
+def _unpacked(terms: np.ndarray) -> np.ndarray:
+    tensors = np.zeros((*terms.shape[:-1], 3, 3))
+    tensors[..., _ROWS, _COLUMNS] = tensors[..., _COLUMNS, _ROWS] = terms / _FACTORS
     return tensors
 
 
@@ -131,27 +180,23 @@ def _frequencies(path: Path, xps: dict[str, Any], b: np.ndarray) -> np.ndarray:
     """Each volume's root mean square frequency in Hz, or NaN: 2πf = √(∫ ω² b(ω) dω / b).
 
     rmsomega is that root in rad/s. The integral is the trace of mt, which md-dmri itself calls
-    gwf_spectral_M1. btomega holds b(ω) in steps of domega, term after term of the tensor.
+    gwf_spectral_M1.
     """
     n = len(b)
-    key = next((key for key in _SPECTRA if _numbers(path, xps, key).any()), None)
+    key = next((key for key in _MOMENTS if _numbers(path, xps, key).any()), None)
     if key is None:
         return np.full(n, np.nan)
-    values, step = _numbers(path, xps, key), _numbers(path, xps, "domega")
+    values = _numbers(path, xps, key)
     try:
         with np.errstate(all="ignore"):
             if key == "rmsomega":
                 omega = np.abs(np.broadcast_to(values, n))
-            elif key == "btomega":
-                power = values.reshape(n, 6, -1)[:, :3].sum(axis=1)
-                steps = np.sqrt(power @ np.arange(power.shape[1]) ** 2 / power.sum(axis=1))
-                omega = steps * np.broadcast_to(step, n)
             else:
                 omega = np.sqrt(values.reshape(n, 6)[:, :3].sum(axis=1) / b)
     except ValueError as error:
         raise InputError(
             f"{path}: xps.{key} has the shape {values.shape}, for {n} volumes. Give "
-            f"{_SPECTRA[key]} for each, or remove it."
+            f"{_MOMENTS[key]} for each, or remove it."
         ) from error
     return np.where(b > 0, omega / (2 * np.pi), np.nan)
 
@@ -306,7 +351,7 @@ class MdDmriSolutions:
         """Store the voxels of a mask (x, y, z) for ``read_unpacked``, a file at a time."""
         folder.mkdir(parents=True, exist_ok=True)
         counts = np.zeros((self.n_solutions, int(mask.sum())), np.int64)
-        with replacing(folder / "components.f32") as partial, partial.open("wb") as store:
+        with replacing(folder / "components.f32") as temporary, temporary.open("wb") as store:
             for index, path in enumerate(self.files):
                 mfs = read_mfs(path, self.shape, self.affine)
                 counts[index], components = mfs.components(mask, self.rates)
@@ -318,7 +363,7 @@ class MdDmriSolutions:
             )
         starts = np.concatenate([[0], np.cumsum(counts)])
         for name, array in (("starts", starts), ("voxels", np.flatnonzero(mask))):
-            with replacing(folder / f"{name}.npy") as partial, partial.open("wb") as file:
+            with replacing(folder / f"{name}.npy") as temporary, temporary.open("wb") as file:
                 np.save(file, array)
         facts = {"solutions": self.n_solutions, "most": int(counts.max())}
         write_json(

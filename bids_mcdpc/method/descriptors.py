@@ -26,6 +26,7 @@ from bids_mcdpc.physics.components import (
 )
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import stated_frequencies
 
 _FA = NAMES.index("fa")
 
@@ -34,7 +35,7 @@ class _SolutionFits(NamedTuple):
     """How the solutions of some voxels fit their signals. All is 0 for an unfitted voxel."""
 
     rmse: np.ndarray  # (voxels, solutions), on all measured volumes and not on a resample
-    best: np.ndarray  # (voxels, components, 8): the solution of least rmse, for a signal up to 1
+    best: np.ndarray  # (voxels, components, fields): the solution of least rmse, for a signal up to 1
     of_best: np.ndarray  # (voxels, volumes): what that leaves of the signal
     noise: np.ndarray  # (voxels,): its SD on that scale, before any denoising
     measured: np.ndarray  # (voxels, volumes): which have a value; all, in an unfitted voxel
@@ -49,11 +50,16 @@ def voxel_maps(
     A solution with an empty bin is left out of that bin's means.
     """
     nominal = Protocol.nominal(acquisition, solutions.dimensions, solutions.calibration.real_pulses)
-    estimator = estimator_for(nominal)
+    frequencies = stated_frequencies(acquisition, settings)
+    estimator = estimator_for(nominal, frequencies[0] if solutions.dimensions.frequency else 0)
 
     def block(rows: slice) -> Maps:
         residuals = _residuals(solutions[rows], voxels[rows], acquisition, settings, estimator)
-        values = _descriptors(solutions[rows], settings) | {"rmse": residuals.rmse}
+        values = _descriptors(solutions[rows].at(frequencies), settings) | {"rmse": residuals.rmse}
+        if solutions.dimensions.frequency:
+            later = _descriptors(solutions[rows].at(frequencies[1:]), settings)
+            for name in ("diso", "ddelta2"):
+                values[f"{name}slope"] = (later[name] - values[name]) / np.ptp(frequencies)
         medians, iqrs = median_and_iqr(np.stack(list(values.values())))
         moments, spreads = estimator.estimate(
             residuals.best, residuals.of_best, residuals.noise, residuals.measured

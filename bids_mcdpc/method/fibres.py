@@ -42,6 +42,7 @@ from bids_mcdpc.method.tissue.selection import Mode, select_fibres
 from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
 from bids_mcdpc.method.voxels import Maps, Measurement, Solutions, Voxels, measurements
 from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.components import at_frequency
 from bids_mcdpc.physics.protocol import Protocol
 
 
@@ -73,7 +74,7 @@ def voxel_fibres(
         if settings.method == "default" and own.any():
             tested.append((v, measurement, own))
         else:
-            yield v, _heaviest_first(_published(space, own, int(peaks[v])))
+            yield v, _heaviest_first(_published(space, at_frequency(own, space.frequencies[0]), int(peaks[v])))
     if tested:
         rows, *given = zip(*tested, strict=True)
         yield from zip(rows, map(_heaviest_first, _tested(space, *given)), strict=True)
@@ -83,7 +84,7 @@ def _tested(
     space: Workspace, measured: Sequence[Measurement], solutions: Sequence[np.ndarray]
 ) -> list[VoxelFibres]:
     """All voxels take a step before any takes the next, so that its code stays in the cache."""
-    points = [gather_points(own, 0) for own in solutions]
+    points = [gather_points(at_frequency(own, space.frequencies[0]), 0) for own in solutions]
     proposals = [propose(own, space.settings) for own in points]
     voxels = list(map(partial(make_voxel, space), measured, solutions))
     modes = list(map(select_fibres, voxels, proposals))

@@ -7,6 +7,7 @@ expansion, stays true at any b. One shell does not show how the signal bends tow
 is then that of the tensor which fits the signal.
 """
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.method.tissue.signal import SNR, shortest_echo
 from bids_mcdpc.numerics.probability import QUARTILE
 from bids_mcdpc.physics.acquisition import B_ZERO
-from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, diso
+from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, WEIGHT, ddelta, diso, eigenvalues
 from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.spectra import OMEGAS, lorentzian
 
 # --- The measures of q-space trajectory imaging (Westin et al., NeuroImage 2016).
 #
@@ -65,7 +67,7 @@ _FIBROUS, _IN_VIVO = 0.8, 0.8  # shares of the voxels
 
 
 class PriorDraws(NamedTuple):
-    """Each field is (draws, tensors). The last four are places on the grids."""
+    """Each field is (draws, tensors). Those from ``diso`` to ``r1`` are places on the grids."""
 
     shares: np.ndarray
     order: np.ndarray
@@ -73,6 +75,7 @@ class PriorDraws(NamedTuple):
     ddelta: np.ndarray
     r2: np.ndarray
     r1: np.ndarray
+    intrinsic: np.ndarray
 
 
 @cache
@@ -109,7 +112,38 @@ def draw_voxels() -> PriorDraws:
         _places(DDELTA, (axial - radial) / (3 * diso)),
         _places(R2_GRID, rates(13, 0.7, 0.3, of_water=1.5)),
         _places(R1_GRID, rates(0.9, 0.6, 0.25, of_water=0.3)),
+        np.hstack([intrinsic.repeat(4, axis=1), fluid]),
     )
+
+
+# Where diffusion depends on frequency, those are its values at ω = 0. From there a diffusivity may
+# rise as a Lorentzian with Γ = D0 (2 / R)²: up to the intrinsic D0 between closed walls, and else
+# some of the way. The sticks' walls are closed, and the round tensor may be closed cells. Sizes
+# matter, as cylinders of all directions and of a cell's radius give the signal of round cells.
+
+GAMMA = np.append(np.geomspace(8, 1e5, 127), 1e9)  # rad/s; the last one does not rise
+_RESTRICTED, _CLOSED = 0.75, 0.5  # shares of the voxels, and of their round tensors
+_AXONS, _CELLS = (0.5, 3), (2, 12)  # ranges of R in µm
+_RADII = np.array([(_CELLS, _AXONS)] * 2 + [(_CELLS, _CELLS)] * 3)  # along and across each tensor
+_RISING = (0.5, 0.5, 0.5, 0.5, 0)  # how often each tensor's diffusivities do
+
+
+@cache
+def draw_spectra() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """D∥ and D⊥ at ω = 0, by how much they rise, and their Γ's places: each (draws, tensors, 2)."""
+    rng, draws = np.random.default_rng(1), draw_voxels()
+    size, shape, d0 = DISO[draws.diso], DDELTA[draws.ddelta], draws.intrinsic[..., None]
+    still = np.stack([size * (1 + 2 * shape), size * (1 - shape)], axis=-1)
+    chance, extent, place = rng.random((3, *still.shape))
+    for own in (chance, extent, place):
+        own[..., 1] = np.where(np.abs(shape) < 1e-6, own[..., 0], own[..., 1])
+    restricted = rng.random((DRAWS, 1, 1)) < _RESTRICTED
+    rising = restricted & (chance < np.c_[list(_RISING)])
+    closed = restricted[:, 0, 0] & (rng.random(DRAWS) < _CLOSED)
+    still[closed, 2], rising[closed, 2], extent[closed, 2], extent[:, 0, 1] = DISO[0], True, 1, 1
+    radii = _RADII[..., 0] * (_RADII[..., 1] / _RADII[..., 0]) ** place
+    places = np.where(rising, _places(GAMMA, 1000 * d0 * (2 / radii) ** 2), len(GAMMA) - 1)
+    return still.astype(np.float32), (extent * np.maximum(d0 - still, 0)).astype(np.float32), places
 
 
 def _places(grid: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -153,6 +187,12 @@ class Shells:
         own = self.protocol.acquisition
         encodings = np.column_stack([own.b, own.b * own.bdelta]).round(3).astype(np.float32)
         self._encodings, self._which = np.unique(encodings, axis=0, return_inverse=True)
+        if protocol.dimensions.frequency and own.spectra is not None:
+            _, firsts, self._which = np.unique(
+                np.column_stack([encodings, own.waveforms]), True, True, axis=0
+            )
+            self._encodings, power = encodings[firsts], np.einsum("nkii->nk", own.spectra[firsts])
+            self.spectra = power / (power.sum(axis=1, keepdims=True) + 1e-30)
 
     def diffusion(self, size: np.ndarray, shape: np.ndarray) -> np.ndarray:
         """The scaled K₀ and K₂ (2, ..., shells) of Diso and DΔ (...), without relaxation."""
@@ -161,6 +201,18 @@ class Shells:
         decays = np.exp(-np.minimum(size[..., None, None] * per_size, 50), dtype=np.float32)
         kernels = decays @ _QUADRATURE
         return np.moveaxis(kernels, -1, 0)[..., self._which.ravel()] * self.roots
+
+    def spectral_diffusion(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The same, of the D∥ and D⊥ (..., 2, spectra) that each of ``spectra`` sees."""
+        axial, radial = np.moveaxis(eigenvalues.astype(np.float32), -2, 0)
+        b, directed = self._encodings.T
+        excess = (axial - radial)[..., None] * (b[:, None] + 2 * directed[:, None] * _P2) / 3
+        decays = np.exp(-np.minimum((b * radial)[..., None] + excess, 50))
+        return np.moveaxis(decays @ _QUADRATURE, -1, 0)[..., self._which.ravel()] * self.roots
+
+    def rises(self, rates: np.ndarray) -> np.ndarray:
+        """The mean (..., spectra) of the Lorentzians of Γ (...) over each of ``spectra``."""
+        return lorentzian(rates) @ self.spectra.T
 
     def transverse(self, r2: np.ndarray) -> np.ndarray:
         """exp(-TE R2) (..., shells), or 1 if R2 is not fitted."""
@@ -189,7 +241,10 @@ class Shells:
         """
         weights = components[..., WEIGHT, None] * self.transverse(components[..., R2])
         weights = weights * self.longitudinal(components[..., R1])
-        powder, second = weights * self.diffusion(diso(components), ddelta(components))
+        if self.protocol.dimensions.frequency:
+            powder, second = weights * self.spectral_diffusion(eigenvalues(components, self.rises))
+        else:
+            powder, second = weights * self.diffusion(diso(components), ddelta(components))
         oriented = np.swapaxes(second, 1, 2) @ degree_two(components[..., AXIS])
         fitted = np.concatenate([powder.sum(axis=1)[..., None], oriented], axis=-1)
         terms = residuals[:, self._volumes, None] * self._angular
@@ -380,7 +435,7 @@ def tensor_fa(
     The components (k, 8) of a ``fit`` give its relaxation, and its S0 if no volume shows that.
     Their residuals' SD is ``noise``. They can fit a few volumes exactly, so the tensor's count too.
     """
-    still = fit.copy()
+    still = fit[:, :N_FIELDS].copy()
     still[:, [AXIAL, RADIAL]] = 0
     unweighted = np.abs(fit[:, WEIGHT] @ protocol.decays(still)) + 1e-30
     design = -protocol.acquisition.btensors.reshape(-1, 9) @ _TENSOR_BASIS.T
@@ -410,20 +465,47 @@ _POWERS = np.array([1, 1, 2, 2])  # a kurtosis is skewed, and its root nearly Ga
 _PATTERNS = 32  # of missing volumes, whose mixtures are kept
 
 
-class Estimator:
-    """For one protocol. Building it takes a tenth of a second, and longer for many shells."""
+_Drawn = tuple[Callable[[slice], np.ndarray], np.ndarray, np.ndarray]
 
-    def __init__(self, protocol: Protocol) -> None:
+
+def _plain_draws(shells: Shells) -> _Drawn:
+    """What gives some draws' K₀ and K₂ (2, draws, tensors, shells); and all draws' Diso and DΔ."""
+    draws, grid = draw_voxels(), np.meshgrid(DISO, DDELTA, indexing="ij")
+    table = np.ascontiguousarray(shells.diffusion(*np.array(grid, np.float32).reshape(2, -1)))
+    places = draws.diso * len(DDELTA) + draws.ddelta
+    return lambda rows: table.take(places[rows], axis=1), DISO[draws.diso], DDELTA[draws.ddelta]
+
+
+def _spectral_draws(shells: Shells, hertz: float) -> _Drawn:
+    """Only the tensors that are there and do rise need signals of their own."""
+    (still, rises, places), plain = draw_spectra(), _plain_draws(shells)[0]
+    own = (draw_voxels().shares > 0) & (places.min(axis=-1) < len(GAMMA) - 1)
+    table = shells.rises(GAMMA).astype(np.float32)
+
+    def kernels(rows: slice) -> np.ndarray:
+        found, (low, rise, place) = plain(rows), (a[rows][own[rows]] for a in (still, rises, places))
+        found[:, own[rows]] = shells.spectral_diffusion(low[..., None] + rise[..., None] * table[place])
+        return found
+
+    axial, radial = np.moveaxis(still + rises * lorentzian(GAMMA, 2 * np.pi * hertz)[places], -1, 0)
+    return kernels, (axial + 2 * radial) / 3, (axial - radial) / (axial + 2 * radial)
+
+
+class Estimator:
+    """For one protocol. Building it takes a tenth of a second, and longer for many shells.
+
+    Where diffusion depends on frequency, the measures are those at ``hertz``.
+    """
+
+    def __init__(self, protocol: Protocol, hertz: float = 0) -> None:
         self.shells = shells = Shells(protocol)
-        draws, grid = draw_voxels(), np.meshgrid(DISO, DDELTA, indexing="ij")
-        diffusion = np.ascontiguousarray(
-            shells.diffusion(*np.array(grid, np.float32).reshape(2, -1))
-        )
+        draws, spectral = draw_voxels(), protocol.dimensions.frequency
+        diffusion, sizes, shapes = _spectral_draws(shells, hertz) if spectral else _plain_draws(shells)
         transverse, longitudinal = shells.transverse(R2_GRID), shells.longitudinal(R1_GRID)
 
         def harmonics(start: int) -> np.ndarray:
             own = PriorDraws(*(field[start : start + _BLOCK] for field in draws))
-            kernels = diffusion.take(own.diso * len(DDELTA) + own.ddelta, axis=1)
+            kernels = diffusion(slice(start, start + _BLOCK))
             kernels *= transverse.take(own.r2, axis=0) * longitudinal.take(own.r1, axis=0)
             weights = np.stack([own.shares, own.shares * own.order])
             both = (weights[:, :, None] @ kernels)[:, :, 0]
@@ -435,7 +517,6 @@ class Estimator:
             for both in map(harmonics, range(0, DRAWS, _BLOCK))
         ]
         self._features = [np.vstack(degree) for degree in zip(*features, strict=True)]
-        sizes, shapes = DISO[draws.diso], DDELTA[draws.ddelta]
         values = np.maximum(measures(draws.shares, sizes, shapes, draws.order), 0)
         self._values = values ** (1 / _POWERS)
         self._mixture = Mixture(np.hstack(self._features), self._values)
@@ -527,9 +608,9 @@ class _ByValue:
 
 
 @lru_cache(16)
-def _built(key: _ByValue) -> Estimator:
-    return Estimator(key.protocol)
+def _built(key: _ByValue, hertz: float) -> Estimator:
+    return Estimator(key.protocol, hertz)
 
 
-def estimator_for(protocol: Protocol) -> Estimator:
-    return _built(_ByValue(protocol))
+def estimator_for(protocol: Protocol, hertz: float = 0) -> Estimator:
+    return _built(_ByValue(protocol), hertz)

@@ -35,6 +35,7 @@ from bids_mcdpc.physics.kernel import RowCache, new_row_cache, recall
 
 def odf_maps(solutions: Solutions, settings: Settings) -> Maps:
     """The ODF's harmonics, its peaks with their metrics, and both counts of peaks."""
+    solutions = solutions.at(settings.frequencies)
     return in_blocks(lambda rows: _block_maps(solutions[rows], settings), len(solutions))
 
 
@@ -89,7 +90,7 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
     rows = aligned_zeros((count, nodes.shape[1]))
     odf, kappa = np.zeros((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
     components = np.ascontiguousarray(solutions.components, np.float32)
-    weights, recent = _thin_weights(components, settings), new_row_cache(nodes.shape[1], np.float32)
+    weights, recent = _thin_weights(components, settings), new_row_cache(nodes.shape[1], components)
     # Where most solutions have no thin component, the median is 0.
     for v in np.flatnonzero(2 * weights.any(axis=2).sum(axis=1) >= count):
         _spread(rows, nodes, components[v], weights[v], kappa, recent)

@@ -1,7 +1,7 @@
 """What the stages of the method hand to each other: voxels, their solutions, and maps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.simd import aligned_zeros, padded
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import WEIGHT
+from bids_mcdpc.physics.components import WEIGHT, at_frequency
 from bids_mcdpc.physics.kernel import SCALE
 from bids_mcdpc.physics.protocol import Calibration, Protocol
 from bids_mcdpc.physics.relaxation import Dimensions
@@ -56,10 +56,10 @@ class Solutions:
 
     Attributes
     ----------
-    components : float32 (voxels, solutions, most components, 8), laid out as in ``components``.
+    components : float32 (voxels, solutions, most components, 8 or 11), as in ``components``.
         Those in use come first and the padding is all 0; so is a voxel that was not fitted, and a
         rate that was not. Weights are in the units of the signal, and add up to S0.
-    dimensions : the rates that were fitted.
+    dimensions : what was fitted.
     calibration : what they were fitted under, which holds for all that follows from them.
     """
 
@@ -72,6 +72,13 @@ class Solutions:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Solutions":
         return Solutions(self.components[rows], self.dimensions, self.calibration[rows])
+
+    def at(self, frequencies: Sequence[float] | np.ndarray) -> "Solutions":
+        """With plain components, as at the first of some frequencies in Hz."""
+        if not self.dimensions.frequency:
+            return self
+        plain = self.dimensions._replace(frequency=False)
+        return Solutions(at_frequency(self.components, frequencies[0]), plain, self.calibration)
 
     def scaled(self, voxel: int, scale: float) -> np.ndarray:
         """A copy of one voxel's solutions, with the weights divided by a scale."""

@@ -6,8 +6,16 @@ It is a row of eight numbers. A volume with the b-tensor B sees a set of them as
 
 with M from ``relaxation``. ``decays`` states that in plain NumPy, for simulations, figures and
 tests, and ``kernel`` has it compiled.
+
+Where diffusion depends on frequency, three more numbers follow, and B:D becomes Σ b(ω) : D(ω) with
+
+    D∥(ω) = D∥ + (D0 - D∥) ω² / (Γ∥² + ω²)
+
+and likewise D⊥(ω) (Narvaez et al., Front Phys 2022). ``at_frequency`` makes them plain ones again.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +26,12 @@ from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.probability import ratio
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, recovery
+from bids_mcdpc.physics.spectra import lorentzian
 
-AXIAL, RADIAL, X, Y, Z, R2, R1, WEIGHT = range(8)
-FIELDS = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight")
-N_FIELDS = len(FIELDS)
+AXIAL, RADIAL, X, Y, Z, R2, R1, WEIGHT, D0, AXIAL_RATE, RADIAL_RATE = range(11)
+FIELDS = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight", "d0", "gamma_axial", "gamma_radial")
+N_FIELDS = WEIGHT + 1
+"""Of a plain component."""
 AXIS = slice(X, Z + 1)
 
 AVERAGED = of_kind("mean")
@@ -31,6 +41,25 @@ THIN, THICK, BIG = range(3)
 """The places of ``BINS``."""
 
 _TWO, _THREE, _TINY = np.array([2, 3, 1e-12], np.float32)  # which keep float32 as it is
+
+
+def field_count(dimensions: Dimensions) -> int:
+    return len(FIELDS) if dimensions.frequency else N_FIELDS
+
+
+def eigenvalues(components: np.ndarray, rises: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """D∥ and D⊥ (..., 2, k) of components (..., 11), where ``rises`` takes Γ (...) to Λ (..., k)."""
+    still = components[..., [AXIAL, RADIAL], None]
+    return still + (components[..., [D0], None] - still) * rises(components[..., AXIAL_RATE:])
+
+
+def at_frequency(components: np.ndarray, hertz: float) -> np.ndarray:
+    """Components (..., 8) with their diffusivities at a frequency. Plain ones stay as they are."""
+    if components.shape[-1] == N_FIELDS:
+        return components
+    plain, omega = components[..., :N_FIELDS].copy(), np.full(1, 2 * np.pi * hertz, components.dtype)
+    plain[..., [AXIAL, RADIAL]] = eigenvalues(components, partial(lorentzian, omega=omega))[..., 0]
+    return plain
 
 
 @also_compiled
@@ -54,12 +83,25 @@ def decays(components: np.ndarray, acquisition: Acquisition, pulses: Pulses = ID
     along = outer @ acquisition.btensors.reshape(-1, 9).T
     axial, radial = components[..., AXIAL, None], components[..., RADIAL, None]
     exponent = radial * acquisition.b + (axial - radial) * along
+    if components.shape[-1] > N_FIELDS:
+        rise = eigenvalues(components, lorentzian) - components[..., [AXIAL, RADIAL], None]
+        exponent += spectral_exponent(axis, rise[..., 0, :], rise[..., 1, :], acquisition)
     if acquisition.te is not None:
         exponent += components[..., R2, None] * acquisition.te
     r1 = components[..., R1]
     if not r1.any():
         return np.exp(-exponent)
     return np.exp(-exponent) * np.where(r1[..., None] > 0, recovery(acquisition, r1, pulses), 1)
+
+
+def spectral_exponent(
+    axis: np.ndarray, axial: np.ndarray, radial: np.ndarray, acquisition: Acquisition
+) -> np.ndarray:
+    """Σ b(ω) : D(ω), (..., n), for axes (..., 3) and eigenvalues (..., frequencies)."""
+    assert acquisition.spectra is not None
+    outer = (axis[..., :, None] * axis[..., None, :])[..., None, :, :]
+    tensors = radial[..., None, None] * np.eye(3) + (axial - radial)[..., None, None] * outer
+    return np.tensordot(tensors, acquisition.spectra, ([-3, -2, -1], [1, 2, 3]))
 
 
 def predict(components: np.ndarray, acquisition: Acquisition) -> np.ndarray:

@@ -11,14 +11,20 @@ from numpy.typing import DTypeLike
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, padded, store
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.components import AXIAL, AXIAL_RATE, D0, N_FIELDS, R1, R2, RADIAL, RADIAL_RATE, WEIGHT, X, Y, Z
 from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, steady_state
+from bids_mcdpc.physics.spectra import lorentzian, passed
 
 # Rows of a design. The tensor terms and times carry the factor -log2(e). From TI to KEPT they are
 # the fields of ``SteadyState``. SCALE weights a volume; it is 0 in the padding.
 BXX, BYY, BZZ, BXY, BXZ, BYZ, TE = range(7)
 TI, SINCE_ECHO, TR, INVERTED, REFOCUSED, RESTED, KEPT, SCALE = range(7, 15)
 N_TERMS = 15
+# Where D depends on frequency, the six tensor terms of H(Γ) = Σ b(ω) ω² / (Γ² + ω²) follow for each
+# of these Γ, in rad/s. Between two of them H is interpolated, and beyond them it falls as 1 / Γ².
+_KNEE, _PER_OCTAVE = 8.0, 3
+_RATES = _KNEE * (2 ** (np.arange(34) / _PER_OCTAVE) - 1)
+_FACTORS = -LOG2_E * np.array([1, 1, 1, 2, 2, 2])
 
 _F = np.float32
 
@@ -28,7 +34,7 @@ def make_design(
 ) -> np.ndarray:
     """The acquisition as float32 rows (terms, padded volumes)."""
     n = len(acquisition)
-    design = aligned_zeros((N_TERMS, padded(n)))
+    design = aligned_zeros((N_TERMS + 6 * len(_RATES) * dimensions.frequency, padded(n)))
     terms = design[:, :n]
     tensor_terms = acquisition.btensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
     terms[BXX : BYZ + 1] = -LOG2_E * (tensor_terms * [1, 1, 1, 2, 2, 2]).T
@@ -38,7 +44,40 @@ def make_design(
         state = np.array(steady_state(acquisition, pulses))
         terms[TI:INVERTED], terms[INVERTED:SCALE] = -LOG2_E * state[:3], state[3:]
     terms[SCALE] = 1
+    if dimensions.frequency:
+        assert acquisition.spectra is not None
+        tables = passed(acquisition.spectra, lorentzian(_RATES))
+        terms[N_TERMS:] = (_FACTORS[:, None] * tables).reshape(-1, n)
     return design
+
+
+@leaf
+def table_of(rate: float) -> tuple[int, float, float]:
+    """The first row of two tables in a design, and their weights in H(Γ)."""
+    if rate >= _RATES[-1]:
+        return N_TERMS + 6 * (len(_RATES) - 2), 0.0, (_RATES[-1] / rate) ** 2
+    node = min(int(_PER_OCTAVE * np.log2(1 + rate / _KNEE)), len(_RATES) - 2)
+    upper = (1 - (_RATES[node] + _KNEE) / (rate + _KNEE)) / (1 - 2 ** (-1 / _PER_OCTAVE))
+    return N_TERMS + 6 * node, 1 - upper, upper
+
+
+@leaf
+def _add_rises(column: np.ndarray, design: np.ndarray, n: int, component: np.ndarray) -> None:
+    """Add (D0 - D∥) H(Γ∥) : u uᵀ + (D0 - D⊥) H(Γ⊥) : (I - u uᵀ) to the exponent."""
+    x, y, z = component[X], component[Y], component[Z]
+    for across in range(2):
+        row, lower, upper = table_of(component[AXIAL_RATE + across])
+        for share in (lower, upper):
+            rise = share * (component[D0] - component[AXIAL + across])
+            even, odd = across * rise, (1 - 2 * across) * rise
+            xx, yy, zz = _F(even + odd * x * x), _F(even + odd * y * y), _F(even + odd * z * z)
+            xy, xz, yz = _F(odd * x * y), _F(odd * x * z), _F(odd * y * z)
+            for i in range(0, n * (share != 0), LINE32):
+                line = load(column, i) + xx * load(design, (row + BXX, i))
+                line += yy * load(design, (row + BYY, i)) + zz * load(design, (row + BZZ, i))
+                line += xy * load(design, (row + BXY, i)) + xz * load(design, (row + BXZ, i))
+                store(column, i, line + yz * load(design, (row + BYZ, i)))
+            row += 6
 
 
 @leaf
@@ -59,6 +98,8 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
         column[i] = diagonal + design[BXY, i] * xy
     for i in range(n):
         column[i] = column[i] + design[BXZ, i] * xz + design[BYZ, i] * yz + design[TE, i] * r2
+    if len(component) > N_FIELDS:
+        _add_rises(column, design, n, component)
     square = _F(0)
     for i in range(n):
         column[i] = design[SCALE, i] * exp2(column[i])
@@ -89,13 +130,13 @@ _ROOM = 64
 
 class RowCache(NamedTuple):
     rows: np.ndarray
-    owners: np.ndarray  # (fields, rows): the component of each row, without its weight
+    owners: np.ndarray  # (fields, rows): the component of each row
     taken: np.ndarray  # (1,): how many rows were handed out
 
 
-def new_row_cache(length: int, dtype: DTypeLike) -> RowCache:
-    """For rows of this padded length, and components of this type."""
-    owners = np.full((WEIGHT, _ROOM), np.nan, dtype)
+def new_row_cache(length: int, components: np.ndarray) -> RowCache:
+    """For rows of this padded length, and components like these."""
+    owners = np.full((components.shape[-1], _ROOM), np.nan, components.dtype)
     return RowCache(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
 
 
@@ -106,13 +147,13 @@ def recall(recent: RowCache, component: np.ndarray) -> tuple[int, bool]:
     for row in range(_ROOM):  # without a branch, so that it vectorises
         found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
     new = False
-    for field in range(WEIGHT):
-        new |= owners[field, found] != component[field]
+    for field in range(len(component)):
+        new |= (owners[field, found] != component[field]) & (field != WEIGHT)
     if not new:
         return int(found), False
     oldest = recent.taken[0] % _ROOM
     recent.taken[0] += 1
-    for field in range(WEIGHT):
+    for field in range(len(component)):
         owners[field, oldest] = component[field]
     return oldest, True
 
@@ -139,7 +180,7 @@ def fill_predictions(
 def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
     """The signed signals (solutions, padded volumes) of one voxel's solutions."""
     rows = aligned_zeros((len(solutions), design.shape[1]))
-    fill_predictions(rows, design, solutions, new_row_cache(design.shape[1], solutions.dtype))
+    fill_predictions(rows, design, solutions, new_row_cache(design.shape[1], solutions))
     return rows
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.physics.acquisition import Acquisition
 
 USUAL_EFFICIENCY, EFFICIENCY_SD, EFFICIENCY_RANGE = 0.93, 0.12, (0.3, 1.2)
@@ -76,7 +77,7 @@ def can_be_spin_echo(acquisition: Acquisition) -> bool:
     return te is None or tr is None or bool(np.all(tr > te))
 
 
-# --- Which relaxation rates a protocol can resolve.
+# --- Which relaxation rates a protocol can resolve, and whether it resolves frequency.
 
 MIN_TE_SPAN = 0.005
 """Echo times must span this many seconds for R2: 6% of signal at a T2 of 80 ms."""
@@ -84,12 +85,21 @@ MIN_TE_SPAN = 0.005
 MIN_RECOVERY_SPAN = 0.1
 """The recovered signal of tissue with a T1 of 1 s must vary by this much for R1."""
 
+MIN_HERTZ_SPAN, MIN_HERTZ_SHARE = 10.0, 0.2
+"""Frequencies must span so many Hz, and this share of the lowest, for D(ω)."""
+_WEIGHTED, _SPARED = 0.3, 2  # ms/µm²; and the volumes at each end that do not count
+
 
 class Dimensions(NamedTuple):
-    """The rates that are fitted beside the diffusion tensor."""
+    """What is fitted beside the diffusion tensor: two rates, and its dependence on frequency."""
 
     r2: bool
     r1: bool
+    frequency: bool = False
+
+    @property
+    def rates(self) -> tuple[bool, bool]:
+        return self.r2, self.r1
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -98,11 +108,13 @@ class Dimensions(NamedTuple):
 
     @property
     def label(self) -> str:
-        return "P(D" + ",R2" * self.r2 + ",R1" * self.r1 + ")"
+        return "P(D" + "(ω)" * self.frequency + ",R2" * self.r2 + ",R1" * self.r1 + ")"
 
 
-def choose_dimensions(acquisition: Acquisition, requested: str = "auto") -> tuple[Dimensions, str]:
-    """The rates to fit, and the reason in words. Raises ValueError if a request cannot be met."""
+def choose_dimensions(
+    acquisition: Acquisition, requested: str = "auto", frequency: str = "auto"
+) -> tuple[Dimensions, str]:
+    """What to fit, and the reason in words. Raises ValueError if a request cannot be met."""
     te = acquisition.times.get("te", np.zeros(len(acquisition)))
     recovered = recovery(acquisition, 1.0)
     te_span, t1_span = np.ptp(te), np.ptp(recovered)
@@ -110,18 +122,19 @@ def choose_dimensions(acquisition: Acquisition, requested: str = "auto") -> tupl
         f"echo times span {te_span * 1000:.3g} ms (R2 needs {MIN_TE_SPAN * 1000:g}), and TR and TI "
         f"vary the signal by {t1_span:.0%} at a T1 of 1 s (R1 needs {MIN_RECOVERY_SPAN:.0%})"
     )
+    spectral, more = _choose_frequency(acquisition, frequency)
     if requested != "auto":
-        chosen = Dimensions("r2" in requested, "r1" in requested)
+        chosen = Dimensions("r2" in requested, "r1" in requested, spectral)
         if (chosen.r2 and te_span == 0) or (chosen.r1 and t1_span == 0):
             raise ValueError(f"Cannot fit {chosen.label}: {facts}. Set dimensions to 'auto'")
-        return chosen, f"Fitting {chosen.label} as requested; {facts}."
+        return chosen, f"Fitting {chosen.label} as requested; {facts}.{more}"
     r2, r1 = bool(te_span >= MIN_TE_SPAN - 1e-9), bool(t1_span >= MIN_RECOVERY_SPAN)
     if r2 and r1 and _tied(te, recovered):
         r2 = bool(te_span / 0.08 >= t1_span / np.abs(recovered).max())
         r1 = not r2
         facts += ", but the two change together, so only the stronger weighting is fitted"
-    chosen = Dimensions(r2, r1)
-    return chosen, f"Fitting {chosen.label}: {facts}."
+    chosen = Dimensions(r2, r1, spectral)
+    return chosen, f"Fitting {chosen.label}: {facts}.{more}"
 
 
 def _tied(te: np.ndarray, recovered: np.ndarray) -> bool:
@@ -129,3 +142,36 @@ def _tied(te: np.ndarray, recovered: np.ndarray) -> bool:
     weighting = np.log(np.maximum(np.abs(recovered), 0.05))
     unexplained = weighting - np.polyval(np.polyfit(te, weighting, 1), te)
     return bool(np.ptp(unexplained) < MIN_RECOVERY_SPAN / 2)
+
+
+def frequency_band(acquisition: Acquisition, hertz: np.ndarray | None = None) -> np.ndarray:
+    """The lowest and highest of the weighted volumes' frequencies, to two digits; NaN if unknown.
+
+    ``hertz`` (n,) stands in for the spectra's root mean square frequencies.
+    """
+    hertz = acquisition.rms_frequency if hertz is None else hertz
+    known = np.sort(hertz[(acquisition.b > _WEIGHTED) & np.isfinite(hertz)])
+    spared = _SPARED * (len(known) > 10 * _SPARED)
+    ends = known[[spared, -1 - spared]] if len(known) else [np.nan] * 2
+    return np.array([float(f"{end:.2g}") for end in ends])
+
+
+def is_wide(band: np.ndarray) -> bool:
+    return bool(np.ptp(band) >= max(MIN_HERTZ_SPAN, MIN_HERTZ_SHARE * band[0]))
+
+
+def stated_frequencies(acquisition: Acquisition, settings: Settings) -> tuple[float, float]:
+    """Maps are taken at the first, in Hz, and slopes between the two."""
+    low, high = settings.frequencies or frequency_band(acquisition).tolist()
+    return low, high
+
+
+def _choose_frequency(acquisition: Acquisition, requested: str) -> tuple[bool, str]:
+    low, high = band = frequency_band(acquisition)
+    if requested == "on" and not low < high:
+        lack = "there are no spectra" if acquisition.spectra is None else "all have one frequency"
+        raise ValueError(f"Cannot fit D(ω) of the waveforms: {lack}. Set frequency_dependence to 'auto'")
+    chosen = is_wide(band) if requested == "auto" else requested == "on"
+    why = f"D(ω) needs {MIN_HERTZ_SPAN:g} Hz and {MIN_HERTZ_SHARE:.0%}"
+    why = why if requested == "auto" else f"D(ω) is {requested}, as requested"
+    return chosen, f" The waveforms span {low:g} to {high:g} Hz ({why})." * bool(low <= high)

@@ -21,7 +21,7 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.pipeline.driver import run, stages_for
 from bids_mcdpc.pipeline.job import Job, Product
-from bids_mcdpc.pipeline.plan import check_plan, with_possible_pulses
+from bids_mcdpc.pipeline.plan import check_plan, with_frequencies, with_possible_pulses
 from bids_mcdpc.pipeline.selection import chunk_in_memory
 
 
@@ -155,7 +155,7 @@ def plan_arrays(
     findings = check_plan(job, [IMAGES[name].name for name in maps], job.settings.real_pulses)
     if "b1" in maps and job.dimensions.r1 and not job.settings.real_pulses:
         findings.append(Finding("option-unused", "b1 has no effect with ideal pulses."))
-    return job.noting(findings), asked
+    return job.noting(findings), replace(asked, frequencies=job.settings.frequencies)
 
 
 def _placement(
@@ -175,7 +175,8 @@ def _placement(
 
 def _job(dwi: Dwi, settings: Settings) -> Job:
     record = Record(subject="", prefix="the data", folder="", software_commit=None)
-    dimensions = choose_dimensions(dwi.acquisition, settings.dimensions)[0]
+    dimensions = choose_dimensions(dwi.acquisition, settings.dimensions, settings.frequency_dependence)[0]
+    settings = with_frequencies(dwi.acquisition, dimensions, settings)
     return Job(dwi, with_possible_pulses(dwi.acquisition, settings), dimensions, record)
 
 

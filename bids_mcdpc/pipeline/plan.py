@@ -27,7 +27,7 @@ from bids_mcdpc.io.bids.sidecars import (
 )
 from bids_mcdpc.physics.acquisition import Acquisition, describe_shells
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import Dimensions, can_be_spin_echo, choose_dimensions
+from bids_mcdpc.physics.relaxation import Dimensions, can_be_spin_echo, choose_dimensions, stated_frequencies
 from bids_mcdpc.pipeline.job import Job
 
 Inversion = SavedSolutions | mddmri.MdDmriSolutions
@@ -57,9 +57,10 @@ def plan_scan(
     """
     findings: list[Finding] = []
     try:
-        dimensions, reason = choose_dimensions(scan.acquisition, settings.dimensions)
+        dimensions, reason = choose_dimensions(scan.acquisition, settings.dimensions, settings.frequency_dependence)
     except ValueError as error:
-        raise InputError(f"{scan.series[0].path}: {error} (--dimensions).") from None
+        flag = "--frequency-dependence" if "frequency_" in str(error) else "--dimensions"
+        raise InputError(f"{scan.series[0].path}: {error} ({flag}).") from None
     saturated = any(saturation_recovery(s.metadata, s.n_volumes).any() for s in scan.series)
     settings = with_possible_pulses(scan.acquisition, settings, saturated)
     recorded = asdict(settings)
@@ -68,6 +69,8 @@ def plan_scan(
         dimensions = source.dimensions
         reason = f"Using {dimensions.label}, as in the solutions of {solutions}."
         settings, recorded = _adopt(source, settings, findings)
+    settings = with_frequencies(scan.acquisition, dimensions, settings)
+    recorded["frequencies"] = settings.frequencies
     real = settings.pulses == "real"
     idle = "it gives no T1" if not dimensions.r1 else "its pulses are taken as ideal" * (not real)
     scan = _with_auxiliary(scan, auxiliary or {}, datasets, ignore, idle)
@@ -142,6 +145,12 @@ def with_possible_pulses(
     """The paper's equation holds for its method, and where TR is a time of recovery already."""
     real = settings.real_pulses and can_be_spin_echo(acquisition) and not saturated
     return settings if real else replace(settings, pulses="ideal")
+
+
+def with_frequencies(acquisition: Acquisition, dimensions: Dimensions, settings: Settings) -> Settings:
+    """Where diffusion depends on frequency, the settings state at which the maps are taken."""
+    stated = stated_frequencies(acquisition, settings)
+    return replace(settings, frequencies=stated) if dimensions.frequency else settings
 
 
 def _with_auxiliary(

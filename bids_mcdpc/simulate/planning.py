@@ -39,7 +39,7 @@ from bids_mcdpc.physics.components import (
 )
 from bids_mcdpc.physics.noise_floor import rice_derivative, rice_variance
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions, recovery
+from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions, recovery, stated_frequencies
 from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import CASES
 from bids_mcdpc.simulate.protocols import scan_order, spread_axes, spread_shells
@@ -54,9 +54,9 @@ MATCH_ANGLE = 25.0
 class Score:
     """Fitted maps beside the truth of their voxels. Per-fibre results cover the fibres found."""
 
-    def __init__(self, maps: Maps, tissues: Sequence[Tissue]) -> None:
+    def __init__(self, maps: Maps, tissues: Sequence[Tissue], frequencies: tuple[float, ...] = ()) -> None:
         self.maps, self.tissues = maps, tissues
-        self._truths = [tissue.truth() for tissue in tissues]
+        self._truths = [tissue.truth(frequencies) for tissue in tissues]
         counts = maps[MapKey("mcdpc", "count")].astype(int)
         true_counts = np.array([len(tissue.fibres) for tissue in tissues])
         directions = maps[MapKey("mcdpc", "direction")].reshape(len(tissues), -1, 3)
@@ -114,7 +114,9 @@ def score_tissue(
 ) -> Score:
     """Fit ``noisy_voxels`` of a tissue. The settings' seed draws those too."""
     voxels, tissues = noisy_voxels(tissue, acquisition, snr, count, settings.random_seed)
-    return Score(fit_voxels(voxels, acquisition, settings), tissues)
+    dimensions = choose_dimensions(acquisition, settings.dimensions, settings.frequency_dependence)[0]
+    stated = stated_frequencies(acquisition, settings) if dimensions.frequency else ()
+    return Score(fit_voxels(voxels, acquisition, settings), tissues, stated)
 
 
 def _median(values: np.ndarray) -> float:

@@ -1,13 +1,14 @@
 """Acquisition protocols, built from their shells with evenly spread directions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bids_mcdpc.numerics.sphere import make_mesh
+from bids_mcdpc.numerics.sphere import make_mesh, tangents
 from bids_mcdpc.physics.acquisition import Acquisition
+from bids_mcdpc.physics.spectra import GYROMAGNETIC_RATIO
 
 _MOST_REPELLED = 200  # a spiral of more axes is as even, and far quicker
 
@@ -61,7 +62,30 @@ _PROTOCOLS: dict[str, list[tuple[float, float, float, ShellCounts]]] = {
     "short": [(0.091, 3.2, np.nan, _SHORT)],
     "short-t2": [(te, 4.0, np.nan, _SHORT) for te in (0.06, 0.12)],
 }
-PROTOCOLS = tuple(_PROTOCOLS)
+
+# A waveform lasts T, and along each of its axes q(t) is sin(k π t / T). Different k are orthogonal,
+# so one k makes a linear b-tensor, two a planar and three a spherical one, and k / 2T is in Hz.
+# Each block is (TE, TR, T, the k, b in s/mm² -> number of volumes).
+_Waveforms = list[tuple[float, float, float, tuple[int, ...], dict[float, int]]]
+_STRONG = {100.0: 4, 1000.0: 12, 2500.0: 20, 5000.0: 30}
+_WAVEFORMS: dict[str, _Waveforms] = {
+    "frequency-clinical": [
+        (0.09, 4.0, 0.066, (1,), {0: 4, **_FOUR_B}),
+        (0.09, 4.0, 0.057, (1, 2, 3), _SHAPED),
+        (0.09, 4.0, 0.068, (6,), {100: 6, 700: 12, 1400: 20}),
+    ],
+    "frequency-preclinical": [
+        (te, 3.0, 0.02, harmonics, counts)
+        for te in (0.025, 0.06)
+        for harmonics, counts in (
+            ((2,), {0: 3, **_STRONG}),
+            ((6,), _STRONG),
+            ((3, 4, 5), {1000: 6, 2500: 10}),
+        )
+    ],
+}
+_SAMPLES = 200
+PROTOCOLS = (*_PROTOCOLS, *_WAVEFORMS)
 
 
 @cache
@@ -136,13 +160,36 @@ def _build(blocks: Iterable[tuple[float, float, float, ShellCounts]]) -> Acquisi
     return Acquisition.from_gradients(table[:, 0], table[:, 1:4], *table[:, 4:].T)
 
 
+def sine_waveform(duration: float, harmonics: Sequence[int], b: float) -> np.ndarray:
+    """Gradients (samples, 3) in T/m along z, x and y in turn, for a b-value in s/mm²."""
+    times, gradients = np.linspace(0, 1, _SAMPLES + 1), np.zeros((_SAMPLES, 3))
+    q = np.sin(np.pi * np.outer(times, harmonics)) * np.sqrt(2e6 * b / duration / len(harmonics))
+    gradients[:, [2, 0, 1][: len(harmonics)]] = np.diff(q, axis=0) * _SAMPLES / duration
+    return gradients / GYROMAGNETIC_RATIO
+
+
+def of_sines(blocks: _Waveforms) -> Acquisition:
+    """Each waveform is turned so that its z lies along evenly spread axes."""
+    rng, gradients, times = np.random.default_rng(0), [], []
+    for te, tr, duration, harmonics, counts in blocks:
+        for b, count in counts.items():
+            axes = Rotation.random(rng=rng).apply(spread_axes(count))
+            frames = np.concatenate([tangents(axes), axes[:, None]], axis=1)
+            gradients.append(sine_waveform(duration, harmonics, b) @ frames)
+            times += [(duration / _SAMPLES, te, tr)] * count
+    return Acquisition.from_waveforms(np.concatenate(gradients), *np.transpose(times))
+
+
 @cache
 def protocol(name: str = "paper") -> Acquisition:
     """One of ``PROTOCOLS``.
 
     'paper' is the paper's 686 volumes at four echo times, 'saturation' has the shells of the
     authors' 363 volumes at three repetition times, and 'short' has 106 volumes at one echo time.
+    The two of 'frequency-' have spectra, of 7.6 to 44 Hz and of 50 to 150 Hz.
     """
+    if name in _WAVEFORMS:
+        return of_sines(_WAVEFORMS[name])
     if name not in _PROTOCOLS:
         raise ValueError(f"No protocol is called {name!r}; choose one of {', '.join(PROTOCOLS)}")
     built = _build(_PROTOCOLS[name])

@@ -6,17 +6,20 @@ anything to the closed forms that the fit uses, and so both can disagree with th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
-from scipy.special import j1
+from scipy.special import j1, jvp, spherical_jn
 
 from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, decays, diso
+from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, decays, diso, spectral_exponent
 from bids_mcdpc.physics.relaxation import choose_dimensions
+from bids_mcdpc.physics.spectra import FREQUENCIES
 
 # --- The pulses of a spin echo, played until the magnetisation repeats itself.
 
@@ -85,11 +88,32 @@ def _turned(pools: np.ndarray, degrees: float) -> np.ndarray:
 SPIN_ECHO, PAPER = PulseSequence(), PulseSequence(refocuses=False)
 
 
+# --- Water between walls, in the approximation of a Gaussian phase (Stepišnik, Physica B 1993).
+
+CYLINDER, SPHERE = 2, 3
+CELL_DIFFUSIVITY = 2.5
+"""Within round cells, in µm²/ms."""
+
+
+@cache
+def _wall_roots(kind: int) -> np.ndarray:
+    """The zeros of J₁′ or j₁′. The kth lies between (k - 1/2) π and k π."""
+    slope = partial(jvp, 1) if kind == CYLINDER else partial(spherical_jn, 1, derivative=True)
+    return np.array([brentq(slope, (k - 0.5) * np.pi, k * np.pi) for k in range(1, 41)])
+
+
+def between_walls(kind: int, radius: float, d0: float, hertz: np.ndarray) -> np.ndarray:
+    """D(ω) = D0 Σ 2 / (μ² - d + 1) ω² / (a² + ω²) with a = D0 (μ / R)², for a radius in µm."""
+    roots, squares = _wall_roots(kind)[:, None], (2e-3 * np.pi * hertz) ** 2
+    rises = squares * radius**4 / ((d0 * roots**2) ** 2 + squares * radius**4)
+    return d0 * np.sum(2 / (roots**2 - kind + 1) * rises, axis=0)
+
+
 # --- Voxels as sets of components.
 
 PAPER_T2 = {1: (0.070, 0.100, 0.090), 2: (0.100, 0.065, 0.080), 3: (0.060, 0.075, 0.090)}
 """The T2 of the three fibres in each of the paper's configurations, in s."""
-_DIFFUSION_TIME = 20.0  # ms; water in a cylinder is seen by narrow pulses this far apart
+_DIFFUSION_TIME = 20.0  # ms; without spectra, a cylinder is seen by narrow pulses this far apart
 
 
 def component(
@@ -115,14 +139,17 @@ def free_water(weight: float) -> np.ndarray:
 class Tissue:
     """The content of a voxel: a set of components (k, 8) for each fibre, and one for the rest.
 
-    A component without radial diffusivity is an axon. With a ``radius`` in µm it is a cylinder.
+    A component without radial diffusivity is an axon. With a ``radius`` in µm, one for
+    all fibres or one for each, it is a cylinder. A component of the rest that does not diffuse at
+    all is a sphere of the radius ``cells``, which only an acquisition with spectra sees.
     ``odi`` is that of each fibre, if they have Bingham dispersion.
     """
 
     fibres: tuple[np.ndarray, ...]
     rest: np.ndarray
     odi: tuple[float, ...] = ()
-    radius: float = 0.0
+    radius: float | tuple[float, ...] = 0.0
+    cells: float = 0.0
 
     @property
     def components(self) -> np.ndarray:
@@ -143,28 +170,64 @@ class Tissue:
         components[:, R2] *= dimensions.r2
         components[:, R1] *= dimensions.r1
         signals = sequence.signals(components, acquisition)
-        if not self.radius:
+        if not (self.radius or self.cells):
             return signals.sum(axis=0)
+        if acquisition.spectra is not None:
+            walls = spectral_exponent(components[:, AXIS], *self.rises(FREQUENCIES), acquisition)
+            return np.sum(signals * np.exp(-walls), axis=0)
         axes, inside = components[:, AXIS], components[:, [RADIAL]] == 0
         across = acquisition.b - np.einsum("ki,nij,kj->kn", axes, acquisition.btensors, axes)
-        phase = self.radius * np.sqrt(np.maximum(across, 1e-9) / _DIFFUSION_TIME)
+        phase = (self._radii[:, None] + 1e-9) * np.sqrt(np.maximum(across, 1e-9) / _DIFFUSION_TIME)
         walls = np.where(inside, (2 * j1(phase) / phase) ** 2, 1)
         return np.sum(signals * walls, axis=0)
 
-    def truth(self) -> dict[str, np.ndarray]:
+    @property
+    def _radii(self) -> np.ndarray:
+        """That of each component's fibre, or 0."""
+        each = [*np.broadcast_to(self.radius, len(self.fibres)), 0.0]
+        return np.repeat(each, [*map(len, self.fibres), len(self.rest)])
+
+    def rises(self, hertz: np.ndarray) -> np.ndarray:
+        """What walls add to D∥ and D⊥ at some frequencies: (2, components, frequencies)."""
+        components = self.components
+        rises, axons = np.zeros((2, len(components), len(hertz))), components[:, RADIAL] == 0
+        kinds = np.column_stack([self._radii, components[:, AXIAL]])
+        for radius, d0 in np.unique(kinds[axons], axis=0):
+            own = axons & np.all(kinds == (radius, d0), axis=1)
+            if d0:
+                rises[1, own] = between_walls(CYLINDER, radius, d0, hertz)
+            else:
+                rises[:, own] = between_walls(SPHERE, self.cells, CELL_DIFFUSIVITY, hertz)
+        return rises
+
+    def components_at(self, hertz: float) -> np.ndarray:
+        """With their diffusivities at a frequency."""
+        components = self.components
+        components[:, [AXIAL, RADIAL]] += self.rises(np.array([hertz]))[..., 0].T
+        return components
+
+    def truth(self, frequencies: tuple[float, ...] = ()) -> dict[str, np.ndarray]:
         """Each fibre's ``direction`` (fibres, 3), and what its maps should hold (fibres,).
 
-        The values of ``sm`` are NaN for a fibre without axons.
+        The values of ``sm`` are NaN for a fibre without axons. With two ``frequencies``, all
+        hold at the first, and the axons' D⊥ and its slope are among them.
         """
-        rows = [_fibre_truth(fibre, self.components[:, WEIGHT].sum()) for fibre in self.fibres]
-        names = of_kind("weight", "mean", "tissue")
+        low, high = map(self.components_at, frequencies) if frequencies else [self.components] * 2
+        slopes = (high - low)[:, RADIAL] / (np.ptp(frequencies) if frequencies else 1)
+        ends, s0 = np.cumsum([len(fibre) for fibre in self.fibres], dtype=int), low[:, WEIGHT].sum()
+        each = zip(self.fibres, np.split(low, ends), np.split(slopes, ends), strict=False)
+        rows = [_fibre_truth(own, fibre[:, RADIAL] == 0, slope, s0) for fibre, own, slope in each]
+        fitted = ("r2", "r1", *["frequency"] * bool(frequencies))
+        names = of_kind("weight", "mean", "tissue", fitted=fitted)
         truth = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
         truth["odi"] = np.array(self.odi or [np.nan] * len(rows))
         return truth | {"direction": np.reshape([row["direction"] for row in rows], (-1, 3))}
 
 
-def _fibre_truth(fibre: np.ndarray, s0: float) -> dict[str, np.ndarray]:
-    weights, axon = fibre[:, WEIGHT], fibre[:, RADIAL] == 0
+def _fibre_truth(
+    fibre: np.ndarray, axon: np.ndarray, slopes: np.ndarray, s0: float
+) -> dict[str, np.ndarray]:
+    weights = fibre[:, WEIGHT]
     thin = ddelta(fibre) > Settings().thin_ddelta
     own = weights * (thin | ~thin.any())
     values = {"diso": diso(fibre), "ddelta2": ddelta(fibre) ** 2}
@@ -173,7 +236,8 @@ def _fibre_truth(fibre: np.ndarray, s0: float) -> dict[str, np.ndarray]:
     means = {name: np.average(value, weights=own) for name, value in values.items()}
     if axon.any():
         means["faxon"] = np.average(axon, weights=weights)
-        means["daxon"] = np.average(fibre[:, AXIAL], weights=weights * axon)
+        inside = {"daxon": fibre[:, AXIAL], "dperp": fibre[:, RADIAL], "dperpslope": slopes}
+        means |= {name: np.average(own, weights=weights * axon) for name, own in inside.items()}
         for time in ("t2", "t1"):
             means[f"{time}axon"] = np.average(values[time], weights=weights * axon)
             means[f"{time}extra"] = np.average(values[time], weights=weights * ~axon)
@@ -332,6 +396,11 @@ def white_matter(
     if kind == "three-compartments":
         return replace(tissue, fibres=tuple(with_glia(fibre, rng) for fibre in tissue.fibres))
     return tissue
+
+
+def round_cells(radius: float, share: float = 0.3) -> Tissue:
+    """Spheres of a radius in µm, in water that is hindered alike at all frequencies."""
+    return Tissue((), np.vstack([component(share, 0), component(1 - share, 1.0)]), cells=radius)
 
 
 def with_glia(fibre: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,8 @@
 """From a series' gradient files and sidecar to its checked b-tensors and times, and back."""
 
+import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +10,11 @@ import numpy as np
 
 from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.core.findings import Finding, InputError, Problems
-from bids_mcdpc.io.bids.sidecars import SHAPES, TIMES, Sidecar, meant_field
+from bids_mcdpc.io.bids.sidecars import SHAPES, SPECTRA, SPECTRUM, SPECTRUM_HERTZ, TIMES, Sidecar, meant_field
 from bids_mcdpc.io.images import bvec_to_scanner
 from bids_mcdpc.io.text import parse_number, read_table
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
+from bids_mcdpc.physics.spectra import FREQUENCIES, on_grid
 
 SAME_TE = "SameEchoTime"
 """Our sidecar field that, set to true, stands in for an echo time that is unknown but constant."""
@@ -107,6 +110,7 @@ def read_seconds(sidecar: Sidecar, key: str, n: int, kind: str = "") -> np.ndarr
 
 UPPER = np.triu_indices(3)
 """The order of a BTensor's terms: xx xy xz yy yz zz."""
+_FAINTEST = 1e-7  # s/mm², of a spectrum that is written
 
 
 def read_bvals(path: Path, n: int, image: Path) -> np.ndarray:
@@ -153,7 +157,28 @@ def gradient_files(acquisition: Acquisition, affine: np.ndarray) -> tuple[str, s
     fields: dict[str, Any] = {"BDelta": _compact(shapes)}
     if not is_axisymmetric(stored, 1e-5):
         fields["BTensor"] = np.round(1000 * stored.btensors[:, *UPPER], 6).tolist()
+    if stored.spectra is not None:
+        fields |= _spectrum_fields(stored.spectra)
     return _rows(1000 * b[None], 6), _rows(vectors.T, 9), fields | _time_fields(acquisition)
+
+
+def _spectrum_fields(spectra: np.ndarray) -> dict[str, Any]:
+    """Faint high frequencies weigh much in the root mean square, so each keeps four digits."""
+    terms = 1000 * spectra[..., *UPPER]
+    sizes = np.abs(terms).max(axis=2, keepdims=True)
+    used = np.flatnonzero((sizes > _FAINTEST).any(axis=(0, 2)) | (FREQUENCIES == 0))
+    scales = 10.0 ** np.clip(3 - np.floor(np.log10(sizes + _FAINTEST)), 2, -np.log10(_FAINTEST))
+    rounded = (np.round(terms * scales) / scales + 0.0)[:, used]
+    return {SPECTRUM_HERTZ: FREQUENCIES[used].tolist(), SPECTRUM: rounded.tolist()}
+
+
+def sidecar_text(fields: dict[str, Any]) -> str:
+    """JSON in which each volume's spectrum takes a single line, and so a third of the room."""
+    text = json.dumps({k: v for k, v in fields.items() if k != SPECTRUM}, indent=2)
+    if SPECTRUM not in fields:
+        return text + "\n"
+    rows = ",\n    ".join(json.dumps(row, separators=(",", ":")) for row in fields[SPECTRUM])
+    return f'{text[:-2]},\n  "{SPECTRUM}": [\n    {rows}\n  ]\n}}\n'
 
 
 def is_axisymmetric(acquisition: Acquisition, tolerance: float) -> bool:
@@ -268,9 +293,46 @@ def read_acquisition(
         else:
             tensors = _symmetric_tensors(image, n, bval, bvec, sidecar, warnings)
     problems.raise_errors()
-    acquisition = Acquisition(tensors, **times)
+    acquisition = with_stated_spectra(Acquisition(tensors, **times), sidecar)
     warnings += shape_warnings(sidecar, acquisition)
     return acquisition
+
+
+def with_stated_spectra(acquisition: Acquisition, sidecar: Sidecar) -> Acquisition:
+    """With those of the sidecar, if it has any."""
+    sidecar.check_spelling(SPECTRA)
+    if not any(map(sidecar.has, SPECTRA)):
+        return acquisition
+    if lacking := [key for key in SPECTRA if not sidecar.has(key)]:
+        raise sidecar.error(lacking[0], f"is missing. Give both {' and '.join(SPECTRA)}.")
+    terms, hertz = sidecar.array(SPECTRUM), np.atleast_1d(sidecar.array(SPECTRUM_HERTZ))
+    if terms.shape != (len(acquisition), len(hertz), 6):
+        raise sidecar.error(
+            SPECTRUM,
+            f"has the shape {'×'.join(map(str, terms.shape)) or 1}. Give xx xy xz yy yz zz for "
+            f"each of {len(acquisition)} volumes and each of the {len(hertz)} {SPECTRUM_HERTZ}.",
+        )
+    spectra = np.zeros((*terms.shape[:2], 3, 3))
+    spectra[..., *UPPER] = spectra[..., *UPPER[::-1]] = terms / 1000
+    try:
+        spectra = on_grid(spectra, hertz)
+    except ValueError as error:
+        raise sidecar.error(SPECTRUM, f"or {SPECTRUM_HERTZ} is faulty. {error}.") from error
+    source = f"{sidecar.origins[SPECTRUM]}: {SPECTRUM} does not go with the b-tensors."
+    return with_spectra(acquisition, spectra, source)
+
+
+def with_spectra(acquisition: Acquisition, spectra: np.ndarray, fault: str) -> Acquisition:
+    """``fault`` starts the error if they do not sum to its b-tensors."""
+    if len(spectra) != len(acquisition):
+        raise InputError(f"{fault} It has {len(spectra)} volumes. Give it {len(acquisition)}.")
+    try:
+        return replace(acquisition, spectra=spectra)
+    except ValueError as error:
+        raise InputError(
+            f"{fault} {error}. Give both in the same units and frame, with no factor of the "
+            "frequencies' step, or remove the spectra."
+        ) from error
 
 
 def read_btensor(sidecar: Sidecar, n: int) -> np.ndarray:

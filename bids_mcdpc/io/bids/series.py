@@ -28,6 +28,7 @@ from bids_mcdpc.io.bids.sidecars import (
     MAIN_FIELD,
     SATURATION,
     SPACE,
+    SPECTRA,
     Name,
     Sidecar,
     Tree,
@@ -58,7 +59,7 @@ def named_direction(name: Name, sidecar: Sidecar, affine: np.ndarray) -> str | N
 
 SeriesType = TypeVar("SeriesType", bound=Series)
 
-_NOT_KEPT = ("BTensor", "SourceMetadata", SATURATION, FREQUENCY)  # large, or kept once checked
+_NOT_KEPT = ("BTensor", *SPECTRA, "SourceMetadata", SATURATION, FREQUENCY)  # large, or checked
 _UNTURNED = ("orig", "scanner", "native")
 
 

@@ -121,6 +121,7 @@ SPACE = "SpaceLabel"
 IMPUTED = "ImputedVolumes"
 SATURATION = "SaturationRecovery"
 FREQUENCY = "EncodingFrequency"
+SPECTRUM, SPECTRUM_HERTZ = SPECTRA = ("BSpectrum", "BSpectrumFrequencies")
 TIMES = (
     *dict.fromkeys(key for axis in AXES.values() for key in (axis.field, axis.list_field)),
     "SameEchoTime",
@@ -143,6 +144,8 @@ _SHORT = {
     "bshape": "BDelta",
     "btensorshape": "BDelta",
     "btens": "BTensor",
+    "bspectra": SPECTRUM,
+    "btomega": SPECTRUM,
     "phaseencodingdir": "PhaseEncodingDirection",
 }
 _UNIT = re.compile(r"(in)?(ms|msec|milliseconds|s|sec|seconds)$")
@@ -153,7 +156,7 @@ def _fold(key: str) -> str:
     return re.sub(r"[\W_]", "", key).lower()
 
 
-_FIELDS = {_fold(key): key for key in (*TIMES, *SHAPES, *DISTORTION, *GENERAL)}
+_FIELDS = {_fold(key): key for key in (*TIMES, *SHAPES, *SPECTRA, *DISTORTION, *GENERAL)}
 
 
 def respelled(values: dict[str, Any]) -> dict[str, Any]:

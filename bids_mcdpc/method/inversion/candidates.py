@@ -9,11 +9,12 @@ from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.nnls import ActiveSet, Problem, lightest, remove, settle
 from bids_mcdpc.numerics.probability import normal, uniform
 from bids_mcdpc.numerics.simd import exp2
-from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.components import AXIAL, AXIAL_RATE, D0, FIELDS, R1, R2, RADIAL, RADIAL_RATE, WEIGHT, X, Y, Z, field_count
 from bids_mcdpc.physics.kernel import fill_column
 from bids_mcdpc.physics.relaxation import Dimensions
 
-SCALARS = (AXIAL, RADIAL, R2, R1)
+GAMMA_RANGE = (30.0, 1e5)
+"""In rad/s: from cells of 20 µm radius, to walls that no waveform sees."""
 
 
 class Ranges(NamedTuple):
@@ -22,21 +23,24 @@ class Ranges(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     octaves: np.ndarray
+    scalars: np.ndarray  # the fields that are neither axis nor weight
 
 
 def make_ranges(settings: Settings, dimensions: Dimensions) -> Ranges:
-    limits = np.zeros((N_FIELDS, 2))
-    limits[[AXIAL, RADIAL]] = settings.diffusivity_range
+    limits = np.zeros((len(FIELDS), 2))
+    limits[[AXIAL, RADIAL, D0]] = settings.diffusivity_range
+    limits[[AXIAL_RATE, RADIAL_RATE]] = GAMMA_RANGE
     limits[R2] = settings.r2_range if dimensions.r2 else 0
     limits[R1] = settings.r1_range if dimensions.r1 else 0
-    low, high = limits.T.copy()
-    return Ranges(low, high, np.log2((high + 1e-30) / (low + 1e-30)))
+    low, high = limits[: field_count(dimensions)].T.copy()
+    scalars = np.setdiff1d(range(len(low)), (X, Y, Z, WEIGHT))
+    return Ranges(low, high, np.log2((high + 1e-30) / (low + 1e-30)), scalars)
 
 
 @leaf
 def draw_component(component: np.ndarray, ranges: Ranges, state: np.ndarray) -> None:
     """Log-uniform diffusivities and rates, and an axis that is uniform on the sphere."""
-    for field in SCALARS:
+    for field in ranges.scalars:
         low = ranges.low[field]
         octaves = ranges.octaves[field] * uniform(state) if low > 0 else 0.0
         component[field] = low * exp2(np.float32(octaves))
@@ -67,7 +71,7 @@ def fill_slots(problem: Problem, first: int, last: int, design: np.ndarray, n: i
 def write_solution(solution: np.ndarray, active: ActiveSet, components: np.ndarray) -> None:
     """Copy the members, with their weights, into the rows of a solution."""
     for m in range(active.size[0]):
-        for field in range(N_FIELDS):
+        for field in range(solution.shape[1]):
             solution[m, field] = components[active.members[m], field]
         solution[m, WEIGHT] = active.weights[m]
 

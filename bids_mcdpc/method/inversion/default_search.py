@@ -14,7 +14,6 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.candidates import (
-    SCALARS,
     Ranges,
     clipped,
     draw_component,
@@ -37,8 +36,8 @@ from bids_mcdpc.method.inversion.quick_nnls import (
 from bids_mcdpc.method.voxels import Measurement
 from bids_mcdpc.numerics.probability import add_resample, new_state, normal, uniform
 from bids_mcdpc.numerics.simd import LOG2_E, aligned_zeros, dot32, exp2
-from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
-from bids_mcdpc.physics.kernel import BXX, BXY, BXZ, BYY, BYZ, BZZ, SCALE, TE, Repeats, fill_column
+from bids_mcdpc.physics.components import AXIAL, AXIAL_RATE, D0, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.kernel import BXX, BXY, BXZ, BYY, BYZ, BZZ, SCALE, TE, Repeats, fill_column, table_of
 
 _F = np.float32
 
@@ -92,8 +91,8 @@ class DefaultSearch:
         )
         self.scratch = SearchScratch(
             problem,
-            new_inheritance(settings.inherited, rows),
-            np.zeros((CAPACITY, N_FIELDS)),
+            new_inheritance(settings.inherited, rows, len(ranges.low)),
+            np.zeros((CAPACITY, len(ranges.low))),
             aligned_zeros((rows,)),
             aligned_zeros(repeats.rows.shape),
         )
@@ -239,6 +238,8 @@ def steepest_step(
     direction[Z] = turn * (by_z - 2 * along * z)
     direction[AXIAL] = axial * parent[AXIAL] * along
     direction[RADIAL] = radial * parent[RADIAL] * (xx + yy + zz - along)
+    if len(parent) > N_FIELDS:
+        _add_rises(direction, parent, column, problem.residual, design)
     direction[R2], direction[R1], rate = parent[R2] * echo, 0, parent[R1]
     if rate > 0:
         parent[R1] = rate * (1 + _NUDGE)
@@ -247,14 +248,49 @@ def steepest_step(
         direction[R1] = (
             (dot32(problem.columns[free_slot], problem.residual, n) - plain) * LOG2_E / _NUDGE
         )
-    for field in SCALARS:
+    for field in ranges.scalars:
         if parent[field] == (ranges.low[field] if direction[field] < 0 else ranges.high[field]):
             direction[field] = 0
     square = 1e-60
     for field in range(WEIGHT):
         square += direction[field] ** 2
-    for field in range(WEIGHT):
+    for field in range(N_FIELDS, len(parent)):
+        square += direction[field] ** 2
+    for field in range(len(parent)):
         direction[field] /= np.sqrt(square)
+
+
+@leaf
+def _add_rises(
+    direction: np.ndarray, parent: np.ndarray, column: np.ndarray, residual: np.ndarray,
+    design: np.ndarray,
+) -> None:  # fmt: skip
+    """What the terms (D0 - D) H(Γ) add to the gradient, and that for D0 and each Γ."""
+    x, y, z, direction[D0] = parent[X], parent[Y], parent[Z], 0
+    reaches = _reaches(parent)
+    for across in range(2):
+        own, rate = parent[AXIAL + across], parent[AXIAL_RATE + across]
+        row, lower, upper = table_of(rate)
+        _, next_lower, next_upper = table_of(rate * (1 + 1e-6))
+        direction[AXIAL_RATE + across] = 0
+        for share, nudged in ((lower, next_lower), (upper, next_upper)):
+            xx = yy = zz = xy = xz = yz = _F(0)
+            table, row = design[row : row + 6], row + 6
+            for i in range(design.shape[1] * (share != 0)):
+                w = column[i] * residual[i]
+                xx, yy, zz = xx + w * table[BXX, i], yy + w * table[BYY, i], zz + w * table[BZZ, i]
+                xy, xz, yz = xy + w * table[BXY, i], xz + w * table[BXZ, i], yz + w * table[BYZ, i]
+            by_x, by_y = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z
+            by_z = xz * x + yz * y + 2 * zz * z
+            along = (by_x * x + by_y * y + by_z * z) / 2
+            seen, rise = xx + yy + zz - along if across else along, parent[D0] - own
+            direction[AXIAL + across] -= reaches[across] * own * share * seen
+            direction[D0] += parent[D0] * share * seen
+            direction[AXIAL_RATE + across] += 1e6 * (nudged - share) * rise * seen
+            turn = reaches[2] * (1 - 2 * across) * share * rise
+            direction[X] += turn * (by_x - 2 * along * x)
+            direction[Y] += turn * (by_y - 2 * along * y)
+            direction[Z] += turn * (by_z - 2 * along * z)
 
 
 @leaf
@@ -269,7 +305,7 @@ def _move(
     """``steps`` is the one along ``direction``, then the SD of random ones in size and in axis."""
     drift, blur, wobble = steps
     axial, radial, turn = _reaches(parent)
-    for field in SCALARS:
+    for field in ranges.scalars:
         mutant[field] = 0
         if ranges.low[field] > 0:
             reach = axial if field == AXIAL else radial if field == RADIAL else 1.0

@@ -9,7 +9,6 @@ from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion import quick_nnls
 from bids_mcdpc.method.inversion.candidates import (
-    SCALARS,
     Ranges,
     clipped,
     draw_component,
@@ -40,17 +39,17 @@ from bids_mcdpc.physics.relaxation import (
 
 def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solutions:
     """Solve S = K w, w ≥ 0, for each voxel and each bootstrap replicate, on one thread."""
-    dimensions, _ = choose_dimensions(acquisition, settings.dimensions)
+    dimensions, _ = choose_dimensions(acquisition, settings.dimensions, settings.frequency_dependence)
     real = settings.real_pulses and can_be_spin_echo(acquisition)
     nominal = Protocol.nominal(acquisition, dimensions, real)
     ranges = make_ranges(settings, dimensions)
     restoration = PolarityRestoration(settings, ranges, nominal)
     search: PublishedSearch | DefaultSearch
     if settings.method == "published":
-        search = PublishedSearch(settings, ranges, padded(len(acquisition)))
+        search = PublishedSearch(settings, ranges, nominal.design.shape)
     else:
         search = DefaultSearch(settings, ranges, restoration.problem, Repeats(nominal.design))
-    shape = (len(voxels), settings.n_bootstraps, settings.max_components, N_FIELDS)
+    shape = (len(voxels), settings.n_bootstraps, settings.max_components, len(ranges.low))
     components = np.zeros(shape, np.float32)
     real, efficiency = nominal.pulses.real, np.full(len(voxels), nominal.pulses.efficiency)
     calibration = replace(
@@ -104,8 +103,8 @@ class PolarityRestoration:
 
     def __init__(self, settings: Settings, ranges: Ranges, nominal: Protocol) -> None:
         self.ranges, self.polarities = ranges, polarities(nominal, settings)
-        self.problem = new_problem(CANDIDATES, self.polarities.shape[1])
-        self.directions = np.zeros((_ALL, N_FIELDS))
+        self.problem = new_problem(CANDIDATES, self.polarities.shape[1], len(ranges.low))
+        self.directions = np.zeros((_ALL, len(ranges.low)))
 
     def restore(
         self, voxel: Measurement, rng: np.random.Generator
@@ -200,7 +199,7 @@ def _mutate(
 ) -> None:
     """A small diffusivity and a round tensor's axis hardly affect the signal, so move further."""
     axial, radial = parent[AXIAL], parent[RADIAL]
-    for field in SCALARS:
+    for field in ranges.scalars:
         mutant[field] = 0
         if ranges.low[field] > 0:
             reach = 2 if field in (AXIAL, RADIAL) and 4 * parent[field] < axial + radial else 1

@@ -146,7 +146,7 @@ class Problem(NamedTuple):
     """Candidates sit in slots. A member of the active set keeps its slot from round to round."""
 
     active: ActiveSet
-    components: np.ndarray  # (slots, 8)
+    components: np.ndarray  # (slots, fields)
     columns: np.ndarray  # (slots, rows)
     inverse_norms: np.ndarray  # (slots,)
     live: np.ndarray  # the slots that take part in this round
@@ -158,14 +158,14 @@ class Problem(NamedTuple):
     wide: np.ndarray  # (rows,) float64 scratch
 
 
-def new_problem(candidates: int, rows: int) -> Problem:
+def new_problem(candidates: int, rows: int, fields: int = N_FIELDS) -> Problem:
     """Room for the survivors and this many candidates; ``rows`` is a padded length."""
     slots = candidates + CAPACITY
     live, shortlist = np.zeros((2, slots), np.int64)
     target, residual = aligned_zeros((2, rows))
     return Problem(
         new_active_set(),
-        np.zeros((slots, N_FIELDS)),
+        np.zeros((slots, fields)),
         aligned_zeros((slots, rows)),
         np.zeros(slots, np.float32),
         live,

@@ -7,7 +7,6 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.candidates import (
-    SCALARS,
     Ranges,
     clipped,
     draw_component,
@@ -35,9 +34,9 @@ class PublishedSchedule(NamedTuple):
 
 
 class PublishedSearch:
-    """The search's working memory, reused from voxel to voxel."""
+    """The search's working memory, reused from voxel to voxel, for designs of a shape."""
 
-    def __init__(self, settings: Settings, ranges: Ranges, rows: int) -> None:
+    def __init__(self, settings: Settings, ranges: Ranges, shape: tuple[int, ...]) -> None:
         self.ranges = ranges
         self.schedule = PublishedSchedule(
             settings.proliferation_rounds,
@@ -47,8 +46,8 @@ class PublishedSearch:
             settings.mutation_step,
             float(np.radians(settings.mutation_angle)),
         )
-        self.problem = new_problem(settings.candidates, rows)
-        self.resampled = aligned_zeros((N_TERMS, rows))
+        self.problem = new_problem(settings.candidates, shape[1], len(ranges.low))
+        self.resampled = aligned_zeros(shape)
 
     def run(
         self,
@@ -87,7 +86,7 @@ def resample(
     """Keep each drawn volume once, weighted by the root of its count. Returns the padded length."""
     n = 0
     for i in range(len(counts)):
-        for term in range(N_TERMS):
+        for term in range(len(design)):
             resampled[term, n] = design[term, i]
         resampled[SCALE, n] = np.sqrt(np.float32(counts[i]))
         target[n] = signal[i] * resampled[SCALE, n]
@@ -141,7 +140,7 @@ def _mutate(
         if rank != previous:
             previous, phi = rank, np.arctan2(parent[Y], parent[X])
             theta = np.arccos(min(max(parent[Z], -1.0), 1.0))
-        for field in SCALARS:
+        for field in ranges.scalars:
             change = schedule.step * normal(state) if ranges.low[field] > 0 else 0.0
             mutant[field] = clipped(parent[field] * (1 + change), ranges, field)
         polar = np.float32(theta + schedule.angle * normal(state))

@@ -216,7 +216,7 @@ def refit_members(problem: Problem, k: int, design: np.ndarray) -> float:
 class Inheritance(NamedTuple):
     size: np.ndarray  # (1,)
     active: ActiveSet
-    components: np.ndarray  # (room, 8)
+    components: np.ndarray  # (room, fields)
     columns: np.ndarray  # (room, rows)
     places: np.ndarray  # 0, 1, 2, ...
     gram: np.ndarray
@@ -225,10 +225,10 @@ class Inheritance(NamedTuple):
     gradients: np.ndarray  # with the residual, for columns of norm 1
 
 
-def new_inheritance(room: int, rows: int) -> Inheritance:
+def new_inheritance(room: int, rows: int, fields: int = N_FIELDS) -> Inheritance:
     wider = (room // LINE64 + 2) * LINE64
     gram, vectors = (aligned_zeros((count, wider), np.float64) for count in (room, 3))
-    held = np.zeros((room, N_FIELDS)), aligned_zeros((room, rows)), np.arange(room)
+    held = np.zeros((room, fields)), aligned_zeros((room, rows)), np.arange(room)
     return Inheritance(np.zeros(1, np.int64), new_active_set(), *held, gram, *vectors)
 
 
@@ -241,7 +241,7 @@ def add_members(inherited: Inheritance, problem: Problem) -> None:
         for known in inherited.components[:size]:
             new &= known[X] != component[X] or known[AXIAL] != component[AXIAL]
         if new:
-            for field in range(N_FIELDS):
+            for field in range(len(component)):
                 inherited.components[size, field] = component[field]
             for i in range(0, inherited.columns.shape[1], LINE32):
                 store(inherited.columns, (size, i), load(problem.columns, (slot, i)))

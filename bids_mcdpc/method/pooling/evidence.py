@@ -68,7 +68,7 @@ class Batch(NamedTuple):
             yield own, LikelihoodRows(targets, weights, floors, channels), blocks
 
     def expected_values(self, mu: np.ndarray, compartments: Compartments) -> np.ndarray:
-        """The prior's means (voxels, constituents, 16) given μ, for fibres with these shares."""
+        """The prior's means (voxels, constituents, 20) given μ, for fibres with these shares."""
         values, around = self.hierarchy.expected_values(mu), self.hierarchy.by_fibre(mu)
         values[:, WATER:, AMPLITUDE] = (fibre_shares(compartments)[:, None] @ around[..., WATER:])[
             :, 0
@@ -85,7 +85,7 @@ def fibre_shares(compartments: Compartments) -> np.ndarray:
 
 
 def theta_in(table: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
-    """From a table (..., constituents, 16) to θ. Each fibre has the voxel's water and grey."""
+    """From a table (..., constituents, 20) to θ. Each fibre has the voxel's water and grey."""
     around = np.repeat(table[..., None, WATER:, AMPLITUDE], hierarchy.n_fibres, axis=-2)
     theta = np.concatenate([table[..., :WATER, hierarchy.fields], around], axis=-1)
     return theta.reshape(*theta.shape[:-2], -1)

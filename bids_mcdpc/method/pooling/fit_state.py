@@ -119,8 +119,8 @@ def pooling_inputs(maps: Maps) -> Maps:
 
 
 def nominal_protocol(maps: Maps, acquisition: Acquisition) -> Protocol:
-    r2, r1, real_pulses = map(bool, maps[MapKey(STATE, "fitted")][0])
-    return Protocol.nominal(acquisition, Dimensions(r2, r1), real_pulses)
+    *fitted, real_pulses = map(bool, maps[MapKey(STATE, "fitted")][0])
+    return Protocol.nominal(acquisition, Dimensions(*fitted), real_pulses)
 
 
 def calibration_in(maps: Maps, rows: np.ndarray) -> Calibration:
@@ -130,7 +130,7 @@ def calibration_in(maps: Maps, rows: np.ndarray) -> Calibration:
         for name, shape in (("b1", ()), ("efficiency", ()), ("grad_dev", (3, 3)))
         if MapKey(STATE, name) in maps
     }
-    return Calibration.from_stored(found | {"real_pulses": maps[MapKey(STATE, "fitted")][0, 2] > 0})
+    return Calibration.from_stored(found | {"real_pulses": maps[MapKey(STATE, "fitted")][0, -1] > 0})
 
 
 def compartments_in(maps: Maps, rows: np.ndarray, n_fibres: int) -> Compartments:

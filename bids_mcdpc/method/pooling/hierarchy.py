@@ -32,20 +32,23 @@ from bids_mcdpc.method.tissue.compartments import (
     N_VALUES,
     OUTER,
     POWDER,
+    RISE,
     WATER,
+    WIDTH,
     Compartments,
     Variant,
 )
 from bids_mcdpc.method.tissue.priors import GREY_CHANCE, Prior, make_prior
 from bids_mcdpc.physics.kernel import ROW_BLOCK
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.physics.relaxation import Dimensions, frequency_band
 
 SCATTER = {
     LOGIT: 0.55,
     INNER + LOG_DISO: 0.05, INNER + DDELTA: 0.02, INNER + LOG_R2: 0.05, INNER + LOG_R1: 0.05,
     OUTER + LOG_DISO: 0.15, OUTER + DDELTA: 0.1, OUTER + LOG_R2: 0.2, OUTER + LOG_R1: 0.2,
     LOG_SPREAD: 0.3,
+    INNER + WIDTH: 0.03, INNER + RISE: 0.1, OUTER + WIDTH: 0.1, OUTER + RISE: 0.1,
 }  # fmt: skip
 """The SD of each tissue value from voxel to voxel of a bundle: the roots of Σ's diagonal."""
 SHARE_SCATTER = 0.2, 0.15
@@ -114,7 +117,7 @@ class Hierarchy(NamedTuple):
         )
 
     def expected_values(self, mu: np.ndarray) -> np.ndarray:
-        """The values (voxels, constituents, 16) that the tissue model's prior expects, given μ."""
+        """The values (voxels, constituents, 20) that the tissue model's prior expects, given μ."""
         values = np.zeros((len(mu), self.voxel.rows.size))
         values[:, self.voxel.free] = self.voxel.mean + (mu - self.mean) @ self.regression
         return values.reshape(len(mu), -1, N_VALUES)
@@ -199,6 +202,7 @@ NAMED_ODFS = 3
 # The changes over which e₀ and e₂ lose their correlation: in √(b / bmax), in √(b / bmax) bΔ, and
 # in TE and the recovery, those two as shares of the protocol's range.
 _BY_ROOT_B, _BY_SHAPE, _BY_ECHO, _BY_RECOVERY = 0.25, 0.75, 0.75, 0.5
+_BY_FREQUENCY = 1.5  # likewise in the waveforms' frequency
 _MOST_TERMS, _EXPLAINED = 12, 0.95
 
 
@@ -217,9 +221,12 @@ def smooth_terms(protocol: Protocol) -> ErrorTerms:
     root_b = np.sqrt(np.maximum(acquisition.b, 0) / acquisition.b.max())
     places = [root_b / _BY_ROOT_B, root_b * acquisition.bdelta / _BY_SHAPE]
     times = (acquisition.te, _BY_ECHO), (protocol.recovery(1.0), _BY_RECOVERY)
-    for (time, length), fitted in zip(times, protocol.dimensions, strict=True):
+    for (time, length), fitted in zip(times, protocol.dimensions.rates, strict=True):
         if fitted and time is not None and np.ptp(time):
             places.append(time / np.ptp(time) / length)
+    if protocol.dimensions.frequency:
+        low, high = frequency_band(acquisition)
+        places.append(np.clip(acquisition.rms_frequency, low, high) / (high - low or 1) / _BY_FREQUENCY)
     firsts = np.unique(shells, return_index=True)[1]
     apart = sum(np.subtract.outer(place[firsts], place[firsts]) ** 2 for place in places)
     directed = (root_b * (np.abs(acquisition.bdelta) > 0.05))[firsts]  # e₂ vanishes with b

@@ -59,6 +59,7 @@ from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     DDELTA,
     GREY,
+    INEFFICIENCY,
     INNER,
     LOGIT,
     OUTER,
@@ -150,13 +151,13 @@ def pooled_keys(dimensions: Dimensions) -> list[MapKey]:
 def limits_of(name: str) -> tuple[float, float]:
     """Those of a quantity's interval. Noise can take ``fgrey`` below 0, and its means need that."""
     highest = FREE_DIFFUSIVITY if name == "daxon" else 1 if QUANTITIES[name].share else np.inf
-    return (-np.inf, 1) if name == "fgrey" else (0, highest)
+    return -np.inf if name == "fgrey" or QUANTITIES[name].signed else 0, highest
 
 
 def interval(name: str, median: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The two ends of the 90% interval: by a difference for shares, and else by a ratio."""
+    """The two ends of the 90% interval: by a ratio, or else by a difference."""
     reach = Z90 * np.multiply.outer((-1, 1), sd)
-    ends = median + reach if QUANTITIES[name].share else median * np.exp(reach / median)
+    ends = median * np.exp(reach / median) if QUANTITIES[name].by_ratio else median + reach
     return np.asarray(np.clip(ends, *limits_of(name)))
 
 
@@ -180,6 +181,7 @@ def quantities_at(
     hierarchy: Hierarchy,
     nominal: Protocol,
     thin_ddelta: float,
+    frequencies: tuple[float, ...] = (),
 ) -> dict[str, PooledValue]:
     """For voxels whose other values are these ``compartments``. The Jacobian is by differences."""
     fields, tissue = hierarchy.fields, hierarchy.is_tissue
@@ -196,9 +198,9 @@ def quantities_at(
     points[AMPLITUDE, :WATER] = shares * np.maximum(1 - points[AMPLITUDE, WATER:].sum(0), 0.01)
     points[LOGIT, hierarchy.voxel.tensors == 1] = np.inf
     if LOGIT not in fields:
-        points[OUTER : OUTER + 4, :WATER] = points[INNER:OUTER, :WATER]
+        points[OUTER:INEFFICIENCY, :WATER] = points[INNER:OUTER, :WATER]
     echo_time = shortest_echo(nominal.acquisition, nominal.dimensions)
-    found = fibre_values(points, echo_time, nominal.dimensions, thin_ddelta)
+    found = fibre_values(points, echo_time, nominal.dimensions, thin_ddelta, frequencies)
     grey = tensor_weights(points, echo_time)[:, GREY].sum(axis=0)
     found["fgrey"] = np.broadcast_to(grey, found.pop("weight").shape)
     tables = {name: table.swapaxes(0, 1) for name, table in found.items()}
@@ -248,8 +250,9 @@ class Pooling:
         self.single = make_hierarchy(
             1, two_compartment, nominal.dimensions, nominal.fits_efficiency
         )
-        distinct = nominal.select(Workspace(nominal, scan.settings).repeats.firsts)
-        self.terms = smooth_terms(distinct)
+        space = Workspace(nominal, scan.settings)
+        self.terms = smooth_terms(nominal.select(space.repeats.firsts))
+        self.frequencies = space.frequencies
         self.summaries = np.zeros((len(lattice.axes), 4, len(self.single.fields)), np.float32)
         d, firsts = self.single.width, (lattice.first_pair, lattice.first_fibre)
         self.evidence = Quadratics(*(np.zeros((f[-1], d * d + d), np.float32) for f in firsts))
@@ -429,7 +432,7 @@ class Pooling:
 
     def _quantities(self, stratum: _Stratum, theta: np.ndarray) -> dict[str, PooledValue]:
         nominal, thin = self.scan.nominal, self.scan.settings.thin_ddelta
-        return quantities_at(theta, stratum.compartments, stratum.hierarchy, nominal, thin)
+        return quantities_at(theta, stratum.compartments, stratum.hierarchy, nominal, thin, self.frequencies)
 
     def _write(self, stratum: _Stratum, name: str, **tables: np.ndarray) -> None:
         for desc, table in tables.items():

@@ -2,16 +2,18 @@
 
 A voxel's *constituents* are its fibres, then free water, then grey matter. Each has one or two
 compartments, an inner and an outer one: coaxial tensors, each with its rates, over one distribution
-of axes. A constituent's parameters are a row of 16 values and a frame.
+of axes. A constituent's parameters are a row of 20 values and a frame.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.physics.spectra import around_cells, cylinder_rise
 
 # How a constituent's axes are distributed: it has none, one, a Bingham distribution, or all alike.
 BALL, SHARP, BINGHAM, POWDER = range(4)
@@ -19,14 +21,21 @@ WATER, GREY = -2, -1
 """The places of the two constituents that are no fibre."""
 
 # A row of values. AMPLITUDE is the signal at the shortest echo time and full recovery, and LOGIT
-# gives the inner tensor's share of it. Each tensor has the four fields that follow, from INNER or
+# gives the inner tensor's share of it. Each tensor has the six fields that follow, from INNER or
 # from OUTER on. INEFFICIENCY is 1 less the efficiency of the inversion pulse. LOG_SPREAD is the
 # size of the Bingham dispersion, and the two that follow its anisotropy. The tilts turn the axis
 # towards the two tangents of the constituent's frame.
-AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 6
-LOG_DISO, DDELTA, LOG_R2, LOG_R1 = range(4)
-INEFFICIENCY, LOG_SPREAD, ANISOTROPY_1, ANISOTROPY_2, TILT_1, TILT_2 = range(10, 16)
-N_VALUES = 16
+#
+# Where diffusion depends on frequency, LOG_DISO and DDELTA hold at ω = 0, and from there on
+#
+#     D∥(ω) = D∥ [1 + RISE G(ω)]        D⊥(ω) = D⊥ [1 + RISE G(ω)] + (D∥ - D⊥) Λ(ω)
+#
+# with the G of ``around_cells``. Λ is that across a cylinder of this WIDTH for the inner tensor, and
+# WIDTH G for the outer.
+AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 8
+LOG_DISO, DDELTA, LOG_R2, LOG_R1, WIDTH, RISE = range(6)
+INEFFICIENCY, LOG_SPREAD, ANISOTROPY_1, ANISOTROPY_2, TILT_1, TILT_2 = range(14, 20)
+N_VALUES = 20
 TENSORS = slice(LOGIT, INEFFICIENCY)
 
 
@@ -41,7 +50,7 @@ class Variant(NamedTuple):
 class Compartments(NamedTuple):
     """A value that the variant does not use is kept, for a variant that does."""
 
-    values: np.ndarray  # (fibres + 2, 16)
+    values: np.ndarray  # (fibres + 2, 20)
     frames: np.ndarray  # (fibres + 2, 3, 3): two tangents, then the axis
 
     @property
@@ -101,7 +110,7 @@ def principal_spreads(
 
 
 def odi(values: np.ndarray) -> np.ndarray:
-    """(2/π) arctan(1/κ) for values (16, ...), with κ the geometric mean of both concentrations."""
+    """(2/π) arctan(1/κ) for values (20, ...), with κ the geometric mean of both concentrations."""
     evenness = 1 / np.sqrt(1 + values[ANISOTROPY_1] ** 2 + values[ANISOTROPY_2] ** 2)
     return 2 / np.pi * np.arctan(np.exp(values[LOG_SPREAD]) * evenness)
 
@@ -118,7 +127,7 @@ def mcdpc_names(dimensions: Dimensions) -> tuple[str, ...]:
 
 
 def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:
-    """From values (16, constituents, ...), the inner and outer tensors' weights (2, ...).
+    """From values (20, constituents, ...), the inner and outer tensors' weights (2, ...).
 
     A tensor's weight is its signal at TE = 0, w = A f exp(TE₀ R2), as a share of the voxel's.
     """
@@ -128,21 +137,37 @@ def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:
     return np.asarray(weights / weights.sum(axis=(0, 1)))
 
 
+def eigenvalues_at(values: np.ndarray, hertz: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """From values (20, ...), D∥ and D⊥ (2, ...) of both tensors, at one or more frequencies."""
+    size, shape = np.exp(values[of_both(LOG_DISO)]), values[of_both(DDELTA)]
+    omega, (inner, outer) = 2 * np.pi * np.asarray(hertz), values[of_both(WIDTH)]
+    across = np.array([cylinder_rise(inner, omega), outer * around_cells(omega)])
+    grown = 1 + values[of_both(RISE)] * around_cells(omega)
+    return size * (1 + 2 * shape) * grown, size * ((1 - shape) * grown + 3 * shape * across)
+
+
 def fibre_values(
-    draws: np.ndarray, echo_time: float, dimensions: Dimensions, thin_ddelta: float
+    draws: np.ndarray, echo_time: float, dimensions: Dimensions, thin_ddelta: float,
+    frequencies: tuple[float, ...] = (),
 ) -> dict[str, np.ndarray]:
-    """From values (16, constituents, ...), each quantity (fibres, ...) of ``mcdpc`` and ``sm``.
+    """From values (20, constituents, ...), each quantity (fibres, ...) of ``mcdpc`` and ``sm``.
 
     Those of ``mcdpc`` are means by weight over a fibre's thin tensors, or both if neither is.
+    Where diffusion depends on frequency, they hold at the first of two ``frequencies``.
     """
     weights, fibres = tensor_weights(draws, echo_time)[:, :WATER], draws[:, :WATER]
-    shape = fibres[of_both(DDELTA)]
-    each = {"diso": np.exp(fibres[of_both(LOG_DISO)]), "ddelta2": np.minimum(shape, 1) ** 2}
+    size, shape, walls = np.exp(fibres[of_both(LOG_DISO)]), fibres[of_both(DDELTA)], {}
+    axons = shape[0] > thin_ddelta
+    if dimensions.frequency:
+        (axial, radial), (_, later) = (eigenvalues_at(fibres, hertz) for hertz in frequencies)
+        size, shape = (axial + 2 * radial) / 3, (axial - radial) / (axial + 2 * radial)
+        walls = {"dperp": radial[0], "dperpslope": (later[0] - radial[0]) / np.ptp(frequencies)}
+    each = {"diso": size, "ddelta2": np.minimum(shape, 1) ** 2}
     if dimensions.r2:
         each |= {"r2": (r2 := np.exp(fibres[of_both(LOG_R2)])), "t2": 1 / r2}
     if dimensions.r1:
         each |= {"r1": (r1 := np.exp(fibres[of_both(LOG_R1)])), "t1": 1 / r1}
-    thin = shape > thin_ddelta
+    thin = (shape > thin_ddelta) & (weights > 0)
     own = weights * (thin | ~thin[::-1])
     found = {"weight": own[0] + own[1]}
     share = own[0] / found["weight"]
@@ -150,5 +175,5 @@ def fibre_values(
     for time in (name for name in ("t2", "t1") if name in each):
         found[f"{time}axon"], found[f"{time}extra"] = each[time]
     found["daxon"] = each["diso"][0] * (1 + 2 * shape[0])
-    found["faxon"] = thin[0] * weights[0] / (weights[0] + weights[1])
-    return found | {"odi": odi(fibres)}
+    found["faxon"] = axons * weights[0] / (weights[0] + weights[1])
+    return found | {"odi": odi(fibres)} | walls

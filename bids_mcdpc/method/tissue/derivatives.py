@@ -26,15 +26,18 @@ from bids_mcdpc.method.tissue.compartments import (
     N_VALUES,
     OUTER,
     POWDER,
+    RISE,
     SHARP,
     TILT_1,
     TILT_2,
+    WIDTH,
 )
 from bids_mcdpc.method.tissue.signal import NODES, WEIGHTS, shortest_echo
 from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, store
 from bids_mcdpc.physics.kernel import ROW_BLOCK as BLOCK
 from bids_mcdpc.physics.kernel import SCALE, TE
 from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.spectra import WIDTHS, around_cells, cylinder_rises, passed
 
 _F = np.float32
 _POWERS = np.array([[(s**k).real, (s**k).imag] for s in NODES for k in range(4)], _F).reshape(3, 8)
@@ -45,6 +48,9 @@ _WEIGHTS = np.array([WEIGHTS.real, WEIGHTS.imag], _F).T.copy()
 _PROTOCOL_ROWS = 17
 XX, YY, ZZ, XY, XZ, YZ, TRACE, MINORS, VOLUME, ECHO = range(0, 10 * BLOCK, BLOCK)
 TI, SINCE_ECHO, TR, INVERTED, REFOCUSED, RESTED, KEPT = range(10 * BLOCK, 17 * BLOCK, BLOCK)
+# Where diffusion depends on frequency, tables of Σ b(ω) Λ(ω) follow, each of six tensor terms: for
+# the G of ``around_cells``, and then for each cylinder of ``WIDTHS``.
+_AROUND, _TABLE = _PROTOCOL_ROWS * BLOCK, 6 * BLOCK
 # Rows of the tile. First the derivative for each value, then the b-tensor in the constituent's
 # frame.
 B11, B22, B33, B12, B13, B23 = range(N_VALUES * BLOCK, (N_VALUES + 6) * BLOCK, BLOCK)
@@ -54,9 +60,11 @@ ALONG, LINEAR, SQUARE, C0, C1, C2, G, G0, G1, G2, G3, DECAY, BY_INEFFICIENCY, RE
     B23 + BLOCK, B23 + 15 * BLOCK, BLOCK
 )
 # The signal's derivatives for those terms, and for the trace and the determinant of the spread.
-BY_ALONG, BY_LINEAR, BY_SQUARE, BY_TOTAL, BY_PRODUCT, _END = range(
+BY_ALONG, BY_LINEAR, BY_SQUARE, BY_TOTAL, BY_PRODUCT, _OF_OUTER = range(
     RECOVERY + BLOCK, RECOVERY + 7 * BLOCK, BLOCK
 )
+_SHAPE_ROWS = (N_VALUES - LOG_SPREAD) * BLOCK
+_END = _OF_OUTER + _SHAPE_ROWS  # after the outer tensor's own derivatives for spread and tilts
 
 
 class Blocks(NamedTuple):
@@ -65,6 +73,7 @@ class Blocks(NamedTuple):
     rows: np.ndarray  # (blocks, rows × BLOCK)
     recovers: bool  # whether R1 is fitted
     tile: np.ndarray
+    seen: np.ndarray  # a block as one tensor sees it, and a table of its derivative for WIDTH
 
 
 class Bingham(NamedTuple):
@@ -93,16 +102,20 @@ class Tensor(NamedTuple):
 
 def make_blocks(protocol: Protocol) -> Blocks:
     acquisition, dimensions = protocol.acquisition, protocol.dimensions
-    design, n, b = protocol.with_pulses(efficiency=1).design, len(acquisition), acquisition.btensors
+    plain = Protocol(acquisition, dimensions._replace(frequency=False), protocol.pulses)
+    design, n, b = plain.with_pulses(efficiency=1).design, len(acquisition), acquisition.btensors
     rows = np.zeros((_PROTOCOL_ROWS, -(-n // BLOCK) * BLOCK))
     rows[:6, :n] = b[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]].T
     minors = (acquisition.b**2 - np.sum(b * b, axis=(1, 2))) / 2
     rows[6:9, :n] = acquisition.b, minors, np.linalg.det(b)
     rows[9:, :n] = design[TE:SCALE, :n]
     rows[9, :n] += LOG2_E * shortest_echo(acquisition, dimensions)
-    blocks = aligned_zeros((rows.shape[1] // BLOCK, _PROTOCOL_ROWS * BLOCK))
-    blocks[:] = rows.reshape(_PROTOCOL_ROWS, -1, BLOCK).swapaxes(0, 1).reshape(blocks.shape)
-    return Blocks(blocks, dimensions.r1, aligned_zeros((_END,)))
+    if dimensions.frequency and acquisition.spectra is not None:
+        tables = passed(acquisition.spectra, np.vstack([around_cells(), cylinder_rises()]))
+        rows = np.vstack([rows, np.pad(tables.reshape(-1, n), ((0, 0), (0, -n % BLOCK)))])
+    blocks = aligned_zeros((rows.shape[1] // BLOCK, len(rows) * BLOCK))
+    blocks[:] = rows.reshape(len(rows), -1, BLOCK).swapaxes(0, 1).reshape(blocks.shape)
+    return Blocks(blocks, dimensions.r1, aligned_zeros((_END,)), aligned_zeros((_AROUND + _TABLE,)))
 
 
 @leaf
@@ -318,6 +331,130 @@ def _shape_derivatives(
         tile[ANISOTROPY_2 * BLOCK + i] = by_q - q * through_even
 
 
+# --- Diffusion that depends on frequency.
+#
+# With G and H the tables of ``around_cells`` and of a tensor's Λ, the exponent Σ b(ω) : D(ω) is
+#
+#     B' : D + D∥ tr H,        B' = B + RISE G - H
+#
+# So each tensor has the signal of a plain one, under a b-tensor B' of its own and times a factor.
+
+_Terms = tuple[_F, _F, _F, _F, _F, _F]  # of a symmetric tensor: xx, yy, zz, xy, xz, yz
+
+
+@leaf
+def _terms(rows: np.ndarray, i: int) -> _Terms:
+    return rows[XX + i], rows[YY + i], rows[ZZ + i], rows[XY + i], rows[XZ + i], rows[YZ + i]
+
+
+@leaf
+def _dot(a: _Terms, b: _Terms) -> _F:
+    diagonal = a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    return diagonal + _F(2) * (a[3] * b[3] + a[4] * b[4] + a[5] * b[5])
+
+
+@leaf
+def _cross(a: _Terms, b: _Terms) -> _Terms:
+    """The derivative of the cofactors of a along b. For a = b, that is twice the cofactors."""
+    return (
+        a[1] * b[2] + a[2] * b[1] - _F(2) * a[5] * b[5],
+        a[0] * b[2] + a[2] * b[0] - _F(2) * a[4] * b[4],
+        a[0] * b[1] + a[1] * b[0] - _F(2) * a[3] * b[3],
+        a[4] * b[5] + a[5] * b[4] - a[3] * b[2] - a[2] * b[3],
+        a[3] * b[5] + a[5] * b[3] - a[4] * b[1] - a[1] * b[4],
+        a[3] * b[4] + a[4] * b[3] - a[5] * b[0] - a[0] * b[5],
+    )
+
+
+@leaf
+def _mixed(p: _F, a: _Terms, q: _F, b: _Terms, r: _F) -> _Terms:
+    """p a + q b + r I."""
+    return (
+        p * a[0] + q * b[0] + r, p * a[1] + q * b[1] + r, p * a[2] + q * b[2] + r,
+        p * a[3] + q * b[3], p * a[4] + q * b[4], p * a[5] + q * b[5],
+    )  # fmt: skip
+
+
+@leaf
+def _outer(u: np.ndarray, v: np.ndarray) -> _Terms:
+    """(u vᵀ + v uᵀ) / 2."""
+    xy, xz, yz = u[0] * v[1] + u[1] * v[0], u[0] * v[2] + u[2] * v[0], u[1] * v[2] + u[2] * v[1]
+    return _F(u[0] * v[0]), _F(u[1] * v[1]), _F(u[2] * v[2]), _F(xy / 2), _F(xz / 2), _F(yz / 2)
+
+
+@leaf
+def _see(seen: np.ndarray, block: np.ndarray, values: np.ndarray, first: int) -> None:
+    """Write the block with B' in the place of B, and after it the derivative of H for WIDTH."""
+    width, rise, node = values[first + WIDTH], _F(values[first + RISE]), 0
+    while node < len(WIDTHS) - 2 and WIDTHS[node + 1] < abs(width):
+        node += 1
+    lower, step = _AROUND + (1 + node) * _TABLE, WIDTHS[node + 1] - WIDTHS[node]
+    upper, sign = lower + _TABLE, _F(np.sign(width))
+    inverse, beyond = _F(1 / step), _F(width - sign * WIDTHS[node])
+    if first == OUTER:  # from the table of no width, which is 0, to that of G
+        lower, upper, inverse, beyond = _AROUND + _TABLE, _AROUND, _F(1), _F(width)
+    for i in range(0, _TABLE, LINE32):
+        slope = inverse * (load(block, upper + i) - load(block, lower + i))
+        walls = sign * load(block, lower + i) + beyond * slope
+        store(seen, i, load(block, i) + rise * load(block, _AROUND + i) - walls)
+        store(seen, _AROUND + i, slope)
+    for i in range(ECHO, _AROUND, LINE32):
+        store(seen, i, load(block, i))
+    for i in range(BLOCK):
+        b = _terms(seen, i)
+        twice = _cross(b, b)
+        seen[TRACE + i], seen[VOLUME + i] = b[0] + b[1] + b[2], _dot(twice, b) / _F(6)
+        seen[MINORS + i] = (twice[0] + twice[1] + twice[2]) / _F(2)
+
+
+@leaf
+def _passed_across(block: np.ndarray, seen: np.ndarray, rise: _F, i: int) -> _F:
+    """tr H."""
+    g = _terms(block, _AROUND + i)
+    return block[TRACE + i] + rise * (g[0] + g[1] + g[2]) - seen[TRACE + i]
+
+
+@leaf
+def _decay_across(
+    tile: np.ndarray, block: np.ndarray, seen: np.ndarray, tensor: Tensor, rise: _F
+) -> None:
+    """Multiply the decay and its derivatives by exp(-D∥ tr H)."""
+    rate = _F(-LOG2_E) * (tensor.radial + tensor.excess)
+    for i in range(BLOCK):
+        factor = exp2(min(rate * _passed_across(block, seen, rise, i), _F(20)))
+        tile[DECAY + i] *= factor
+        tile[RECOVERY + i] *= factor
+        tile[BY_INEFFICIENCY + i] *= factor
+
+
+@leaf
+def _frequency_derivatives(
+    tile: np.ndarray, block: np.ndarray, seen: np.ndarray, frame: np.ndarray, bingham: Bingham,
+    tensor: Tensor, rise: _F,
+) -> None:  # fmt: skip
+    """Those for WIDTH and RISE, by the transform's gradient in B'; and the factor's share in others.
+
+    With n the axis and W the adjugate of the spread, ALONG is n nᵀ : B', LINEAR is
+    (tr V I - W) : B', and SQUARE is W : cof B'.
+    """
+    excess, product, zero = tensor.excess, bingham.product, _F(0)
+    w = _mixed(bingham.v22, _outer(frame[0], frame[0]), bingham.v11, _outer(frame[1], frame[1]), zero)
+    w = _mixed(_F(1), w, _F(-2) * bingham.v12, _outer(frame[0], frame[1]), zero)
+    axis = _outer(frame[2], frame[2])
+    for i in range(BLOCK):
+        b, g0, g1, decay = _terms(seen, i), tile[G0 + i], tile[G1 + i], tile[DECAY + i]
+        curved = _cross(_mixed(g0, w, g0 * product * excess / _F(2), b, g1 * product), b)
+        straight = _mixed(g0 * bingham.aligned, axis, -g1, w, g1 * bingham.total + tile[G2 + i] * product)
+        gradient = _mixed(decay * excess * excess, curved, decay * excess, straight, zero)
+        signal, g, h = decay * tile[G + i], _terms(block, _AROUND + i), _terms(seen, _AROUND + i)
+        by_width = _dot(gradient, h) + excess * signal * (h[0] + h[1] + h[2])
+        by_rise = _dot(gradient, g) - tensor.radial * signal * (g[0] + g[1] + g[2])
+        tile[(INNER + WIDTH) * BLOCK + i], tile[(INNER + RISE) * BLOCK + i] = -by_width, by_rise
+        by_axial = -signal * _passed_across(block, seen, rise, i)
+        tile[(INNER + LOG_DISO) * BLOCK + i] += (tensor.radial + excess) * by_axial
+        tile[(INNER + DDELTA) * BLOCK + i] += _F(2) * tensor.diso * by_axial
+
+
 @leaf
 def add_constituent(
     signal: np.ndarray,
@@ -333,31 +470,46 @@ def add_constituent(
     tile, bingham, amplitude = blocks.tile, _bingham(values, kind), _F(values[AMPLITUDE])
     share = 1 / (1 + np.exp(-values[LOGIT])) if tensors == 2 else 1.0
     inner, outer = _tensor(values, INNER, share), _tensor(values, OUTER, 1 - share)
-    for i in range(3 * BLOCK):
-        tile[ALONG + i] = (
-            0  # and LINEAR and SQUARE, which stay so for a constituent without an axis
-        )
+    spectral = blocks.rows.shape[1] > _AROUND
+    for i in range(3 * BLOCK):  # ALONG, LINEAR and SQUARE stay so without an axis
+        tile[ALONG + i] = 0
     for number in range(len(blocks.rows)):
         block, start = blocks.rows[number], number * BLOCK
-        if kind in (SHARP, BINGHAM):
-            _orient(tile, block, frame, bingham)
+        seen = blocks.seen if spectral else block
         for i in range(BLOCK):
-            tile[AMPLITUDE * BLOCK + i] = tile[LOGIT * BLOCK + i] = tile[BY_ALONG + i] = 0
-            tile[BY_LINEAR + i] = tile[BY_SQUARE + i] = tile[BY_TOTAL + i] = 0
-            tile[BY_PRODUCT + i] = tile[INEFFICIENCY * BLOCK + i] = 0
+            tile[AMPLITUDE * BLOCK + i] = tile[LOGIT * BLOCK + i] = 0
+            tile[INEFFICIENCY * BLOCK + i] = 0
         for left in range(tensors, 0, -1):
             tensor, first = (outer, OUTER) if left == 2 else (inner, INNER)
+            rise = _F(values[first + RISE])
+            if spectral:
+                _see(seen, block, values, first)
+            if spectral or left == tensors:  # plain tensors share their b-tensor
+                if kind in (SHARP, BINGHAM):
+                    _orient(tile, seen, frame, bingham)
+                for i in range(BY_ALONG, _OF_OUTER):
+                    tile[i] = 0
             if kind == SHARP or (tensor.excess == 0 and rows[first + DDELTA] < 0):
                 _sharp_transform(tile, bingham, tensor.excess)
             else:
-                _transform(tile, block, bingham, tensor.excess)
-            _decay(tile, block, bingham, tensor, blocks.recovers)
-            _add_tensor(tile, block, bingham, tensor, -inner.share if left == 2 else outer.share)
+                _transform(tile, seen, bingham, tensor.excess)
+            _decay(tile, seen, bingham, tensor, blocks.recovers)
+            if spectral:
+                _decay_across(tile, block, seen, tensor, rise)
+            _add_tensor(tile, seen, bingham, tensor, -inner.share if left == 2 else outer.share)
+            if spectral:
+                _frequency_derivatives(tile, block, seen, frame, bingham, tensor, rise)
+            if rows[TILT_1] >= 0 and (spectral or left == 1):
+                _shape_derivatives(tile, seen, bingham, values)
             if left == 2:
-                for i in range(4 * BLOCK):
+                for i in range((OUTER - INNER) * BLOCK):
                     tile[OUTER * BLOCK + i] = tile[INNER * BLOCK + i]
-        if rows[TILT_1] >= 0:
-            _shape_derivatives(tile, block, bingham, values)
+            if spectral and left == 2:
+                for i in range(_SHAPE_ROWS):
+                    tile[_OF_OUTER + i] = tile[LOG_SPREAD * BLOCK + i]
+        if spectral and tensors == 2 and rows[TILT_1] >= 0:
+            for i in range(_SHAPE_ROWS):
+                tile[LOG_SPREAD * BLOCK + i] += tile[_OF_OUTER + i]
         for i in range(0, BLOCK, LINE32):
             own = amplitude * load(tile, AMPLITUDE * BLOCK + i)
             store(signal, start + i, load(signal, start + i) + own)

@@ -21,6 +21,7 @@ from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     DDELTA,
     GREY,
+    INEFFICIENCY,
     INNER,
     LOG_DISO,
     LOG_SPREAD,
@@ -40,7 +41,7 @@ from bids_mcdpc.method.tissue.voxel import denoising_errors
 from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
 
 PAIRS = 256
-_MOST_FREE = 150  # values of a voxel, which eight fibres do not reach
+_MOST_FREE = 150  # values of a voxel, which eight fibres reach only if D depends on frequency
 _F = np.float32
 
 _CRITICAL_Z = 1.645  # one-sided, for a probability of 95%
@@ -83,7 +84,7 @@ def posterior_of(full: Mode) -> Posterior | None:
         return None
     mean = draws.axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
-    values = fibre_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta)
+    values = fibre_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta, space.frequencies)
     values["daxon"] = np.minimum(values["daxon"], FREE_DIFFUSIVITY)  # as DΔ may pass 1
     two_compartment = sum(
         share for share, one in zip(shares, found, strict=True) if one.mode.variant.two_compartment
@@ -112,7 +113,7 @@ def _adapted(mode: Mode, variant: Variant, full: Mode) -> Compartments:
     values, fibres = compartments.values, compartments.values[:WATER]
     if mode.variant.two_compartment and not variant.two_compartment:
         outer = expit(-fibres[:, [LOGIT]])
-        fibres[:, INNER:OUTER] += outer * (fibres[:, OUTER : OUTER + 4] - fibres[:, INNER:OUTER])
+        fibres[:, INNER:OUTER] += outer * (fibres[:, OUTER:INEFFICIENCY] - fibres[:, INNER:OUTER])
     elif variant.two_compartment and not mode.variant.two_compartment:
         fibres[:, INNER:OUTER] = full.compartments.values[:WATER, INNER:OUTER]
     if mode.variant.grey and not variant.grey:
@@ -182,7 +183,7 @@ def _sandwich(laplace: Laplace, errors: np.ndarray | None) -> np.ndarray:
 
 
 class Draws(NamedTuple):
-    values: np.ndarray  # (16, constituents, draws)
+    values: np.ndarray  # (20, constituents, draws)
     axes: np.ndarray  # (fibres, 3, draws)
     sides: np.ndarray  # (fibres, 3): which end of each axis is drawn
 
@@ -193,9 +194,9 @@ def new_draws(compartments: Compartments) -> Draws:
 
 
 @cache
-def _normals() -> np.ndarray:
+def _normals(values: int = _MOST_FREE) -> np.ndarray:
     """Fixed standard normal numbers (values, pairs), with a covariance of exactly 1."""
-    numbers = np.random.default_rng(0).standard_normal((PAIRS, _MOST_FREE))
+    numbers = np.random.default_rng(0).standard_normal((PAIRS, values))
     return np.ascontiguousarray(np.linalg.qr(numbers)[0].T * np.sqrt(PAIRS), np.float32)
 
 
@@ -213,13 +214,13 @@ def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: 
     fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
     if not mode.variant.dispersed:
         fixed[:WATER, LOG_SPREAD] = -np.inf
-    normals = _normals()[: len(mean), start // 2 : end // 2]
+    normals = _normals(_MOST_FREE if len(mean) <= _MOST_FREE else PAIRS)[: len(mean), start // 2 : end // 2]
     offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
     _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
     _tilt(draws.axes, start, end, draws.values, mode.compartments.frames, draws.sides)
     if not mode.variant.two_compartment:
         own = draws.values[:, :WATER, start:end]
-        own[OUTER : OUTER + 4] = own[INNER:OUTER]
+        own[OUTER:INEFFICIENCY] = own[INNER:OUTER]
 
 
 @leaf
@@ -284,7 +285,7 @@ def corrected_estimates(means: ClusterMeans, posterior: Posterior, correction: f
         median.copy(),
     )
     moved[:, : theirs.shape[1]] += retained * (theirs - median[:, : theirs.shape[1]])
-    ratios = np.array([not QUANTITIES[name].share for name in posterior.values])
+    ratios = np.array([QUANTITIES[name].by_ratio for name in posterior.values])
     factor = (moved + 1e-30) / (median + 1e-30)
     highest = np.where(ratios, upper * factor, np.minimum(upper + moved - median, 1))
     ends = np.minimum(lower, lower * factor), np.maximum(upper, highest)

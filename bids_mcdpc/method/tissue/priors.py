@@ -29,10 +29,12 @@ from bids_mcdpc.method.tissue.compartments import (
     N_VALUES,
     OUTER,
     POWDER,
+    RISE,
     SHARP,
     TILT_1,
     TILT_2,
     WATER,
+    WIDTH,
     Variant,
 )
 from bids_mcdpc.physics.relaxation import (
@@ -41,6 +43,7 @@ from bids_mcdpc.physics.relaxation import (
     USUAL_EFFICIENCY,
     Dimensions,
 )
+from bids_mcdpc.physics.spectra import WIDTHS
 
 
 class Normal(NamedTuple):
@@ -83,6 +86,9 @@ _CELLS = _log(0.9, 0.6)._replace(high=np.log(2))  # likewise
 _TILTS = dict.fromkeys((TILT_1, TILT_2), Normal(0, 1))
 # All share the pulse's own efficiency, and differ a little by magnetisation transfer.
 _INVERSION = {INEFFICIENCY: Normal(1 - USUAL_EFFICIENCY, 0.01, *(1 - np.flip(EFFICIENCY_RANGE)))}
+# Each dependence on frequency may have either sign, so that an interval can hold 0.
+_WIDTH = Normal(0, 0.3, -0.5, WIDTHS[-1])
+_RISE, _RISE_IN_CELLS = Normal(0, 0.4, -0.9), Normal(0, 1.5, -0.9)
 _BINGHAM = {
     LOG_SPREAD: Normal(np.log(0.15), 0.8, np.log(1e-4), np.log(10)),
     **dict.fromkeys((ANISOTROPY_1, ANISOTROPY_2), Normal(0, 0.4, -20, 20)),
@@ -92,10 +98,12 @@ _TWO_COMPARTMENT = {
     LOGIT: Normal(0, 0.8, -12, 12),
     **_tensor(INNER, _AXONS, Normal(1, 0.03, 0, 1.1), _log(12, 0.1), _log(1, 0.1)),
     **_tensor(OUTER, _AROUND, Normal(0.26, 0.13, 0, 1), _log(13, 0.35), _log(1, 0.3)),
+    **{INNER + WIDTH: _WIDTH, INNER + RISE: _RISE, OUTER + WIDTH: _WIDTH, OUTER + RISE: _RISE},
 }
 _SINGLE = {
     AMPLITUDE: Normal(0, 1, low=0),
     **_tensor(INNER, _log(0.8, 0.2), Normal(0.8, 0.3, 0, 0.95), _log(12, 0.1), _log(1, 0.1)),
+    **{INNER + WIDTH: _WIDTH, INNER + RISE: _RISE},
 }
 _WATER = {
     AMPLITUDE: Normal(0, 1, low=0),  # as a fibre's, or else one would gain by posing as fluid
@@ -106,6 +114,7 @@ _GREY = {
     LOGIT: Normal(-0.5, 2, -12, 12),
     **_tensor(INNER, _log(0.7, 0.15), Normal(0.9, 0.1, 0, 1), _log(12, 0.1), _log(0.7, 0.1)),
     **_tensor(OUTER, _CELLS, _ISOTROPIC, _log(12, 0.3), _log(0.7, 0.3)),
+    **{INNER + WIDTH: _WIDTH, INNER + RISE: _RISE, OUTER + RISE: _RISE_IN_CELLS},
 }
 
 
@@ -114,7 +123,7 @@ class Prior(NamedTuple):
 
     kinds: np.ndarray  # (constituents,)
     tensors: np.ndarray  # (constituents,): 1 or 2, or 0 for a constituent that is absent
-    rows: np.ndarray  # (constituents, 16): each value's row, or -1 if it is not free
+    rows: np.ndarray  # (constituents, 20): each value's row, or -1 if it is not free
     free: np.ndarray  # each row's index in the flattened values
     mean: np.ndarray
     precision: np.ndarray
@@ -125,7 +134,7 @@ class Prior(NamedTuple):
 
 
 def prior_means(n_fibres: int, two_compartment: bool = True) -> np.ndarray:
-    """The prior's means (fibres + 2, 16)."""
+    """The prior's means (fibres + 2, 20)."""
     values = np.zeros((n_fibres + 2, N_VALUES))
     fibre_table = _TWO_COMPARTMENT | _BINGHAM | ({} if two_compartment else _SINGLE)
     for row, table in zip(values, [fibre_table] * n_fibres + [_WATER, _GREY], strict=True):
@@ -145,8 +154,9 @@ def make_prior(
     )
     tables = [fibre_table] * n_fibres + [_WATER, _GREY if variant.grey else {}]
     tables = [table | _INVERSION if efficiency and table else table for table in tables]
-    rates = [LOG_R2] * (not dimensions.r2) + [LOG_R1] * (not dimensions.r1)
-    unfitted = {first + rate for first in (INNER, OUTER) for rate in rates}
+    idle = [LOG_R2] * (not dimensions.r2) + [LOG_R1] * (not dimensions.r1)
+    idle += [WIDTH, RISE] * (not dimensions.frequency)
+    unfitted = {first + field for first in (INNER, OUTER) for field in idle}
     entries = [
         (owner, value, *normal)
         for owner, table in enumerate(tables)

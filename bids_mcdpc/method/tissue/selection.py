@@ -366,7 +366,7 @@ def _harmonics() -> tuple[np.ndarray, np.ndarray]:
 
 
 def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """How far the anisotropic tissue is from a powder, for values (draws, constituents, 16).
+    """How far the anisotropic tissue is from a powder, for values (draws, constituents, 20).
 
     It is the RMS departure of its ODF from a sphere in degrees 2 and 4, on the scale of the order
     parameter. Three fibres at right angles have nothing in degree 2.

@@ -27,8 +27,10 @@ from bids_mcdpc.method.tissue.compartments import (
     POWDER,
     TILT_1,
     TILT_2,
+    WIDTH,
     Compartments,
     Variant,
+    eigenvalues_at,
     sm_names,
     spread_matrix,
 )
@@ -37,6 +39,7 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, R2, RADIAL
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions
+from bids_mcdpc.physics.spectra import FREQUENCIES
 
 NODES = np.array([2.278198 + 1.150228j, 1.037304 + 3.479213j, -1.912015 + 5.945869j])
 WEIGHTS = np.array([1.1007505 + 6.4581602j, -1.2632691 - 2.0907763j, 0.162286 + 0.1308693j])
@@ -94,12 +97,16 @@ def constituent_signal(
     spread = None if kind == POWDER else spread_matrix(values) * (kind == BINGHAM)
     inner = expit(values[LOGIT]) if tensors == 2 else 1.0
     signal = np.zeros(len(acquisition))
-    for first, share in [(INNER, inner), (OUTER, 1 - inner)][:tensors]:
+    if dimensions.frequency and acquisition.spectra is not None:
+        axial, radial = eigenvalues_at(values[:, None], FREQUENCIES)
+        excess, even = (np.tensordot(d, acquisition.spectra, (1, 1)) for d in (axial - radial, radial))
+    for t, (first, share) in enumerate([(INNER, inner), (OUTER, 1 - inner)][:tensors]):
         log_diso, shape, log_r2, log_r1 = values[first : first + 4]
         diso = np.exp(log_diso)
-        own = np.exp(-acquisition.b * diso * (1 - shape)) * bingham_signal(
-            3 * diso * shape * local, spread
-        )
+        exponent, directed = acquisition.b * diso * (1 - shape), 3 * diso * shape * local
+        if dimensions.frequency:
+            exponent, directed = np.einsum("nii->n", even[t]), frame @ excess[t] @ frame.T
+        own = np.exp(-exponent) * bingham_signal(directed, spread)
         if dimensions.r2 and acquisition.te is not None:
             own *= np.exp(-np.exp(log_r2) * (acquisition.te - acquisition.te.min()))
         signal += share * own * (protocol.recovery(np.exp(log_r1)) if dimensions.r1 else 1)
@@ -135,6 +142,8 @@ FIELDS = {
     "daxon": INNER + LOG_DISO,
     "faxon": LOGIT,
     "odi": LOG_SPREAD,
+    "dperp": INNER + WIDTH,
+    "dperpslope": INNER + WIDTH,
 }
 """The field of a fibre on which each value mainly depends."""
 _FRAMES = np.array([[1, 2, 2], [2, 1, -2], [-2, 2, -1]]) / 3  # oblique to the usual gradients
@@ -187,7 +196,7 @@ class ProtocolResolution:
         unweighted images speak for the fibre only if the model knows all else in the voxel.
         """
         protocol, rows = self.protocol, self.prior.rows[0]
-        fields = zip(("t2", "t1"), (LOG_R2, LOG_R1), protocol.dimensions, strict=True)
+        fields = zip(("t2", "t1"), (LOG_R2, LOG_R1), protocol.dimensions.rates, strict=True)
         rates = {
             name: FIBRE_SD[field] * self.jacobian[rows[[INNER + field, OUTER + field]]].sum(axis=0)
             for name, field, fitted in fields
@@ -219,7 +228,7 @@ class ProtocolResolution:
     def _isotropic(self) -> np.ndarray:
         """Signals (components, n), each 1 at the shortest echo time and full recovery."""
         protocol, components = self.protocol, np.zeros((len(_ISOTROPIC), N_FIELDS))
-        components[:, [AXIAL, R2, R1]] = np.multiply(_ISOTROPIC, [1, *protocol.dimensions])
+        components[:, [AXIAL, R2, R1]] = np.multiply(_ISOTROPIC, [1, *protocol.dimensions.rates])
         components[:, RADIAL] = components[:, AXIAL]
         echo = shortest_echo(protocol.acquisition, protocol.dimensions)
         return protocol.decays(components) * np.exp(components[:, [R2]] * echo)

@@ -31,10 +31,11 @@ from bids_mcdpc.method.tissue.optimiser import SIGNED, LikelihoodRows, new_scrat
 from bids_mcdpc.method.tissue.priors import prior_means
 from bids_mcdpc.method.tissue.signal import shortest_echo
 from bids_mcdpc.method.voxels import Measurement, neighbour_scatter
-from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT
+from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, at_frequency
 from bids_mcdpc.physics.kernel import Merged, Repeats, predictions
 from bids_mcdpc.physics.noise_floor import variance_and_slope
 from bids_mcdpc.physics.protocol import Protocol
+from bids_mcdpc.physics.relaxation import stated_frequencies
 
 _PRIOR_MEANS = prior_means(1)
 
@@ -45,6 +46,7 @@ class Workspace:
     def __init__(self, nominal: Protocol, settings: Settings) -> None:
         self.nominal, self.dimensions, self.settings = nominal, nominal.dimensions, settings
         self.echo_time = shortest_echo(nominal.acquisition, nominal.dimensions)
+        self.frequencies = stated_frequencies(nominal.acquisition, settings)
         self.repeats = Repeats(nominal.design)
         self.scratch = new_scratch(settings.max_fibres + 2, self.repeats.design.shape[1])
         self._latest: tuple[Protocol, Blocks] | None = None
@@ -88,7 +90,8 @@ def make_voxel(space: Workspace, measurement: Measurement, solutions: np.ndarray
     fits = predictions(solutions, measurement.design)
     trust = trust_in(fits, measurement)
     fitted = trust @ fits
-    count, unit, fluid, *means = _means(solutions, trust, space.echo_time, space.settings.big_diso)
+    plain = at_frequency(solutions, space.frequencies[0])
+    count, unit, fluid, *means = _means(plain, trust, space.echo_time, space.settings.big_diso)
     start_values = _PRIOR_MEANS.copy()
     for field, mean in zip((LOG_DISO, LOG_R2, LOG_R1), means, strict=True):
         both = of_both(field)  # a rate that is not fitted has the mean 0, and stays as it is

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bids_mcdpc.physics.components import at_frequency
 from bids_mcdpc.checks.noise import central_block, noise_structure
 from bids_mcdpc.core.auxiliary import IMAGES, Auxiliary
 from bids_mcdpc.core.findings import Finding
@@ -22,6 +21,7 @@ from bids_mcdpc.method.tissue.selection import select_fibres
 from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
 from bids_mcdpc.method.voxels import Solutions, Voxels, measurements
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
+from bids_mcdpc.physics.components import at_frequency
 from bids_mcdpc.physics.noise_floor import combined_moments
 from bids_mcdpc.physics.protocol import FLOORS, Calibration, Protocol
 
@@ -250,7 +250,9 @@ def _costs(
             continue
         # Without the noise that denoising hides, the fit follows the data and not its prior.
         fit = make_voxel(space, voxel._replace(raw_variance=0), own)
-        mode = select_fibres(fit, propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings))
+        mode = select_fibres(
+            fit, propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings)
+        )
         sigma = np.sqrt(voxel.raw_variance)
         expected = fit.unit * mode.signal[: len(acquisition)] / sigma
         if floor != "removed":

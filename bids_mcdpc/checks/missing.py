@@ -53,6 +53,9 @@ def _terms(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, np.ndarray
     rows = [(np.ones_like(b), 0, 3), (b, -decay, decay), (b**2, 0, decay / 4)]
     rows += [((b * acquisition.bdelta) ** 2, 0, decay / 4)]
     rows += [(shape[:, i, j], 0, decay) for i, j in zip(*np.triu_indices(3), strict=True)]
+    if acquisition.spectra is not None:
+        rise = np.log1p(acquisition.rms_frequency)
+        rows += [(b * (rise - np.average(rise, weights=b + 1e-9)), 0, decay / 2)]
     if acquisition.te is not None and np.ptp(acquisition.te):
         te = acquisition.te - acquisition.te.min()
         rows += [(te, -14, 10), (te * b, 0, 3)]

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
-from bids_mcdpc.physics.relaxation import frequency_band
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.core.quantities import BINS, MapKey
 from bids_mcdpc.core.settings import Settings
@@ -15,6 +14,7 @@ from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.voxels import Maps, Solutions, Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, ddelta, diso
+from bids_mcdpc.physics.relaxation import frequency_band
 
 _TOUCHING = 1.05  # a value within this factor of an edge lies at it
 _FREE = 1.5  # µm²/ms: from this Diso, an isotropic component is water, which relaxes slowly

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bids_mcdpc.physics.relaxation import frequency_band
 from bids_mcdpc.checks.ranges import Advice, advise, piled_up
 from bids_mcdpc.checks.stored_values import numbered
 from bids_mcdpc.core.findings import Finding
@@ -18,6 +17,7 @@ from bids_mcdpc.numerics.simd import aligned_zeros
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Calibration
+from bids_mcdpc.physics.relaxation import frequency_band
 
 # A residual counts if it passes the sum of three allowances.
 _DRIFT, _SERIES_DRIFT = 0.05, 0.03  # of the signal, in a volume or shell and in a series

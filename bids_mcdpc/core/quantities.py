@@ -89,8 +89,8 @@ _ROWS = (
     Quantity("r1", "mean", "longitudinal relaxation rate R1", "1/s", needs="r1", tags=("T1",)),
     _time("t1", "mean", "longitudinal relaxation time T1", "T1"),
 
-    Quantity("disoslope", "slope", "change of Diso with frequency", _SLOPE, "Slope of Diso", "magma",
-             "frequency", ("Diso", "slope"), signed=True),
+    Quantity("disoslope", "slope", "change of Diso with frequency", _SLOPE, "Slope of Diso",
+             "magma", "frequency", ("Diso", "slope"), signed=True),
     Quantity("ddelta2slope", "slope", "change of DΔ² with frequency", "1/Hz", "Slope of DΔ²",
              "magma", "frequency", ("shape", "slope"), signed=True),
 

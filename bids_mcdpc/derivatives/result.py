@@ -237,6 +237,11 @@ class SavedFit(Fit):
         return self.having("dtd", of_kind("moment"))
 
     @property
+    def slopes(self) -> list[str]:
+        """The voxel's changes with frequency, where diffusion depends on it."""
+        return self.having("dtd", of_kind("slope"))
+
+    @property
     def pooled_measures(self) -> list[str]:
         """Those of ``pooled`` that have images."""
         return self.having("pooled", outputs.POOLED_QUANTITIES)

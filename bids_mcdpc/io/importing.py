@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -258,7 +258,7 @@ def _check(source: Source, warnings: list[Finding]) -> _Checked:
     for key, (value, option) in source.fields.items():
         sidecar.update({key: value}, f"{option} of {source.nifti}")
     if stored is not None:
-        stored = replace(stored, **dict.fromkeys(AXES) | read_times(sidecar, n))
+        stored = Acquisition(stored.btensors, spectra=stored.spectra, **read_times(sidecar, n))
         stored = with_stated_spectra(stored, sidecar) if stored.spectra is None else stored
         warnings += shape_warnings(sidecar, stored)
     else:

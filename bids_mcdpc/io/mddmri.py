@@ -20,7 +20,20 @@ from bids_mcdpc.io.images import Header, bvec_to_scanner, check_size, require_gr
 from bids_mcdpc.io.text import require_file
 from bids_mcdpc.method.voxels import Solutions
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, WEIGHT
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIAL_RATE,
+    AXIS,
+    D0,
+    FIELDS,
+    N_FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    RADIAL_RATE,
+    WEIGHT,
+    field_count,
+)
 from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.physics.spectra import FREQUENCIES, on_grid
 
@@ -83,8 +96,10 @@ def read_xps(path: Path) -> tuple[Acquisition, dict[str, Any]]:
             "in s/m²."
         ) from error
     if spectra is not None:
-        acquisition = with_spectra(acquisition, spectra[1], f"{path}: {spectra[0]} does not go with xps.bt.")
-    elif np.isfinite(hertz := _frequencies(path, xps, 1e9 * acquisition.b)).any():
+        acquisition = with_spectra(
+            acquisition, spectra[1], f"{path}: {spectra[0]} does not go with xps.bt."
+        )
+    if np.isfinite(hertz := _frequencies(path, xps, acquisition)).any():
         fields[FREQUENCY] = [
             round(value, 2) if np.isfinite(value) else None for value in hertz.tolist()
         ]
@@ -137,8 +152,14 @@ def _from_waveforms(field: Callable[[str], np.ndarray]) -> Acquisition:
     """Each has a row of samples for each volume. The times may be one row for all."""
     *axes, times = (np.atleast_2d(field(f"gwf_{axis}")) for axis in "xyzt")
     shapes = [own.shape for own in (*axes, times)]
-    if len(set(shapes[:3])) > 1 or shapes[3] not in (shapes[0], (1, shapes[0][1])) or times.size < 2:
-        raise ValueError(f"gwf_x, gwf_y, gwf_z and gwf_t have the shapes {shapes}; give (volumes, samples)")
+    if (
+        len(set(shapes[:3])) > 1
+        or shapes[3] not in (shapes[0], (1, shapes[0][1]))
+        or times.size < 2
+    ):
+        raise ValueError(
+            f"gwf_x, gwf_y, gwf_z and gwf_t have the shapes {shapes}; give (volumes, samples)"
+        )
     steps = np.diff(times, axis=1)
     if not np.allclose(steps, steps[:, :1], rtol=0.01, atol=0):
         raise ValueError("The times of gwf_t are not evenly spaced")
@@ -176,16 +197,16 @@ def _from_axes(path: Path, xps: dict[str, Any]) -> np.ndarray:
         raise missing from error
 
 
-def _frequencies(path: Path, xps: dict[str, Any], b: np.ndarray) -> np.ndarray:
+def _frequencies(path: Path, xps: dict[str, Any], acquisition: Acquisition) -> np.ndarray:
     """Each volume's root mean square frequency in Hz, or NaN: 2πf = √(∫ ω² b(ω) dω / b).
 
     rmsomega is that root in rad/s. The integral is the trace of mt, which md-dmri itself calls
     gwf_spectral_M1.
     """
-    n = len(b)
+    n, b = len(acquisition), 1e9 * acquisition.b
     key = next((key for key in _MOMENTS if _numbers(path, xps, key).any()), None)
     if key is None:
-        return np.full(n, np.nan)
+        return np.where(b > 0, acquisition.rms_frequency, np.nan)
     values = _numbers(path, xps, key)
     try:
         with np.errstate(all="ignore"):
@@ -214,9 +235,11 @@ def _times(path: Path, xps: dict[str, Any], key: str, kind: str, n: int) -> np.n
 # --- One bootstrap solution of md-dmri: an mfs.mat.
 #
 # ``mfs.m[x, y, z]`` holds a count, then per component D∥ and D⊥ in m²/s, θ, φ, none to two rates
-# and the weight. The file does not say how many rates there are, or which.
+# and the weight. The file does not say how many rates there are, or which. Methods such as dtod and
+# dtor1r2d have D0 in m²/s, and Γ∥ and Γ⊥ in rad/s, before their rates, of which R1 is the first.
 
 _WITHOUT_RATES = 5
+_OF_FREQUENCY = (D0, AXIAL_RATE, RADIAL_RATE)
 _LARGEST_SI_D = 1e-6  # m²/s
 _DISTINCT = 2.0  # the ratio of two rates' medians from which the larger is surely R2
 _SAMPLE = 5000  # voxels from which a file's layout is told
@@ -231,16 +254,20 @@ class Mfs:
     rotation: np.ndarray
 
     def rate_columns(self, dimensions: Dimensions) -> tuple[int, ...]:
-        """Where the file's rates go among a component's fields."""
+        """The fields of a component that the file holds between its angles and its weight."""
         fitted = np.argwhere(self.m[..., 0] > 0)
         rows = self.m[*fitted[:: max(1, len(fitted) // _SAMPLE)].T]
         n_rates = self._stride(rows) - _WITHOUT_RATES
-        if n_rates != sum(dimensions):
+        spectral = n_rates >= len(_OF_FREQUENCY)
+        n_rates -= spectral * len(_OF_FREQUENCY)
+        if n_rates != sum(dimensions.rates):
             raise InputError(
                 f"{self.path} has {n_rates} relaxation rates a component, but {dimensions.label} "
                 "is being fitted. Check that the solutions and the echo and repetition times "
                 "belong to this scan, or set --dimensions to what md-dmri fitted."
             )
+        if spectral:
+            return _OF_FREQUENCY + (R1,) * dimensions.r1 + (R2,) * dimensions.r2
         if n_rates < 2:
             return (R2,) * dimensions.r2 + (R1,) * dimensions.r1
         first, second = np.median(rows[:, 5:7], axis=0)
@@ -255,24 +282,28 @@ class Mfs:
         )
 
     def components(self, mask: np.ndarray, rates: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The count in each voxel of the mask, and all their components (total, 8) in a row."""
+        """The count in each voxel of the mask, and all their components (total, fields)."""
         rows = self.m[mask]
         stride = _WITHOUT_RATES + len(rates)
         most = (rows.shape[1] - 1) // stride
         table = rows[:, 1 : 1 + most * stride].reshape(len(rows), most, stride)
         used = (np.arange(most) < rows[:, :1]) & (table[..., -1] > 0) & np.isfinite(table).all(2)
         found = table[used].astype(float)
-        if np.any(found[:, :2] > _LARGEST_SI_D) or np.any(found[:, :2] < 0):
+        diffusivities = found[:, [0, 1, 4] if D0 in rates else [0, 1]]
+        if np.any(diffusivities > _LARGEST_SI_D) or np.any(diffusivities < 0):
             raise InputError(
                 f"{self.path}: mfs.m does not hold diffusivities in m²/s where they belong. Give "
-                "the solutions of one md-dmri method, such as dtd, dtr2d, dtr1d or dtr2r1d."
+                "the solutions of one md-dmri method, such as dtd, dtr2d, dtr1d, dtr2r1d or "
+                "dtor1r2d."
             )
         theta, phi = found[:, 2], found[:, 3]
         axes = [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
-        components = np.zeros((len(found), N_FIELDS), np.float32)
+        components = np.zeros((len(found), len(FIELDS) if D0 in rates else N_FIELDS), np.float32)
         components[:, [AXIAL, RADIAL]] = 1e9 * found[:, :2]
         components[:, AXIS] = (self.rotation @ axes).T
         components[:, [*rates, WEIGHT]] = found[:, 4:]
+        components[:, D0:AXIAL_RATE] *= 1e9
+        components[:, AXIAL_RATE:] = np.abs(components[:, AXIAL_RATE:])
         return used.sum(axis=1), components
 
     def _stride(self, rows: np.ndarray) -> int:
@@ -280,7 +311,7 @@ class Mfs:
         if not len(rows):
             raise InputError(f"{self.path} has no fitted voxel. Give a finished inversion.")
         values, index = np.nan_to_num(rows[:, 1:]), np.arange(rows.shape[1] - 1)
-        for stride in range(_WITHOUT_RATES, _WITHOUT_RATES + 3):
+        for stride in range(_WITHOUT_RATES, _WITHOUT_RATES + len(_OF_FREQUENCY) + 3):
             inside = index < stride * rows[:, :1]
             diffusivities = values[inside & (index % stride < 2)]
             sound = np.all((diffusivities >= 0) & (diffusivities <= _LARGEST_SI_D))
@@ -288,7 +319,7 @@ class Mfs:
                 return stride
         raise InputError(
             f"{self.path}: mfs.m is not laid out as a count and its components. Give the solutions "
-            "of md-dmri's dtd, dtr2d, dtr1d, dtr2r1d or dtr1r2d."
+            "of md-dmri's dtd, dtr2d, dtr1d, dtr2r1d, dtr1r2d, dtod or dtor1r2d."
         )
 
 
@@ -381,7 +412,9 @@ def open_solutions(path: Path, scan: Scan | Header, dimensions: Dimensions) -> M
     """List the files, and check by the first that they can belong to the scan."""
     files = _files(path)
     rates = read_mfs(files[0], scan.shape, scan.affine).rate_columns(dimensions)
-    return MdDmriSolutions(files, scan.shape, scan.affine, dimensions, rates)
+    return MdDmriSolutions(
+        files, scan.shape, scan.affine, dimensions._replace(frequency=D0 in rates), rates
+    )
 
 
 def read_unpacked(folder: Path, indices: np.ndarray) -> Solutions:
@@ -394,13 +427,14 @@ def read_unpacked(folder: Path, indices: np.ndarray) -> Solutions:
     if not np.array_equal(voxels[rows], indices):
         raise ValueError(f"{folder} was unpacked for another mask")
     starts = np.load(folder / "starts.npy", mmap_mode="r")
-    store = np.memmap(folder / "components.f32", "<f4", "r").reshape(-1, N_FIELDS)
+    dimensions = Dimensions(*facts["dimensions"])
+    store = np.memmap(folder / "components.f32", "<f4", "r").reshape(-1, field_count(dimensions))
     cells = rows[:, None] + len(voxels) * np.arange(facts["solutions"])
     positions = starts[cells][..., None] + np.arange(facts["most"])
     used = positions < starts[cells + 1][..., None]
-    components = np.zeros((*used.shape, N_FIELDS), np.float32)
+    components = np.zeros((*used.shape, store.shape[1]), np.float32)
     components[used] = store[positions[used]]
-    return Solutions(components, Dimensions(*facts["dimensions"]))
+    return Solutions(components, dimensions)
 
 
 def read_solutions(path: Path, affine: np.ndarray, dimensions: Dimensions) -> Solutions:
@@ -410,7 +444,8 @@ def read_solutions(path: Path, affine: np.ndarray, dimensions: Dimensions) -> So
     parts = [mfs.components(np.ones(mfs.m.shape[:3], bool), rates) for mfs in loaded]
     counts = np.array([count for count, _ in parts])
     used = np.arange(counts.max()) < counts[..., None]
-    components = np.zeros((*used.shape, N_FIELDS), np.float32)
+    dimensions = dimensions._replace(frequency=D0 in rates)
+    components = np.zeros((*used.shape, field_count(dimensions)), np.float32)
     components[used] = np.concatenate([found for _, found in parts])
     return Solutions(np.ascontiguousarray(components.swapaxes(0, 1)), dimensions)
 

@@ -74,7 +74,12 @@ def voxel_fibres(
         if settings.method == "default" and own.any():
             tested.append((v, measurement, own))
         else:
-            yield v, _heaviest_first(_published(space, at_frequency(own, space.frequencies[0]), int(peaks[v])))
+            yield (
+                v,
+                _heaviest_first(
+                    _published(space, at_frequency(own, space.frequencies[0]), int(peaks[v]))
+                ),
+            )
     if tested:
         rows, *given = zip(*tested, strict=True)
         yield from zip(rows, map(_heaviest_first, _tested(space, *given)), strict=True)

@@ -8,18 +8,40 @@ is then that of the tensor which fits the signal.
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from bids_mcdpc.core.quantities import of_kind
+from bids_mcdpc.method.moment_prior import (
+    DDELTA,
+    DISO,
+    DRAWS,
+    GAMMA,
+    R1_GRID,
+    R2_GRID,
+    PriorDraws,
+    draw_spectra,
+    draw_voxels,
+)
 from bids_mcdpc.method.tissue.signal import SNR, shortest_echo
 from bids_mcdpc.numerics.probability import QUARTILE
 from bids_mcdpc.physics.acquisition import B_ZERO
-from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, WEIGHT, ddelta, diso, eigenvalues
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIS,
+    N_FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    WEIGHT,
+    ddelta,
+    diso,
+    eigenvalues,
+)
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.spectra import OMEGAS, lorentzian
+from bids_mcdpc.physics.spectra import lorentzian
 
 # --- The measures of q-space trajectory imaging (Westin et al., NeuroImage 2016).
 #
@@ -46,108 +68,6 @@ def measures(
     macro = 2 * np.sum(shares * diso * ddelta * order, axis=-1) ** 2
     fa, ufa = np.sqrt(1.5 * macro / (macro + md**2)), np.sqrt(1.5 * micro / (micro + square))
     return np.stack([fa, ufa, 3 * (square / md**2 - 1), 1.2 * micro / md**2], axis=-1)
-
-
-# --- The prior: a voxel holds up to four tensors, and free water.
-#
-# Barriers can only slow water down. So each diffusivity is a share of the voxel's intrinsic one,
-# and thin tensors have a low Diso. Diffusivities are in µm²/ms and rates in 1/s.
-
-DRAWS = 2**15
-
-# Values lie on grids, so that their signals are computed once.
-DISO = np.geomspace(0.02, 3.4, 128)
-DDELTA = np.linspace(-0.5, 1, 31)
-R2_GRID = np.geomspace(0.2, 200, 128)
-R1_GRID = np.geomspace(0.05, 10, 128)
-
-# How often a voxel holds: sticks, a prolate tensor, a round one, one of any shape, and water.
-_WITH_FIBRES, _WITHOUT = (0.85, 0.7, 0.3, 0.1, 0.25), (0, 0, 0.8, 0.6, 0.5)
-_FIBROUS, _IN_VIVO = 0.8, 0.8  # shares of the voxels
-
-
-class PriorDraws(NamedTuple):
-    """Each field is (draws, tensors). Those from ``diso`` to ``r1`` are places on the grids."""
-
-    shares: np.ndarray
-    order: np.ndarray
-    diso: np.ndarray
-    ddelta: np.ndarray
-    r2: np.ndarray
-    r1: np.ndarray
-    intrinsic: np.ndarray
-
-
-@cache
-def draw_voxels() -> PriorDraws:
-    """Always the same ones, so the seed of a run does not move them."""
-    rng, one = np.random.default_rng(0), (DRAWS, 1)
-    fibrous, in_vivo = rng.random(one) < _FIBROUS, rng.random(one) < _IN_VIVO
-    present = rng.random((DRAWS, 5)) < np.where(fibrous, _WITH_FIBRES, _WITHOUT)
-    present[:, 2] |= ~present[:, :4].any(axis=1)
-    tissue = rng.gamma(2, size=(DRAWS, 4)) * present[:, :4]
-    water = rng.beta(0.5, 2, one) * present[:, 4:]
-    shares = np.hstack([(1 - water) * tissue / tissue.sum(axis=1, keepdims=True), water])
-
-    intrinsic = np.where(in_vivo, rng.uniform(2, 3, one), 0.3 * (2 / 0.3) ** rng.random(one))
-    fluid = np.where(in_vivo, rng.normal(3, 0.1, one), rng.uniform(1.8, 3, one))
-    fastest = intrinsic * rng.beta((16, 7, 2, 1), (4, 3, 2, 1), (DRAWS, 4))
-    fastest = np.hstack([fastest, fluid])
-    slowest = fastest * [0, 1, 1, 1, 1]
-    slowest[:, 1] *= rng.beta(1.5, 1.5, DRAWS)
-    slowest[:, 3] *= np.where(fibrous[:, 0], rng.random(DRAWS), 1)
-    flat = (np.arange(5) == 3) & (rng.random(one) < 0.5)
-    axial, radial = np.where(flat, slowest, fastest), np.where(flat, fastest, slowest)
-    diso = (axial + 2 * radial) / 3
-
-    def rates(median: float, of_voxel: float, of_tensor: float, of_water: float) -> np.ndarray:
-        logs = rng.normal(0, of_voxel, one) + rng.normal(0, of_tensor, (DRAWS, 4))
-        return np.hstack([median * np.exp(logs), of_water * np.exp(rng.normal(0, of_voxel, one))])
-
-    order = np.maximum(rng.uniform(-0.2, 1, one), 0) * rng.normal(1, 0.25, (DRAWS, 5))
-    return PriorDraws(
-        shares.astype(np.float32),
-        (np.minimum(order, 1) * np.where(flat, -1, 1)).astype(np.float32),
-        _places(DISO, diso),
-        _places(DDELTA, (axial - radial) / (3 * diso)),
-        _places(R2_GRID, rates(13, 0.7, 0.3, of_water=1.5)),
-        _places(R1_GRID, rates(0.9, 0.6, 0.25, of_water=0.3)),
-        np.hstack([intrinsic.repeat(4, axis=1), fluid]),
-    )
-
-
-# Where diffusion depends on frequency, those are its values at ω = 0. From there a diffusivity may
-# rise as a Lorentzian with Γ = D0 (2 / R)²: up to the intrinsic D0 between closed walls, and else
-# some of the way. The sticks' walls are closed, and the round tensor may be closed cells. Sizes
-# matter, as cylinders of all directions and of a cell's radius give the signal of round cells.
-
-GAMMA = np.append(np.geomspace(8, 1e5, 127), 1e9)  # rad/s; the last one does not rise
-_RESTRICTED, _CLOSED = 0.75, 0.5  # shares of the voxels, and of their round tensors
-_AXONS, _CELLS = (0.5, 3), (2, 12)  # ranges of R in µm
-_RADII = np.array([(_CELLS, _AXONS)] * 2 + [(_CELLS, _CELLS)] * 3)  # along and across each tensor
-_RISING = (0.5, 0.5, 0.5, 0.5, 0)  # how often each tensor's diffusivities do
-
-
-@cache
-def draw_spectra() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """D∥ and D⊥ at ω = 0, by how much they rise, and their Γ's places: each (draws, tensors, 2)."""
-    rng, draws = np.random.default_rng(1), draw_voxels()
-    size, shape, d0 = DISO[draws.diso], DDELTA[draws.ddelta], draws.intrinsic[..., None]
-    still = np.stack([size * (1 + 2 * shape), size * (1 - shape)], axis=-1)
-    chance, extent, place = rng.random((3, *still.shape))
-    for own in (chance, extent, place):
-        own[..., 1] = np.where(np.abs(shape) < 1e-6, own[..., 0], own[..., 1])
-    restricted = rng.random((DRAWS, 1, 1)) < _RESTRICTED
-    rising = restricted & (chance < np.c_[list(_RISING)])
-    closed = restricted[:, 0, 0] & (rng.random(DRAWS) < _CLOSED)
-    still[closed, 2], rising[closed, 2], extent[closed, 2], extent[:, 0, 1] = DISO[0], True, 1, 1
-    radii = _RADII[..., 0] * (_RADII[..., 1] / _RADII[..., 0]) ** place
-    places = np.where(rising, _places(GAMMA, 1000 * d0 * (2 / radii) ** 2), len(GAMMA) - 1)
-    return still.astype(np.float32), (extent * np.maximum(d0 - still, 0)).astype(np.float32), places
-
-
-def _places(grid: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.searchsorted((grid[1:] + grid[:-1]) / 2, values).astype(np.int16)
 
 
 # --- A signal's spherical harmonics of degrees 0 and 2, shell by shell.
@@ -262,14 +182,20 @@ class Shells:
 # Along the eigenvectors of Cxx all of that is diagonal, so any σ costs the same.
 
 _HALVINGS = 7
+_STRATA = 4
 
 
 class Mixture:
     def __init__(
         self, features: np.ndarray, values: np.ndarray, cells: np.ndarray | None = None
     ) -> None:
-        """From draws (draws, features) and (draws, values), whose number is a power of 2."""
-        self.cells = cells = _cells(features) if cells is None else cells
+        """From draws (draws, features) and (draws, values), whose number is a power of 2.
+
+        ``cells`` has rows of draws that no cell may mix.
+        """
+        self.cells = cells = _cells(
+            features, np.arange(len(features))[None] if cells is None else cells
+        )
         x, y = features[cells].astype(float), values[cells]
         centres, self._means = x.mean(axis=1), y.mean(axis=1)
         x, y, size = x - centres[:, None], y - self._means[:, None], cells.shape[1]
@@ -300,10 +226,9 @@ class Mixture:
         return mean, np.sqrt(np.maximum(variance, 0))
 
 
-def _cells(features: np.ndarray) -> np.ndarray:
+def _cells(features: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Rows (cells, draws in each). Each cell is halved again and again, across its longest axis."""
-    cells = np.arange(len(features))[None]
-    for _ in range(_HALVINGS):
+    while len(cells) < 2**_HALVINGS:
         x = features[cells]
         x -= x.mean(axis=1, keepdims=True)
         longest = np.linalg.eigh(np.swapaxes(x, 1, 2) @ x)[1][..., -1:]
@@ -326,12 +251,14 @@ def _cells(features: np.ndarray) -> np.ndarray:
 _MD, _VI, _VA, _R2, _R1 = 0.9, 0.1, 0.2, 12.5, 1.0
 _UNKNOWN = 100.0  # the SD of a term of which nothing is assumed
 _OF_FIBRES = 0.2  # the SD of each harmonic of a voxel's MD, and of its V
+_BY_FREQUENCY = 0.2  # likewise of the change in V with the logarithm of frequency, as in cells
 _SPARED = 2  # the weighted volumes that tell most do not count, as an artefact could be in them
 
 # The changes that a protocol should show.
 _OF_V = 0.3 * _MD**2 / 3  # a kurtosis of 0.3
 _OF_VA = 0.4 * _MD**2 * 0.4**2 / (1.5 - 0.4**2)  # from round cells to a µFA of 0.4
 _OF_RATE = 0.06  # of itself
+_OF_RISE = 0.1 * _MD  # over the band of frequencies
 _OF_CURVE = 0.1  # of the span of the relaxation's weighting, halfway along it
 
 LOW_B = 0.3
@@ -377,10 +304,18 @@ class Information:
         others = [apart, flow, *self._unknown_rates()]
         return self._share(_OF_V * self._bend * ~self._low, others, measured)
 
-    def of_anisotropy(self) -> float:
-        """Of Va, which only the shapes tell from Vi."""
+    def of_anisotropy(self, hertz: np.ndarray | None = None) -> float:
+        """Of Va, which only the shapes tell from Vi. With ``hertz`` (n,), Vi may follow them."""
         others = [_UNKNOWN * self._bend, *self._unknown_rates()]
+        if hertz is not None:
+            others.append(_BY_FREQUENCY * self._bend * np.log(np.maximum(hertz, 1)))
         return self._share(_OF_VA * self._bend * self._shapes, others)
+
+    def of_rise(self, places: np.ndarray) -> float:
+        """Of MD with frequency, given each volume's place (n,) in the band, from 0 to 1."""
+        others = [self._bend, self._bend * self._shapes, *self._unknown_rates()]
+        others += map(self._uneven, self._rates.values())
+        return self._share(_OF_RISE * self._signal * self._slowed * places, others)
 
     def of_rate(self, name: str) -> float:
         """Of "r2" or "r1" at b = 1000 s/mm²."""
@@ -483,8 +418,13 @@ def _spectral_draws(shells: Shells, hertz: float) -> _Drawn:
     table = shells.rises(GAMMA).astype(np.float32)
 
     def kernels(rows: slice) -> np.ndarray:
-        found, (low, rise, place) = plain(rows), (a[rows][own[rows]] for a in (still, rises, places))
-        found[:, own[rows]] = shells.spectral_diffusion(low[..., None] + rise[..., None] * table[place])
+        found, (low, rise, place) = (
+            plain(rows),
+            (a[rows][own[rows]] for a in (still, rises, places)),
+        )
+        found[:, own[rows]] = shells.spectral_diffusion(
+            low[..., None] + rise[..., None] * table[place]
+        )
         return found
 
     axial, radial = np.moveaxis(still + rises * lorentzian(GAMMA, 2 * np.pi * hertz)[places], -1, 0)
@@ -500,7 +440,9 @@ class Estimator:
     def __init__(self, protocol: Protocol, hertz: float = 0) -> None:
         self.shells = shells = Shells(protocol)
         draws, spectral = draw_voxels(), protocol.dimensions.frequency
-        diffusion, sizes, shapes = _spectral_draws(shells, hertz) if spectral else _plain_draws(shells)
+        diffusion, sizes, shapes = (
+            _spectral_draws(shells, hertz) if spectral else _plain_draws(shells)
+        )
         transverse, longitudinal = shells.transverse(R2_GRID), shells.longitudinal(R1_GRID)
 
         def harmonics(start: int) -> np.ndarray:
@@ -519,7 +461,10 @@ class Estimator:
         self._features = [np.vstack(degree) for degree in zip(*features, strict=True)]
         values = np.maximum(measures(draws.shares, sizes, shapes, draws.order), 0)
         self._values = values ** (1 / _POWERS)
-        self._mixture = Mixture(np.hstack(self._features), self._values)
+        # Round cells lie so near to anisotropic tissue that one Gaussian must not span both.
+        by_ufa = np.argsort(values[:, NAMES.index("ufa")], kind="stable") if spectral else None
+        self._strata = None if by_ufa is None else by_ufa.reshape(_STRATA, -1)
+        self._mixture = Mixture(np.hstack(self._features), self._values, self._strata)
         self._information = Information(protocol)
         self._bend = self._information.of_bend()
         self._remaining = lru_cache(_PATTERNS)(self._with_gains)
@@ -539,7 +484,7 @@ class Estimator:
             bases.append(span @ turn)
             features.append(own @ (factor.T @ turn))
         scale = np.linalg.norm(features[0], axis=1, keepdims=True) + 1e-30
-        cells = self._mixture.cells if gains.all() else None
+        cells = self._mixture.cells if gains.all() else self._strata
         return bases, Mixture(np.hstack(features) / scale, self._values, cells)
 
     def estimate(

@@ -29,7 +29,19 @@ from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, recovery
 from bids_mcdpc.physics.spectra import lorentzian
 
 AXIAL, RADIAL, X, Y, Z, R2, R1, WEIGHT, D0, AXIAL_RATE, RADIAL_RATE = range(11)
-FIELDS = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight", "d0", "gamma_axial", "gamma_radial")
+FIELDS = (
+    "axial",
+    "radial",
+    "x",
+    "y",
+    "z",
+    "r2",
+    "r1",
+    "weight",
+    "d0",
+    "gamma_axial",
+    "gamma_radial",
+)
 N_FIELDS = WEIGHT + 1
 """Of a plain component."""
 AXIS = slice(X, Z + 1)
@@ -48,16 +60,30 @@ def field_count(dimensions: Dimensions) -> int:
 
 
 def eigenvalues(components: np.ndarray, rises: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """D∥ and D⊥ (..., 2, k) of components (..., 11), where ``rises`` takes Γ (...) to Λ (..., k)."""
+    """D∥ and D⊥ (..., 2, k) of components (..., 11). ``rises`` takes Γ (...) to Λ (..., k)."""
     still = components[..., [AXIAL, RADIAL], None]
     return still + (components[..., [D0], None] - still) * rises(components[..., AXIAL_RATE:])
+
+
+def with_random_rises(
+    components: np.ndarray, acquisition: Acquisition, rng: np.random.Generator
+) -> np.ndarray:
+    """Plain components (..., 8) with the rises that tissue may have, if spectra would show them."""
+    if acquisition.spectra is None:
+        return components
+    fastest = components[..., [AXIAL, RADIAL]].max(axis=-1, keepdims=True)
+    rates = 10 ** rng.uniform(2, 5, (*components.shape[:-1], 2))
+    return np.concatenate([components, fastest * rng.uniform(1, 2, fastest.shape), rates], axis=-1)
 
 
 def at_frequency(components: np.ndarray, hertz: float) -> np.ndarray:
     """Components (..., 8) with their diffusivities at a frequency. Plain ones stay as they are."""
     if components.shape[-1] == N_FIELDS:
         return components
-    plain, omega = components[..., :N_FIELDS].copy(), np.full(1, 2 * np.pi * hertz, components.dtype)
+    plain, omega = (
+        components[..., :N_FIELDS].copy(),
+        np.full(1, 2 * np.pi * hertz, components.dtype),
+    )
     plain[..., [AXIAL, RADIAL]] = eigenvalues(components, partial(lorentzian, omega=omega))[..., 0]
     return plain
 

@@ -6,12 +6,23 @@ A *design* holds the terms of a protocol as float32 rows. ``components.decays`` 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, padded, store
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, AXIAL_RATE, D0, N_FIELDS, R1, R2, RADIAL, RADIAL_RATE, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIAL_RATE,
+    D0,
+    N_FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    WEIGHT,
+    X,
+    Y,
+    Z,
+)
 from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, steady_state
 from bids_mcdpc.physics.spectra import lorentzian, passed
 

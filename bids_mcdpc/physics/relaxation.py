@@ -144,12 +144,9 @@ def _tied(te: np.ndarray, recovered: np.ndarray) -> bool:
     return bool(np.ptp(unexplained) < MIN_RECOVERY_SPAN / 2)
 
 
-def frequency_band(acquisition: Acquisition, hertz: np.ndarray | None = None) -> np.ndarray:
-    """The lowest and highest of the weighted volumes' frequencies, to two digits; NaN if unknown.
-
-    ``hertz`` (n,) stands in for the spectra's root mean square frequencies.
-    """
-    hertz = acquisition.rms_frequency if hertz is None else hertz
+def frequency_band(acquisition: Acquisition) -> np.ndarray:
+    """The ends of the weighted volumes' frequencies, to two digits; NaN if unknown."""
+    hertz = acquisition.rms_frequency
     known = np.sort(hertz[(acquisition.b > _WEIGHTED) & np.isfinite(hertz)])
     spared = _SPARED * (len(known) > 10 * _SPARED)
     ends = known[[spared, -1 - spared]] if len(known) else [np.nan] * 2
@@ -170,7 +167,9 @@ def _choose_frequency(acquisition: Acquisition, requested: str) -> tuple[bool, s
     low, high = band = frequency_band(acquisition)
     if requested == "on" and not low < high:
         lack = "there are no spectra" if acquisition.spectra is None else "all have one frequency"
-        raise ValueError(f"Cannot fit D(ω) of the waveforms: {lack}. Set frequency_dependence to 'auto'")
+        raise ValueError(
+            f"Cannot fit D(ω) of the waveforms: {lack}. Set frequency_dependence to 'auto'"
+        )
     chosen = is_wide(band) if requested == "auto" else requested == "on"
     why = f"D(ω) needs {MIN_HERTZ_SPAN:g} Hz and {MIN_HERTZ_SHARE:.0%}"
     why = why if requested == "auto" else f"D(ω) is {requested}, as requested"

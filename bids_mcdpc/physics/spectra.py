@@ -83,7 +83,7 @@ def of_waveforms(gradients: ArrayLike, dt: ArrayLike) -> np.ndarray:
     for step in np.unique(steps):
         shares = _shares(np.fft.rfftfreq(length, step))
         shares[:, 1:-1] *= 2  # for the negative frequencies
-        for volume in np.flatnonzero(np.broadcast_to(steps, len(g)) == step):
+        for volume in np.flatnonzero(np.broadcast_to(steps, len(g)) == step).tolist():
             q = np.fft.rfft(_dephasing(g[volume], step, volume), length, axis=0)
             products = np.real(q[:, :, None] * q[:, None].conj()).reshape(-1, 9)
             spectra[volume] = 1e-9 * step / length * (shares @ products)
@@ -126,7 +126,7 @@ def _cylinder_roots() -> np.ndarray:
 def across_cylinder(rate: ArrayLike, omega: ArrayLike = OMEGAS) -> np.ndarray:
     """D⊥(ω) / D0 = Σ 2 / (μ² - 1) Λ(ω; μ² D0 / R²) over the zeros μ of J₁′, for rates D0 / R²."""
     squares = _cylinder_roots() ** 2
-    return sum(2 / (mu2 - 1) * lorentzian(mu2 * np.asarray(rate), omega) for mu2 in squares)
+    return np.tensordot(2 / (squares - 1), lorentzian(np.multiply.outer(squares, rate), omega), 1)
 
 
 def around_cells(omega: ArrayLike = OMEGAS) -> np.ndarray:

@@ -175,7 +175,9 @@ def _placement(
 
 def _job(dwi: Dwi, settings: Settings) -> Job:
     record = Record(subject="", prefix="the data", folder="", software_commit=None)
-    dimensions = choose_dimensions(dwi.acquisition, settings.dimensions, settings.frequency_dependence)[0]
+    dimensions = choose_dimensions(
+        dwi.acquisition, settings.dimensions, settings.frequency_dependence
+    )[0]
     settings = with_frequencies(dwi.acquisition, dimensions, settings)
     return Job(dwi, with_possible_pulses(dwi.acquisition, settings), dimensions, record)
 

@@ -16,7 +16,7 @@ from bids_mcdpc.derivatives.solutions import SavedSolutions
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.mddmri import MdDmriSolutions
 from bids_mcdpc.method.dwi import Dwi
-from bids_mcdpc.physics.components import N_FIELDS
+from bids_mcdpc.physics.components import field_count
 from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.pipeline.store import MemoryStore, Store
 
@@ -27,6 +27,7 @@ PROCESS_GB = 0.3
 _CHUNK_SECONDS = 4  # about the most work that an interruption costs each process
 _CHUNK_VOXELS = 64
 _CHUNK_GB = 0.01
+_SPECTRA_BYTES = 7000  # of a volume, in a voxel that has its own gradients
 _WORKING_COPIES = 12  # of a chunk's solutions, while they are summarised
 
 
@@ -120,6 +121,7 @@ class Job:
     def voxel_seconds(self) -> float:
         """The whole fit of one voxel on one core."""
         volumes, solutions = len(self.given.acquisition) / 686, self.settings.n_bootstraps / 96
+        volumes *= 1 + self.dimensions.frequency
         if self.settings.method == "published":
             return 0.4 * (0.2 + 0.8 * volumes) * solutions
         return 0.0055 * (1 + volumes) * (0.8 + 0.2 * solutions)
@@ -127,7 +129,12 @@ class Job:
     def solutions_gb(self, voxels: int) -> float:
         """With padding, as in memory. On disk they take less."""
         return (
-            voxels * self.settings.n_bootstraps * self.settings.max_components * N_FIELDS * 4 / GB
+            voxels
+            * self.settings.n_bootstraps
+            * self.settings.max_components
+            * field_count(self.dimensions)
+            * 4
+            / GB
         )
 
     @property
@@ -138,7 +145,9 @@ class Job:
     @property
     def chunk_gb(self) -> float:
         """A process that works through chunks."""
-        return PROCESS_GB + _WORKING_COPIES * self.solutions_gb(self.largest_chunk)
+        own = _SPECTRA_BYTES * len(self.given.acquisition) * self.dimensions.frequency / GB
+        own *= self.largest_chunk
+        return PROCESS_GB + _WORKING_COPIES * self.solutions_gb(self.largest_chunk) + own
 
 
 @dataclass(frozen=True, eq=False)

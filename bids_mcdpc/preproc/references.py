@@ -2,7 +2,7 @@
 
 Nilsson et al. (2015) register strongly weighted volumes to images that they extrapolate from
 weakly weighted ones. Here the extrapolation is the best linear predictor over a population of
-plausible voxels, so it follows b, shape, direction, TE, TR and TI, and respects partial volume.
+plausible voxels, so it follows each volume's encoding and times, and respects partial volume.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,16 @@ from scipy import ndimage
 
 from bids_mcdpc.numerics.probability import MAD_TO_SD
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
-from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, WEIGHT
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIS,
+    N_FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    WEIGHT,
+    with_random_rises,
+)
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import Dimensions, Pulses, can_be_spin_echo
 from bids_mcdpc.preproc.mask import brain_mask
@@ -147,6 +156,7 @@ def plausible_signals(acquisition: Acquisition) -> np.ndarray:
     axes = rng.normal(size=(*components.shape[:2], 3))
     components[..., AXIS] = axes / np.linalg.norm(axes, axis=-1, keepdims=True)
     components[..., WEIGHT] = rng.dirichlet([row[-1] for row in _COMPARTMENTS], _VOXELS)
+    components = with_random_rises(components, acquisition, rng)
     signals = np.empty((_VOXELS, len(acquisition)))
     for first in range(_SCANNERS):
         pulses = Pulses(can_be_spin_echo(acquisition), rng.uniform(*_B1), rng.uniform(*_EFFICIENCY))

@@ -42,7 +42,8 @@ class ProtocolKind:
         times = (acquisition.times.get(name, unknown) for name in AXES)
         columns = [acquisition.b, acquisition.bdelta, *times]
         columns += [saturation_recovery(sequence, len(acquisition)).astype(float)]
-        columns += [encoding_frequencies(sequence, len(acquisition))]
+        stated = encoding_frequencies(sequence, len(acquisition))
+        columns += [stated if acquisition.spectra is None else acquisition.rms_frequency]
         self._volumes = np.nan_to_num(np.column_stack(columns), nan=-1)
 
     def __eq__(self, other: object) -> bool:
@@ -76,7 +77,12 @@ def traits_of(scan: SavedFit, bundles: Mapping[str, Any]) -> dict[str, Any]:
     tesla = field_strength(scanner)
     if "R1" not in record.dimensions:
         settings.pop("pulses", None)
-    settings.pop("random_seed", None)
+    for name in (
+        "random_seed",
+        "frequency_dependence",
+        *["frequencies"] * (not record.frequencies),
+    ):
+        settings.pop(name, None)
     sizes = np.linalg.norm(scan.header.affine[:3, :3], axis=0)
     return {
         "the release": record.software_version,

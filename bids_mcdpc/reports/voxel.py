@@ -103,8 +103,8 @@ def _explain(job: Job, chunk: int, title: str) -> Explained:
     space = workspace_for(solutions, acquisition, job.settings)
     if not (found := dict(voxel_fibres(solutions, odf, voxel, space))):
         raise ValueError(f"{title} cannot be fitted: it has too few finite, positive values")
-    signals = voxel.signals[0], evidence.expected[0]
-    return Explained(*signals, acquisition, job.settings, solutions, odf, found[0], title)
+    signals, plain = (voxel.signals[0], evidence.expected[0]), solutions.at(space.frequencies)
+    return Explained(*signals, acquisition, job.settings, plain, odf, found[0], title)
 
 
 def explain_stored(scan: SavedFit, voxel: Sequence[int]) -> Explained:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,18 +14,23 @@ from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT
 from bids_mcdpc.simulate.protocols import spread_axes
 from bids_mcdpc.simulate.tissue import (
     SPIN_ECHO,
+    Bundle,
     PulseSequence,
     Tissue,
     add_noise,
     component,
     free_water,
     paper_crossing,
+    round_cells,
+    voxel_of,
     white_matter,
 )
 
 Shape = tuple[int, int, int]
 BUNDLE_T2 = (0.07, 0.1)
 """The T2 in s of the bundles along x and along y."""
+AXON_RADII, CELL_RADIUS = (0.5, 3.0), 6.0
+"""In µm, where there are walls."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +71,9 @@ class Phantom:
             signals[v] = add_noise(tissue.signal(acquisition, sequence), 1 / snr, rng)
         return signals.reshape(*self.shape, -1)
 
-    def truth(self, most: int = 4) -> Maps:
+    def truth(self, most: int = 4, frequencies: tuple[float, ...] = ()) -> Maps:
         """The true ``mcdpc`` maps, and ``sm`` with axons: a row a voxel, heaviest fibre first."""
-        truths = [tissue.truth() for tissue in self.tissues]
+        truths = [tissue.truth(frequencies) for tissue in self.tissues]
         maps = {MapKey("mcdpc", "count"): np.array([len(t["weight"]) for t in truths], np.float32)}
         for name, first in truths[0].items():
             table = np.zeros((len(truths), most, *first.shape[1:]), np.float32)
@@ -130,10 +136,22 @@ def bundles(shape: Shape, seed: int = 0) -> Phantom:
     return Phantom(shape, tissues)
 
 
+def walls(shape: Shape, seed: int = 0) -> Phantom:
+    """The same cross, of thin axons along x and wide ones along y, among round cells."""
+    frames = Rotation.from_rotvec([[0, 90, 0], [90, 0, 0]], degrees=True).as_matrix()
+    kinds: dict[tuple[Any, ...], Tissue] = {(): round_cells(CELL_RADIUS)}
+    for own in ((0,), (1,), (0, 1)):
+        tissue = voxel_of([Bundle()] * len(own), np.ones(len(own)), frames[list(own)])
+        kinds[own] = replace(tissue, radius=tuple(AXON_RADII[fibre] for fibre in own))
+    places = (np.argwhere(np.ones(shape)) + 0.5) / shape - 0.5
+    return Phantom(shape, [kinds[tuple(np.flatnonzero(abs(p[[1, 0]]) <= 0.25))] for p in places])
+
+
 PHANTOMS: dict[str, Callable[[Shape, int], Phantom]] = {
     "bundles": bundles,
     "crossings": crossings,
     "smooth": smooth,
+    "walls": walls,
     "white-matter": lambda shape, seed: Phantom(shape, RandomTissues(int(np.prod(shape)), seed)),
 }
 

@@ -1,7 +1,9 @@
 """Planning a study: the errors to expect from a protocol, and a protocol of a given length."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +41,22 @@ from bids_mcdpc.physics.components import (
 )
 from bids_mcdpc.physics.noise_floor import rice_derivative, rice_variance
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions, recovery, stated_frequencies
+from bids_mcdpc.physics.relaxation import (
+    Dimensions,
+    choose_dimensions,
+    recovery,
+    stated_frequencies,
+)
 from bids_mcdpc.pipeline.arrays import fit_voxels
-from bids_mcdpc.simulate.phantoms import CASES
+from bids_mcdpc.simulate.phantoms import AXON_RADII, CASES, CELL_RADIUS
 from bids_mcdpc.simulate.protocols import scan_order, spread_axes, spread_shells
-from bids_mcdpc.simulate.tissue import Tissue, crossing_frames, noisy_voxels, white_matter
+from bids_mcdpc.simulate.tissue import (
+    Tissue,
+    crossing_frames,
+    noisy_voxels,
+    round_cells,
+    white_matter,
+)
 
 # --- Fitted fibres beside the true ones.
 
@@ -54,7 +67,9 @@ MATCH_ANGLE = 25.0
 class Score:
     """Fitted maps beside the truth of their voxels. Per-fibre results cover the fibres found."""
 
-    def __init__(self, maps: Maps, tissues: Sequence[Tissue], frequencies: tuple[float, ...] = ()) -> None:
+    def __init__(
+        self, maps: Maps, tissues: Sequence[Tissue], frequencies: tuple[float, ...] = ()
+    ) -> None:
         self.maps, self.tissues = maps, tissues
         self._truths = [tissue.truth(frequencies) for tissue in tissues]
         counts = maps[MapKey("mcdpc", "count")].astype(int)
@@ -114,7 +129,9 @@ def score_tissue(
 ) -> Score:
     """Fit ``noisy_voxels`` of a tissue. The settings' seed draws those too."""
     voxels, tissues = noisy_voxels(tissue, acquisition, snr, count, settings.random_seed)
-    dimensions = choose_dimensions(acquisition, settings.dimensions, settings.frequency_dependence)[0]
+    dimensions = choose_dimensions(acquisition, settings.dimensions, settings.frequency_dependence)[
+        0
+    ]
     stated = stated_frequencies(acquisition, settings) if dimensions.frequency else ()
     return Score(fit_voxels(voxels, acquisition, settings), tissues, stated)
 
@@ -235,7 +252,7 @@ def white_matter_errors(
     acquisition: Acquisition, snr: float, count: int, settings: Settings
 ) -> Iterator[list[str]]:
     """The rows of a table, its header first, for one, two and three fibres of adult tissue."""
-    names = sm_names(choose_dimensions(acquisition, settings.dimensions)[0])
+    names = sm_names(choose_dimensions(acquisition, settings.dimensions, "off")[0])
     yield ["white matter", "count", "found", "axis", *names]
     for fibres in (1, 2, 3):
         score = score_tissue(partial(white_matter, count=fibres), acquisition, snr, count, settings)
@@ -251,6 +268,37 @@ def white_matter_errors(
             if name in bounds[0]:
                 row[-1] += f" ({_shown(name, np.median([each[name] for each in bounds]))})"
         yield row
+
+
+def wall_errors(
+    acquisition: Acquisition, snr: float, count: int, settings: Settings
+) -> Iterator[list[str]]:
+    """Likewise for what depends on frequency, in round cells and in axons of two widths."""
+    (low, high), cells = stated_frequencies(acquisition, settings), round_cells(CELL_RADIUS)
+    yield [f"{low:g} to {high:g} Hz", " radius", "", "", "value", "true", "median", "error"]
+    maps = score_tissue(cells, acquisition, snr, count, settings).maps
+    first, last = (diso(own) @ own[:, WEIGHT] for own in map(cells.components_at, (low, high)))
+    rows = [
+        ("round cells", CELL_RADIUS, name, true, maps[MapKey("dtd", name, "median")])
+        for name, true in (
+            ("ufa", 0),
+            ("diso", first),
+            ("disoslope", (last - first) / (high - low)),
+        )
+    ]
+    score = score_tissue(
+        lambda rng: replace(white_matter(rng, 2), radius=AXON_RADII),
+        acquisition,
+        snr,
+        count,
+        settings,
+    )
+    for fibre, name in product(np.unique(score.true_fibre), ("faxon", "dperp", "dperpslope")):
+        true, fitted = (own(name)[score.true_fibre == fibre] for own in (score.true, score.fitted))
+        rows.append(("crossing axons", AXON_RADII[fibre], name, true, fitted))
+    for title, radius, name, true, fitted in rows:
+        values = (f"{np.median(own):.2g}" for own in (true, fitted, np.abs(fitted - true)))
+        yield [title, f" {radius:g} µm", "", "", name, *values]
 
 
 def expected_errors(

@@ -78,9 +78,9 @@ _WAVEFORMS: dict[str, _Waveforms] = {
         (te, 3.0, 0.02, harmonics, counts)
         for te in (0.025, 0.06)
         for harmonics, counts in (
-            ((2,), {0: 3, **_STRONG}),
+            ((2,), {0.0: 3, **_STRONG}),
             ((6,), _STRONG),
-            ((3, 4, 5), {1000: 6, 2500: 10}),
+            ((3, 4, 5), {1000.0: 6, 2500.0: 10}),
         )
     ],
 }

@@ -17,7 +17,18 @@ from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, AXIS, R1, R2, RADIAL, WEIGHT, ddelta, decays, diso, spectral_exponent
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIS,
+    R1,
+    R2,
+    RADIAL,
+    WEIGHT,
+    ddelta,
+    decays,
+    diso,
+    spectral_exponent,
+)
 from bids_mcdpc.physics.relaxation import choose_dimensions
 from bids_mcdpc.physics.spectra import FREQUENCIES
 
@@ -173,7 +184,8 @@ class Tissue:
         if not (self.radius or self.cells):
             return signals.sum(axis=0)
         if acquisition.spectra is not None:
-            walls = spectral_exponent(components[:, AXIS], *self.rises(FREQUENCIES), acquisition)
+            axial, radial = self.rises(FREQUENCIES)
+            walls = spectral_exponent(components[:, AXIS], axial, radial, acquisition)
             return np.sum(signals * np.exp(-walls), axis=0)
         axes, inside = components[:, AXIS], components[:, [RADIAL]] == 0
         across = acquisition.b - np.einsum("ki,nij,kj->kn", axes, acquisition.btensors, axes)

@@ -10,7 +10,15 @@ import numpy as np
 
 from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.core.findings import Finding, InputError, Problems
-from bids_mcdpc.io.bids.sidecars import SHAPES, SPECTRA, SPECTRUM, SPECTRUM_HERTZ, TIMES, Sidecar, meant_field
+from bids_mcdpc.io.bids.sidecars import (
+    SHAPES,
+    SPECTRA,
+    SPECTRUM,
+    SPECTRUM_HERTZ,
+    TIMES,
+    Sidecar,
+    meant_field,
+)
 from bids_mcdpc.io.images import bvec_to_scanner
 from bids_mcdpc.io.text import parse_number, read_table
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
@@ -320,6 +328,18 @@ def with_stated_spectra(acquisition: Acquisition, sidecar: Sidecar) -> Acquisiti
         raise sidecar.error(SPECTRUM, f"or {SPECTRUM_HERTZ} is faulty. {error}.") from error
     source = f"{sidecar.origins[SPECTRUM]}: {SPECTRUM} does not go with the b-tensors."
     return with_spectra(acquisition, spectra, source)
+
+
+def drop_spectra(image: Path, sidecars: list[Sidecar]) -> list[Finding]:
+    """For an image that QSIPrep has turned, with its own sidecar and those of its sources."""
+    stated = any(sidecar.has(SPECTRUM) for sidecar in sidecars)
+    for sidecar in sidecars:
+        sidecar.values = {key: own for key, own in sidecar.values.items() if key not in SPECTRA}
+    text = (
+        f"{image}: QSIPrep has turned the image without its {SPECTRUM}, so diffusion is fitted as "
+        "if it did not depend on frequency. Give bids-mcdpc the raw dataset."
+    )
+    return [Finding("mixed-frequencies", text)] * stated
 
 
 def with_spectra(acquisition: Acquisition, spectra: np.ndarray, fault: str) -> Acquisition:

@@ -18,6 +18,7 @@ from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids import consistency
 from bids_mcdpc.io.bids.encoding import (
+    drop_spectra,
     is_axisymmetric,
     read_acquisition,
     read_btensor,
@@ -27,7 +28,14 @@ from bids_mcdpc.io.bids.encoding import (
 )
 from bids_mcdpc.io.bids.layout import read_description
 from bids_mcdpc.io.bids.scan import Scan, iter_joined
-from bids_mcdpc.io.bids.sidecars import MAIN_FIELD, SHAPES, TIMES, Name, Sidecar, Tree
+from bids_mcdpc.io.bids.sidecars import (
+    MAIN_FIELD,
+    SHAPES,
+    TIMES,
+    Name,
+    Sidecar,
+    Tree,
+)
 from bids_mcdpc.io.images import (
     EXTENSIONS,
     Header,
@@ -508,6 +516,7 @@ def read_derivative(
     if sidecar.has("BTensor"):
         sidecar.update({"BDelta": shapes_of_btensor(sidecar, n)}, sidecar.origins["BTensor"])
         del sidecar.values["BTensor"]
+    warnings += drop_spectra(name.path, [sidecar, *sources.entries.values()])
     stored = read_acquisition(name.path, n, bval, bvec, sidecar, warnings)
     if not has_shapes:
         check_shapes_stated(sources, stored.b > B_ZERO)

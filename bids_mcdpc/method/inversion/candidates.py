@@ -9,7 +9,21 @@ from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.inversion.nnls import ActiveSet, Problem, lightest, remove, settle
 from bids_mcdpc.numerics.probability import normal, uniform
 from bids_mcdpc.numerics.simd import exp2
-from bids_mcdpc.physics.components import AXIAL, AXIAL_RATE, D0, FIELDS, R1, R2, RADIAL, RADIAL_RATE, WEIGHT, X, Y, Z, field_count
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIAL_RATE,
+    D0,
+    FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    RADIAL_RATE,
+    WEIGHT,
+    X,
+    Y,
+    Z,
+    field_count,
+)
 from bids_mcdpc.physics.kernel import fill_column
 from bids_mcdpc.physics.relaxation import Dimensions
 

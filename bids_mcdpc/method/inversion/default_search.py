@@ -36,8 +36,32 @@ from bids_mcdpc.method.inversion.quick_nnls import (
 from bids_mcdpc.method.voxels import Measurement
 from bids_mcdpc.numerics.probability import add_resample, new_state, normal, uniform
 from bids_mcdpc.numerics.simd import LOG2_E, aligned_zeros, dot32, exp2
-from bids_mcdpc.physics.components import AXIAL, AXIAL_RATE, D0, N_FIELDS, R1, R2, RADIAL, WEIGHT, X, Y, Z
-from bids_mcdpc.physics.kernel import BXX, BXY, BXZ, BYY, BYZ, BZZ, SCALE, TE, Repeats, fill_column, table_of
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIAL_RATE,
+    D0,
+    N_FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    WEIGHT,
+    X,
+    Y,
+    Z,
+)
+from bids_mcdpc.physics.kernel import (
+    BXX,
+    BXY,
+    BXZ,
+    BYY,
+    BYZ,
+    BZZ,
+    SCALE,
+    TE,
+    Repeats,
+    fill_column,
+    table_of,
+)
 
 _F = np.float32
 

@@ -23,9 +23,9 @@ from bids_mcdpc.method.inversion.published_search import PublishedSearch
 from bids_mcdpc.method.magnitude import first_amplitudes, polarities, restored
 from bids_mcdpc.method.voxels import Measurement, Solutions, Voxels, measurements
 from bids_mcdpc.numerics.probability import new_state, normal, uniform
-from bids_mcdpc.numerics.simd import LOG2_E, exp2, padded
+from bids_mcdpc.numerics.simd import LOG2_E, exp2
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, N_FIELDS, R1, RADIAL, WEIGHT, X, Y, Z
+from bids_mcdpc.physics.components import AXIAL, R1, RADIAL, WEIGHT, X, Y, Z
 from bids_mcdpc.physics.kernel import Repeats
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.relaxation import (
@@ -39,7 +39,9 @@ from bids_mcdpc.physics.relaxation import (
 
 def invert(voxels: Voxels, acquisition: Acquisition, settings: Settings) -> Solutions:
     """Solve S = K w, w ≥ 0, for each voxel and each bootstrap replicate, on one thread."""
-    dimensions, _ = choose_dimensions(acquisition, settings.dimensions, settings.frequency_dependence)
+    dimensions, _ = choose_dimensions(
+        acquisition, settings.dimensions, settings.frequency_dependence
+    )
     real = settings.real_pulses and can_be_spin_echo(acquisition)
     nominal = Protocol.nominal(acquisition, dimensions, real)
     ranges = make_ranges(settings, dimensions)

@@ -19,7 +19,7 @@ from bids_mcdpc.method.voxels import Measurement
 from bids_mcdpc.numerics.probability import new_state, normal
 from bids_mcdpc.numerics.simd import aligned_zeros, padded
 from bids_mcdpc.physics.components import X, Y, Z
-from bids_mcdpc.physics.kernel import N_TERMS, SCALE
+from bids_mcdpc.physics.kernel import SCALE
 
 _SWEEPS = 30  # a guard against cycling on rounding errors; the optimum takes about four
 

@@ -130,7 +130,9 @@ def calibration_in(maps: Maps, rows: np.ndarray) -> Calibration:
         for name, shape in (("b1", ()), ("efficiency", ()), ("grad_dev", (3, 3)))
         if MapKey(STATE, name) in maps
     }
-    return Calibration.from_stored(found | {"real_pulses": maps[MapKey(STATE, "fitted")][0, -1] > 0})
+    return Calibration.from_stored(
+        found | {"real_pulses": maps[MapKey(STATE, "fitted")][0, -1] > 0}
+    )
 
 
 def compartments_in(maps: Maps, rows: np.ndarray, n_fibres: int) -> Compartments:

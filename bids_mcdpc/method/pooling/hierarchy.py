@@ -226,7 +226,9 @@ def smooth_terms(protocol: Protocol) -> ErrorTerms:
             places.append(time / np.ptp(time) / length)
     if protocol.dimensions.frequency:
         low, high = frequency_band(acquisition)
-        places.append(np.clip(acquisition.rms_frequency, low, high) / (high - low or 1) / _BY_FREQUENCY)
+        places.append(
+            np.clip(acquisition.rms_frequency, low, high) / (high - low or 1) / _BY_FREQUENCY
+        )
     firsts = np.unique(shells, return_index=True)[1]
     apart = sum(np.subtract.outer(place[firsts], place[firsts]) ** 2 for place in places)
     directed = (root_b * (np.abs(acquisition.bdelta) > 0.05))[firsts]  # e₂ vanishes with b

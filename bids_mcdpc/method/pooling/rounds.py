@@ -432,7 +432,9 @@ class Pooling:
 
     def _quantities(self, stratum: _Stratum, theta: np.ndarray) -> dict[str, PooledValue]:
         nominal, thin = self.scan.nominal, self.scan.settings.thin_ddelta
-        return quantities_at(theta, stratum.compartments, stratum.hierarchy, nominal, thin, self.frequencies)
+        return quantities_at(
+            theta, stratum.compartments, stratum.hierarchy, nominal, thin, self.frequencies
+        )
 
     def _write(self, stratum: _Stratum, name: str, **tables: np.ndarray) -> None:
         for desc, table in tables.items():

@@ -30,8 +30,8 @@ WATER, GREY = -2, -1
 #
 #     D∥(ω) = D∥ [1 + RISE G(ω)]        D⊥(ω) = D⊥ [1 + RISE G(ω)] + (D∥ - D⊥) Λ(ω)
 #
-# with the G of ``around_cells``. Λ is that across a cylinder of this WIDTH for the inner tensor, and
-# WIDTH G for the outer.
+# with the G of ``around_cells``. Λ is that across a cylinder of this WIDTH for the inner tensor,
+# and WIDTH G for the outer.
 AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 8
 LOG_DISO, DDELTA, LOG_R2, LOG_R1, WIDTH, RISE = range(6)
 INEFFICIENCY, LOG_SPREAD, ANISOTROPY_1, ANISOTROPY_2, TILT_1, TILT_2 = range(14, 20)
@@ -147,7 +147,10 @@ def eigenvalues_at(values: np.ndarray, hertz: ArrayLike) -> tuple[np.ndarray, np
 
 
 def fibre_values(
-    draws: np.ndarray, echo_time: float, dimensions: Dimensions, thin_ddelta: float,
+    draws: np.ndarray,
+    echo_time: float,
+    dimensions: Dimensions,
+    thin_ddelta: float,
     frequencies: tuple[float, ...] = (),
 ) -> dict[str, np.ndarray]:
     """From values (20, constituents, ...), each quantity (fibres, ...) of ``mcdpc`` and ``sm``.

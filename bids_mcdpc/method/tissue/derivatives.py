@@ -432,19 +432,23 @@ def _frequency_derivatives(
     tile: np.ndarray, block: np.ndarray, seen: np.ndarray, frame: np.ndarray, bingham: Bingham,
     tensor: Tensor, rise: _F,
 ) -> None:  # fmt: skip
-    """Those for WIDTH and RISE, by the transform's gradient in B'; and the factor's share in others.
+    """Those for WIDTH and RISE, by the transform's gradient in B'; and the factor's own.
 
     With n the axis and W the adjugate of the spread, ALONG is n nᵀ : B', LINEAR is
     (tr V I - W) : B', and SQUARE is W : cof B'.
     """
     excess, product, zero = tensor.excess, bingham.product, _F(0)
-    w = _mixed(bingham.v22, _outer(frame[0], frame[0]), bingham.v11, _outer(frame[1], frame[1]), zero)
+    w = _mixed(
+        bingham.v22, _outer(frame[0], frame[0]), bingham.v11, _outer(frame[1], frame[1]), zero
+    )
     w = _mixed(_F(1), w, _F(-2) * bingham.v12, _outer(frame[0], frame[1]), zero)
     axis = _outer(frame[2], frame[2])
     for i in range(BLOCK):
         b, g0, g1, decay = _terms(seen, i), tile[G0 + i], tile[G1 + i], tile[DECAY + i]
         curved = _cross(_mixed(g0, w, g0 * product * excess / _F(2), b, g1 * product), b)
-        straight = _mixed(g0 * bingham.aligned, axis, -g1, w, g1 * bingham.total + tile[G2 + i] * product)
+        straight = _mixed(
+            g0 * bingham.aligned, axis, -g1, w, g1 * bingham.total + tile[G2 + i] * product
+        )
         gradient = _mixed(decay * excess * excess, curved, decay * excess, straight, zero)
         signal, g, h = decay * tile[G + i], _terms(block, _AROUND + i), _terms(seen, _AROUND + i)
         by_width = _dot(gradient, h) + excess * signal * (h[0] + h[1] + h[2])

@@ -38,6 +38,7 @@ from bids_mcdpc.method.tissue.compartments import (
 from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
 from bids_mcdpc.method.tissue.selection import Mode, find_mode, orientational_order
 from bids_mcdpc.method.tissue.voxel import denoising_errors
+from bids_mcdpc.method.voxels import continuation
 from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
 
 PAIRS = 256
@@ -80,16 +81,32 @@ def posterior_of(full: Mode) -> Posterior | None:
     frames = np.array([one.mode.compartments.frames for one in found])
     frames = frames[np.searchsorted(ends, range(0, 2 * PAIRS, _THINNED), "right") - 1]
     order = orientational_order(draws.values[..., ::_THINNED].T, frames)
-    if order.mean() - _CRITICAL_Z * order.std() < settings.min_order:
+    if not _is_ordered(order, full, settings.min_order):
         return None
     mean = draws.axes.sum(axis=2)
     mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
-    values = fibre_values(draws.values, space.echo_time, space.dimensions, settings.thin_ddelta, space.frequencies)
+    values = fibre_values(
+        draws.values, space.echo_time, space.dimensions, settings.thin_ddelta, space.frequencies
+    )
     values["daxon"] = np.minimum(values["daxon"], FREE_DIFFUSIVITY)  # as DΔ may pass 1
     two_compartment = sum(
         share for share, one in zip(shares, found, strict=True) if one.mode.variant.two_compartment
     )
     return Posterior(values, draws.axes, mean, best.mode, float(two_compartment))
+
+
+def _is_ordered(order: np.ndarray, mode: Mode, least: float) -> bool:
+    """Surely, by its draws; or probably, and surely in the neighbours that its fibres run through.
+
+    Beside grey matter, a few shells cannot tell a sharp fibre in much of it from a wide one in
+    little. But chance order does not go on in the next voxels, as the edge of a bundle does.
+    """
+    needed = least + _CRITICAL_Z * order.std()
+    if order.mean() >= needed or np.median(order) < least:
+        return bool(order.mean() >= needed)
+    return bool(
+        order.mean() * continuation(mode.likelihood.voxel.measurement, mode.signal) >= needed
+    )
 
 
 def _variants(full: Mode) -> list[Laplace]:
@@ -214,7 +231,9 @@ def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: 
     fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
     if not mode.variant.dispersed:
         fixed[:WATER, LOG_SPREAD] = -np.inf
-    normals = _normals(_MOST_FREE if len(mean) <= _MOST_FREE else PAIRS)[: len(mean), start // 2 : end // 2]
+    normals = _normals(_MOST_FREE if len(mean) <= _MOST_FREE else PAIRS)[
+        : len(mean), start // 2 : end // 2
+    ]
     offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
     _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
     _tilt(draws.axes, start, end, draws.values, mode.compartments.frames, draws.sides)

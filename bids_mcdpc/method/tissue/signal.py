@@ -99,7 +99,9 @@ def constituent_signal(
     signal = np.zeros(len(acquisition))
     if dimensions.frequency and acquisition.spectra is not None:
         axial, radial = eigenvalues_at(values[:, None], FREQUENCIES)
-        excess, even = (np.tensordot(d, acquisition.spectra, (1, 1)) for d in (axial - radial, radial))
+        excess, even = (
+            np.tensordot(d, acquisition.spectra, (1, 1)) for d in (axial - radial, radial)
+        )
     for t, (first, share) in enumerate([(INNER, inner), (OUTER, 1 - inner)][:tensors]):
         log_diso, shape, log_r2, log_r1 = values[first : first + 4]
         diso = np.exp(log_diso)

@@ -30,8 +30,7 @@ WATER, GREY = -2, -1
 #
 #     D∥(ω) = D∥ [1 + RISE G(ω)]        D⊥(ω) = D⊥ [1 + RISE G(ω)] + (D∥ - D⊥) Λ(ω)
 #
-# with the G of ``around_cells``. Λ is that across a cylinder of this WIDTH for the inner tensor,
-# and WIDTH G for the outer.
+# with the G of ``around_cells``, and the Λ across a cylinder of this WIDTH.
 AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 8
 LOG_DISO, DDELTA, LOG_R2, LOG_R1, WIDTH, RISE = range(6)
 INEFFICIENCY, LOG_SPREAD, ANISOTROPY_1, ANISOTROPY_2, TILT_1, TILT_2 = range(14, 20)
@@ -140,8 +139,8 @@ def tensor_weights(draws: np.ndarray, echo_time: float) -> np.ndarray:
 def eigenvalues_at(values: np.ndarray, hertz: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """From values (20, ...), D∥ and D⊥ (2, ...) of both tensors, at one or more frequencies."""
     size, shape = np.exp(values[of_both(LOG_DISO)]), values[of_both(DDELTA)]
-    omega, (inner, outer) = 2 * np.pi * np.asarray(hertz), values[of_both(WIDTH)]
-    across = np.array([cylinder_rise(inner, omega), outer * around_cells(omega)])
+    omega = 2 * np.pi * np.asarray(hertz)
+    across = np.array([cylinder_rise(width, omega) for width in values[of_both(WIDTH)]])
     grown = 1 + values[of_both(RISE)] * around_cells(omega)
     return size * (1 + 2 * shape) * grown, size * ((1 - shape) * grown + 3 * shape * across)
 

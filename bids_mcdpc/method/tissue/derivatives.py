@@ -391,8 +391,6 @@ def _see(seen: np.ndarray, block: np.ndarray, values: np.ndarray, first: int) ->
     lower, step = _AROUND + (1 + node) * _TABLE, WIDTHS[node + 1] - WIDTHS[node]
     upper, sign = lower + _TABLE, _F(np.sign(width))
     inverse, beyond = _F(1 / step), _F(width - sign * WIDTHS[node])
-    if first == OUTER:  # from the table of no width, which is 0, to that of G
-        lower, upper, inverse, beyond = _AROUND + _TABLE, _AROUND, _F(1), _F(width)
     for i in range(0, _TABLE, LINE32):
         slope = inverse * (load(block, upper + i) - load(block, lower + i))
         walls = sign * load(block, lower + i) + beyond * slope

@@ -1,6 +1,6 @@
 """All that the command line decides, in one frozen object. Imports nothing heavy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ class Options:
         None runs our own.
     auxiliary : the files of ``AUXILIARY`` that were given, by their kind.
     atlas : the value of ``--atlas``; a folder is absolute.
+    model, tests, quantities : as typed. Without the first two, the group level tests nothing.
     command : the arguments as typed.
     """
 
@@ -41,6 +42,11 @@ class Options:
     save_solutions: bool = False
     atlas: str = "auto"
     settings: Settings = field(default_factory=Settings)
+    model: str | None = None
+    tests: Sequence[str] = ()
+    quantities: Sequence[str] = ()
+    permutations: int = 5000
+    stats_dir: Path | None = None
     nprocs: int = 1
     threads: int = 1
     mem_gb: float = 4.0

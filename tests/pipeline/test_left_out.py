@@ -29,7 +29,9 @@ def test_a_series_that_misses_some_voxels_is_left_out_there_and_filled_in(study,
     found(study.record().findings, "lost-encoding", "1 of the 3 voxels", "120 ms")
 
     written = nib.load(study.out / f"{STEM}.nii.gz").get_fdata()
-    assert written[..., 40].mean() == pytest.approx(data[..., 40].mean(), abs=float(data.max()) / 20)
+    assert written[..., 40].mean() == pytest.approx(
+        data[..., 40].mean(), abs=float(data.max()) / 20
+    )
     assert written[:, :, 2, 106:].mean() == pytest.approx(data[:, :, 2, 106:].mean(), rel=0.3)
     marks = json.loads((study.out / f"{STEM}.json").read_text())["ImputedVolumes"]
     assert np.flatnonzero(marks).tolist() == [40]

@@ -30,7 +30,10 @@ WATER, GREY = -2, -1
 #
 #     D∥(ω) = D∥ [1 + RISE G(ω)]        D⊥(ω) = D⊥ [1 + RISE G(ω)] + (D∥ - D⊥) Λ(ω)
 #
-# with the G of ``around_cells``, and the Λ across a cylinder of this WIDTH.
+# with the G of ``around_cells``, and the Λ across a cylinder of this WIDTH. Grey matter's outer
+# tensor is round cells instead. Its D holds at high frequency, and closed walls have a RISE of 1:
+#
+#     D(ω) = D [1 - RISE (1 - Λ(ω))]
 AMPLITUDE, LOGIT, INNER, OUTER = 0, 1, 2, 8
 LOG_DISO, DDELTA, LOG_R2, LOG_R1, WIDTH, RISE = range(6)
 INEFFICIENCY, LOG_SPREAD, ANISOTROPY_1, ANISOTROPY_2, TILT_1, TILT_2 = range(14, 20)
@@ -143,6 +146,12 @@ def eigenvalues_at(values: np.ndarray, hertz: ArrayLike) -> tuple[np.ndarray, np
     across = np.array([cylinder_rise(width, omega) for width in values[of_both(WIDTH)]])
     grown = 1 + values[of_both(RISE)] * around_cells(omega)
     return size * (1 + 2 * shape) * grown, size * ((1 - shape) * grown + 3 * shape * across)
+
+
+def cell_diffusivity_at(values: np.ndarray, hertz: np.ndarray) -> np.ndarray:
+    """From grey matter's values (20,), the D of its outer tensor at some frequencies."""
+    held = 1 - cylinder_rise(values[OUTER + WIDTH], 2 * np.pi * hertz)
+    return np.asarray(np.exp(values[OUTER + LOG_DISO]) * (1 - values[OUTER + RISE] * held))
 
 
 def fibre_values(

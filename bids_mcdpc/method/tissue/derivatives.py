@@ -14,6 +14,7 @@ from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     ANISOTROPY_1,
     ANISOTROPY_2,
+    BALL,
     BINGHAM,
     DDELTA,
     INEFFICIENCY,
@@ -51,6 +52,7 @@ TI, SINCE_ECHO, TR, INVERTED, REFOCUSED, RESTED, KEPT = range(10 * BLOCK, 17 * B
 # Where diffusion depends on frequency, tables of Σ b(ω) Λ(ω) follow, each of six tensor terms: for
 # the G of ``around_cells``, and then for each cylinder of ``WIDTHS``.
 _AROUND, _TABLE = _PROTOCOL_ROWS * BLOCK, 6 * BLOCK
+_HELD = _AROUND + _TABLE
 # Rows of the tile. First the derivative for each value, then the b-tensor in the constituent's
 # frame.
 B11, B22, B33, B12, B13, B23 = range(N_VALUES * BLOCK, (N_VALUES + 6) * BLOCK, BLOCK)
@@ -73,7 +75,7 @@ class Blocks(NamedTuple):
     rows: np.ndarray  # (blocks, rows × BLOCK)
     recovers: bool  # whether R1 is fitted
     tile: np.ndarray
-    seen: np.ndarray  # a block as one tensor sees it, and a table of its derivative for WIDTH
+    seen: np.ndarray  # a block as one tensor sees it, and two tables for its derivatives
 
 
 class Bingham(NamedTuple):
@@ -115,7 +117,7 @@ def make_blocks(protocol: Protocol) -> Blocks:
         rows = np.vstack([rows, np.pad(tables.reshape(-1, n), ((0, 0), (0, -n % BLOCK)))])
     blocks = aligned_zeros((rows.shape[1] // BLOCK, len(rows) * BLOCK))
     blocks[:] = rows.reshape(len(rows), -1, BLOCK).swapaxes(0, 1).reshape(blocks.shape)
-    return Blocks(blocks, dimensions.r1, aligned_zeros((_END,)), aligned_zeros((_AROUND + _TABLE,)))
+    return Blocks(blocks, dimensions.r1, aligned_zeros((_END,)), aligned_zeros((_HELD + _TABLE,)))
 
 
 @leaf
@@ -338,6 +340,7 @@ def _shape_derivatives(
 #     B' : D + D∥ tr H,        B' = B + RISE G - H
 #
 # So each tensor has the signal of a plain one, under a b-tensor B' of its own and times a factor.
+# Round cells need no factor, and have B' = B - RISE (B - H).
 
 _Terms = tuple[_F, _F, _F, _F, _F, _F]  # of a symmetric tensor: xx, yy, zz, xy, xz, yz
 
@@ -383,19 +386,21 @@ def _outer(u: np.ndarray, v: np.ndarray) -> _Terms:
 
 
 @leaf
-def _see(seen: np.ndarray, block: np.ndarray, values: np.ndarray, first: int) -> None:
-    """Write the block with B' in the place of B, and after it the derivative of H for WIDTH."""
+def _see(seen: np.ndarray, block: np.ndarray, values: np.ndarray, first: int, cells: bool) -> None:
+    """Write the block with B' in the place of B, and after it dH / dWIDTH and B - H."""
     width, rise, node = values[first + WIDTH], _F(values[first + RISE]), 0
     while node < len(WIDTHS) - 2 and WIDTHS[node + 1] < abs(width):
         node += 1
     lower, step = _AROUND + (1 + node) * _TABLE, WIDTHS[node + 1] - WIDTHS[node]
     upper, sign = lower + _TABLE, _F(np.sign(width))
     inverse, beyond = _F(1 / step), _F(width - sign * WIDTHS[node])
+    of_b, of_g, of_h = (_F(1) - rise, _F(0), rise) if cells else (_F(1), rise, _F(-1))
     for i in range(0, _TABLE, LINE32):
         slope = inverse * (load(block, upper + i) - load(block, lower + i))
         walls = sign * load(block, lower + i) + beyond * slope
-        store(seen, i, load(block, i) + rise * load(block, _AROUND + i) - walls)
+        store(seen, i, of_b * load(block, i) + of_g * load(block, _AROUND + i) + of_h * walls)
         store(seen, _AROUND + i, slope)
+        store(seen, _HELD + i, load(block, i) - walls)
     for i in range(ECHO, _AROUND, LINE32):
         store(seen, i, load(block, i))
     for i in range(BLOCK):
@@ -458,6 +463,16 @@ def _frequency_derivatives(
 
 
 @leaf
+def _cell_derivatives(tile: np.ndarray, seen: np.ndarray, tensor: Tensor, rise: _F) -> None:
+    """Those for WIDTH and RISE."""
+    for i in range(BLOCK):
+        h, rate = _terms(seen, _AROUND + i), tensor.diso * tile[DECAY + i] * tile[G + i]
+        tile[(INNER + WIDTH) * BLOCK + i] = -rate * rise * (h[0] + h[1] + h[2])
+        held = _terms(seen, _HELD + i)
+        tile[(INNER + RISE) * BLOCK + i] = rate * (held[0] + held[1] + held[2])
+
+
+@leaf
 def add_constituent(
     signal: np.ndarray,
     jacobian: np.ndarray,
@@ -472,7 +487,7 @@ def add_constituent(
     tile, bingham, amplitude = blocks.tile, _bingham(values, kind), _F(values[AMPLITUDE])
     share = 1 / (1 + np.exp(-values[LOGIT])) if tensors == 2 else 1.0
     inner, outer = _tensor(values, INNER, share), _tensor(values, OUTER, 1 - share)
-    spectral = blocks.rows.shape[1] > _AROUND
+    spectral = blocks.rows.shape[1] > _AROUND and kind != BALL
     for i in range(3 * BLOCK):  # ALONG, LINEAR and SQUARE stay so without an axis
         tile[ALONG + i] = 0
     for number in range(len(blocks.rows)):
@@ -483,9 +498,9 @@ def add_constituent(
             tile[INEFFICIENCY * BLOCK + i] = 0
         for left in range(tensors, 0, -1):
             tensor, first = (outer, OUTER) if left == 2 else (inner, INNER)
-            rise = _F(values[first + RISE])
+            rise, cells = _F(values[first + RISE]), kind == POWDER and left == 2
             if spectral:
-                _see(seen, block, values, first)
+                _see(seen, block, values, first, cells)
             if spectral or left == tensors:  # plain tensors share their b-tensor
                 if kind in (SHARP, BINGHAM):
                     _orient(tile, seen, frame, bingham)
@@ -496,10 +511,12 @@ def add_constituent(
             else:
                 _transform(tile, seen, bingham, tensor.excess)
             _decay(tile, seen, bingham, tensor, blocks.recovers)
-            if spectral:
+            if spectral and not cells:
                 _decay_across(tile, block, seen, tensor, rise)
             _add_tensor(tile, seen, bingham, tensor, -inner.share if left == 2 else outer.share)
-            if spectral:
+            if spectral and cells:
+                _cell_derivatives(tile, seen, tensor, rise)
+            elif spectral:
                 _frequency_derivatives(tile, block, seen, frame, bingham, tensor, rise)
             if rows[TILT_1] >= 0 and (spectral or left == 1):
                 _shape_derivatives(tile, seen, bingham, values)

@@ -88,7 +88,7 @@ _TILTS = dict.fromkeys((TILT_1, TILT_2), Normal(0, 1))
 _INVERSION = {INEFFICIENCY: Normal(1 - USUAL_EFFICIENCY, 0.01, *(1 - np.flip(EFFICIENCY_RANGE)))}
 # Each dependence on frequency may have either sign, so that an interval can hold 0.
 _WIDTH = Normal(0, 0.3, -0.5, WIDTHS[-1])
-_RISE, _RISE_IN_CELLS = Normal(0, 0.4, -0.9), Normal(0, 1.5, -0.9)
+_RISE = Normal(0, 0.4, -0.9)
 _BINGHAM = {
     LOG_SPREAD: Normal(np.log(0.15), 0.8, np.log(1e-4), np.log(10)),
     **dict.fromkeys((ANISOTROPY_1, ANISOTROPY_2), Normal(0, 0.4, -20, 20)),
@@ -114,8 +114,11 @@ _GREY = {
     LOGIT: Normal(-0.5, 2, -12, 12),
     **_tensor(INNER, _log(0.7, 0.15), Normal(0.9, 0.1, 0, 1), _log(12, 0.1), _log(0.7, 0.1)),
     **_tensor(OUTER, _CELLS, _ISOTROPIC, _log(12, 0.3), _log(0.7, 0.3)),
-    **{INNER + WIDTH: _WIDTH, INNER + RISE: _RISE, OUTER + RISE: _RISE_IN_CELLS},
+    **{INNER + WIDTH: _WIDTH, INNER + RISE: _RISE},
+    **{OUTER + WIDTH: Normal(0.55, 0.25, 0, WIDTHS[-1]), OUTER + RISE: Normal(0.5, 0.5, -0.5, 1)},
 }
+_WITHIN_CELLS = {OUTER + LOG_DISO: _log(1.5, 0.6)._replace(high=np.log(FREE_DIFFUSIVITY))}
+"""Where diffusion depends on frequency: at frequencies so high that walls do not slow it."""
 
 
 class Prior(NamedTuple):
@@ -152,7 +155,8 @@ def make_prior(
         | (_BINGHAM if variant.dispersed else {})
         | _TILTS
     )
-    tables = [fibre_table] * n_fibres + [_WATER, _GREY if variant.grey else {}]
+    grey = _GREY | _WITHIN_CELLS if dimensions.frequency else _GREY
+    tables = [fibre_table] * n_fibres + [_WATER, grey if variant.grey else {}]
     tables = [table | _INVERSION if efficiency and table else table for table in tables]
     idle = [LOG_R2] * (not dimensions.r2) + [LOG_R1] * (not dimensions.r1)
     idle += [WIDTH, RISE] * (not dimensions.frequency)

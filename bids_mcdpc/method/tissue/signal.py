@@ -30,6 +30,7 @@ from bids_mcdpc.method.tissue.compartments import (
     WIDTH,
     Compartments,
     Variant,
+    cell_diffusivity_at,
     eigenvalues_at,
     sm_names,
     spread_matrix,
@@ -99,6 +100,8 @@ def constituent_signal(
     signal = np.zeros(len(acquisition))
     if dimensions.frequency and acquisition.spectra is not None:
         axial, radial = eigenvalues_at(values[:, None], FREQUENCIES)
+        if kind == POWDER:
+            axial[1] = radial[1] = cell_diffusivity_at(values, FREQUENCIES)
         excess, even = (
             np.tensordot(d, acquisition.spectra, (1, 1)) for d in (axial - radial, radial)
         )

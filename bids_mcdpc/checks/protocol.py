@@ -136,7 +136,7 @@ def _relaxation_caveats(
         )
     if np.ptp(recovered) < _RECOVERY_SPAN:
         lacks["r1"] = f"TR and TI vary the signal by only {np.ptp(recovered):.0%} at a T1 of 1 s"
-    for rate in dimensions.names:
+    for rate in dimensions._replace(frequency=False).names:
         time, times = f"t{rate[1]}", _TIMES[f"t{rate[1]}"]
         if rate not in lacks and (share := information.of_rate(rate)) < RECOVERED:
             shown = _shown(share, time.upper())
@@ -305,8 +305,8 @@ def check_frequencies(
         text = (
             "The shape of the b-tensor and the frequency of the waveform change together, so "
             "anisotropy cannot be told from restriction, and round cells can pass for thin ones: "
-            "do not trust ufa, mka, mki, ddelta2, faxon, dperp or the thin and thick bins. To tell "
-            "them apart, acquire one shape at two frequencies, or two shapes at one."
+            "do not trust ufa, mka, mki, ddelta2, faxon, dperp, the slopes or the thin and thick "
+            "bins. To tell them apart, acquire one shape at two frequencies, or two shapes at one."
         )
         caveats.append(Finding("confounded-shape", text))
     return caveats

@@ -150,11 +150,7 @@ def _add_settings(add: Any, stage: str) -> None:
         else:
             how = {"type": type(default), "metavar": "N" if isinstance(default, int) else "X"}
         shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-        text = (
-            f"{item.metadata['help']} (default: {shown if shown != '' else 'not given'})".replace(
-                "%", "%%"
-            )
-        )
+        text = item.metadata["help"].replace("%", "%%") + f" (default: {shown})" * (default != ())
         add(f"--{item.name.replace('_', '-')}", default=default, help=text, **how)
 
 

@@ -46,8 +46,8 @@ TOPICS = {
                                   _ALL, CAVEAT),
         "confounded-shape": Code("Shape and frequency change together, so anisotropy cannot be "
                                  "told from restriction",
-                                 ("microscopic", "shape", "thin", "thick", "faxon", "walls"),
-                                 CAVEAT),
+                                 ("microscopic", "shape", "thin", "thick", "faxon", "walls",
+                                  "slope"), CAVEAT),
         "narrow-frequencies": Code("The waveforms hardly show D(ω) at the stated frequencies",
                                    ("slope", "walls"), CAVEAT),
         "unknown-b1": Code("T1 rests on a transmit field that is unknown", ("T1",), CAVEAT),

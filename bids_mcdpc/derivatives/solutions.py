@@ -199,9 +199,7 @@ def packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
 def unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:
     """The reverse of ``packed``: (voxels, solutions, width, fields)."""
     padded = np.zeros((*counts.shape, width, components.shape[1]), np.float32)
-    whole = np.dtype(
-        (np.void, padded.itemsize * components.shape[1])
-    )  # which copies several times faster
+    whole = np.dtype((np.void, 4 * components.shape[1]))  # which copies several times faster
     given = np.ascontiguousarray(components, np.float32).view(whole)
     padded.view(whole)[..., 0][np.arange(width) < counts[..., None]] = given[:, 0]
     return padded

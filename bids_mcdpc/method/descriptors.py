@@ -35,9 +35,7 @@ class _SolutionFits(NamedTuple):
     """How the solutions of some voxels fit their signals. All is 0 for an unfitted voxel."""
 
     rmse: np.ndarray  # (voxels, solutions), on all measured volumes and not on a resample
-    best: (
-        np.ndarray
-    )  # (voxels, components, fields): the solution of least rmse, for a signal up to 1
+    best: np.ndarray  # (voxels, components, fields): that of least rmse, for a signal up to 1
     of_best: np.ndarray  # (voxels, volumes): what that leaves of the signal
     noise: np.ndarray  # (voxels,): its SD on that scale, before any denoising
     measured: np.ndarray  # (voxels, volumes): which have a value; all, in an unfitted voxel

@@ -74,12 +74,8 @@ def voxel_fibres(
         if settings.method == "default" and own.any():
             tested.append((v, measurement, own))
         else:
-            yield (
-                v,
-                _heaviest_first(
-                    _published(space, at_frequency(own, space.frequencies[0]), int(peaks[v]))
-                ),
-            )
+            plain = at_frequency(own, space.frequencies[0])
+            yield v, _heaviest_first(_published(space, plain, int(peaks[v])))
     if tested:
         rows, *given = zip(*tested, strict=True)
         yield from zip(rows, map(_heaviest_first, _tested(space, *given)), strict=True)

@@ -418,13 +418,9 @@ def _spectral_draws(shells: Shells, hertz: float) -> _Drawn:
     table = shells.rises(GAMMA).astype(np.float32)
 
     def kernels(rows: slice) -> np.ndarray:
-        found, (low, rise, place) = (
-            plain(rows),
-            (a[rows][own[rows]] for a in (still, rises, places)),
-        )
-        found[:, own[rows]] = shells.spectral_diffusion(
-            low[..., None] + rise[..., None] * table[place]
-        )
+        low, rise, place = (each[rows][own[rows]] for each in (still, rises, places))
+        found, seen = plain(rows), low[..., None] + rise[..., None] * table[place]
+        found[:, own[rows]] = shells.spectral_diffusion(seen)
         return found
 
     axial, radial = np.moveaxis(still + rises * lorentzian(GAMMA, 2 * np.pi * hertz)[places], -1, 0)

@@ -29,19 +29,8 @@ from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, recovery
 from bids_mcdpc.physics.spectra import lorentzian
 
 AXIAL, RADIAL, X, Y, Z, R2, R1, WEIGHT, D0, AXIAL_RATE, RADIAL_RATE = range(11)
-FIELDS = (
-    "axial",
-    "radial",
-    "x",
-    "y",
-    "z",
-    "r2",
-    "r1",
-    "weight",
-    "d0",
-    "gamma_axial",
-    "gamma_radial",
-)
+FIELDS: tuple[str, ...] = ("axial", "radial", "x", "y", "z", "r2", "r1", "weight")
+FIELDS += ("d0", "gamma_axial", "gamma_radial")
 N_FIELDS = WEIGHT + 1
 """Of a plain component."""
 AXIS = slice(X, Z + 1)
@@ -80,10 +69,8 @@ def at_frequency(components: np.ndarray, hertz: float) -> np.ndarray:
     """Components (..., 8) with their diffusivities at a frequency. Plain ones stay as they are."""
     if components.shape[-1] == N_FIELDS:
         return components
-    plain, omega = (
-        components[..., :N_FIELDS].copy(),
-        np.full(1, 2 * np.pi * hertz, components.dtype),
-    )
+    plain = components[..., :N_FIELDS].copy()
+    omega = np.full(1, 2 * np.pi * hertz, components.dtype)
     plain[..., [AXIAL, RADIAL]] = eigenvalues(components, partial(lorentzian, omega=omega))[..., 0]
     return plain
 

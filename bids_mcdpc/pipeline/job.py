@@ -128,14 +128,8 @@ class Job:
 
     def solutions_gb(self, voxels: int) -> float:
         """With padding, as in memory. On disk they take less."""
-        return (
-            voxels
-            * self.settings.n_bootstraps
-            * self.settings.max_components
-            * field_count(self.dimensions)
-            * 4
-            / GB
-        )
+        components = voxels * self.settings.n_bootstraps * self.settings.max_components
+        return components * field_count(self.dimensions) * 4 / GB
 
     @property
     def largest_chunk(self) -> int:

@@ -77,11 +77,9 @@ def traits_of(scan: SavedFit, bundles: Mapping[str, Any]) -> dict[str, Any]:
     tesla = field_strength(scanner)
     if "R1" not in record.dimensions:
         settings.pop("pulses", None)
-    for name in (
-        "random_seed",
-        "frequency_dependence",
-        *["frequencies"] * (not record.frequencies),
-    ):
+    if not record.frequencies:
+        settings.pop("frequencies", None)
+    for name in ("random_seed", "frequency_dependence"):
         settings.pop(name, None)
     sizes = np.linalg.norm(scan.header.affine[:3, :3], axis=0)
     return {

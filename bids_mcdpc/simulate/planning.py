@@ -129,9 +129,7 @@ def score_tissue(
 ) -> Score:
     """Fit ``noisy_voxels`` of a tissue. The settings' seed draws those too."""
     voxels, tissues = noisy_voxels(tissue, acquisition, snr, count, settings.random_seed)
-    dimensions = choose_dimensions(acquisition, settings.dimensions, settings.frequency_dependence)[
-        0
-    ]
+    dimensions, _ = choose_dimensions(acquisition, "auto", settings.frequency_dependence)
     stated = stated_frequencies(acquisition, settings) if dimensions.frequency else ()
     return Score(fit_voxels(voxels, acquisition, settings), tissues, stated)
 
@@ -270,6 +268,10 @@ def white_matter_errors(
         yield row
 
 
+def _of_two_widths(rng: np.random.Generator) -> Tissue:
+    return replace(white_matter(rng, 2), radius=AXON_RADII)
+
+
 def wall_errors(
     acquisition: Acquisition, snr: float, count: int, settings: Settings
 ) -> Iterator[list[str]]:
@@ -286,13 +288,7 @@ def wall_errors(
             ("disoslope", (last - first) / (high - low)),
         )
     ]
-    score = score_tissue(
-        lambda rng: replace(white_matter(rng, 2), radius=AXON_RADII),
-        acquisition,
-        snr,
-        count,
-        settings,
-    )
+    score = score_tissue(_of_two_widths, acquisition, snr, count, settings)
     for fibre, name in product(np.unique(score.true_fibre), ("faxon", "dperp", "dperpslope")):
         true, fitted = (own(name)[score.true_fibre == fibre] for own in (score.true, score.fitted))
         rows.append(("crossing axons", AXON_RADII[fibre], name, true, fitted))

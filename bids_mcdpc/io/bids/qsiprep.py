@@ -28,14 +28,7 @@ from bids_mcdpc.io.bids.encoding import (
 )
 from bids_mcdpc.io.bids.layout import read_description
 from bids_mcdpc.io.bids.scan import Scan, iter_joined
-from bids_mcdpc.io.bids.sidecars import (
-    MAIN_FIELD,
-    SHAPES,
-    TIMES,
-    Name,
-    Sidecar,
-    Tree,
-)
+from bids_mcdpc.io.bids.sidecars import MAIN_FIELD, SHAPES, TIMES, Name, Sidecar, Tree
 from bids_mcdpc.io.images import (
     EXTENSIONS,
     Header,

@@ -231,9 +231,8 @@ def draw(draws: Draws, places: range, mode: Mode, mean: np.ndarray, covariance: 
     fixed[prior.tensors == 1, LOGIT], fixed[prior.tensors == 0, AMPLITUDE] = np.inf, 0
     if not mode.variant.dispersed:
         fixed[:WATER, LOG_SPREAD] = -np.inf
-    normals = _normals(_MOST_FREE if len(mean) <= _MOST_FREE else PAIRS)[
-        : len(mean), start // 2 : end // 2
-    ]
+    room = _MOST_FREE if len(mean) <= _MOST_FREE else PAIRS
+    normals = _normals(room)[: len(mean), start // 2 : end // 2]
     offsets = np.linalg.cholesky(covariance).astype(_F) @ normals
     _fill_pairs(draws.values, start, fixed, offsets, prior.rows, mean, prior.low, prior.high)
     _tilt(draws.axes, start, end, draws.values, mode.compartments.frames, draws.sides)

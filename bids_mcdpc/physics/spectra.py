@@ -19,7 +19,7 @@ OMEGAS = 2 * np.pi * FREQUENCIES
 
 GYROMAGNETIC_RATIO = 2.6752218744e8  # of the proton, in rad/s/T
 _PADDING = 8  # times a waveform's length: the FFT repeats it, and so far apart that does not matter
-_UNREFOCUSED = 0.02  # of the largest |q|
+_UNREFOCUSED, _IDLE_Q = 0.02, 100.0  # of the largest |q|; and a q in rad/m that weights nothing
 _STRONGEST, _COARSEST, _LONGEST = 30.0, 0.01, 10.0  # T/m, and s for a step and for a waveform
 _SLOWEST, _FASTEST = 0.5, 3000.0  # Hz, of the root mean square frequency
 _LEAST_B = 0.1  # ms/µm², from which a volume's frequency is judged
@@ -94,7 +94,7 @@ def _dephasing(g: np.ndarray, step: float, volume: int) -> np.ndarray:
     """q in rad/m, in the middle of each step."""
     q = GYROMAGNETIC_RATIO * step * np.cumsum(g, axis=0)
     sizes = np.linalg.norm(q, axis=1)
-    if sizes[-1] > _UNREFOCUSED * sizes.max():
+    if sizes[-1] > _UNREFOCUSED * sizes.max() + _IDLE_Q:
         raise ValueError(
             f"The gradients of volume {volume + 1} do not refocus: q ends at "
             f"{sizes[-1] / sizes.max():.0%} of its peak. Give the effective waveform, whose sign "
@@ -158,5 +158,5 @@ def cylinder_rise(width: np.ndarray, omega: np.ndarray) -> np.ndarray:
     A negative width has a negative rise, so that noise can err both ways.
     """
     each = cylinder_rises(tuple(omega.flat)).T
-    rises = np.sign(width) * [np.interp(np.abs(width), WIDTHS, own) for own in each]
+    rises = np.sign(width) * np.array([np.interp(np.abs(width), WIDTHS, own) for own in each])
     return rises.reshape(np.broadcast_shapes(width.shape, omega.shape))

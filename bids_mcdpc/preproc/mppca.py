@@ -299,6 +299,8 @@ def _factors(acquisition: Acquisition) -> np.ndarray:
     times = [acquisition.times.get("te", 0 * ones), recovered[1] - recovered[0]]
     times = [time - time.mean() for time in times if np.ptp(time) > 0.004]
     ways = [ones, *times, b, *directions, b**2, (b * acquisition.bdelta) ** 2]
+    if acquisition.spectra is not None:
+        ways.append(b * acquisition.rms_frequency)
     ways += [time * way for time in times for way in (b, *directions)]
     basis: list[np.ndarray] = []
     for way in ways:

@@ -67,6 +67,8 @@ def protocol_chart(acquisition: Acquisition) -> Plot:
         "Φ (°)": np.degrees(np.arctan2(axis[:, 1], axis[:, 0])),
         **times,
     }
+    if acquisition.spectra is not None:
+        tracks["f (Hz)"] = np.where(weighted, acquisition.rms_frequency, np.nan)
     with plotting(WIDTH, 0.6 + 0.72 * max(len(tracks), 5)) as figure:
         strips = stacked(figure, list(tracks), 5.1, "Volume, sorted by times, shape and b")
         for axes, values in zip(strips, tracks.values(), strict=True):

@@ -327,7 +327,8 @@ def _colouring(scan: SavedFit, name: str) -> tuple[np.ndarray, Scale]:
     shown = QUANTITIES[name]
     pooled = name in scan.pooled_measures
     values = shown.factor * (scan.map("pooled", name) if pooled else scan.fibres(name))
-    limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=2.5)
+    medians = None if shown.signed else 2.5
+    limits = (0, 90) if name == "b0angle" else span(values[scan.present], medians=medians)
     return values, Scale(shown.axis_label + ", pooled" * pooled, limits, shown.colours)
 
 

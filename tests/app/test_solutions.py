@@ -30,7 +30,7 @@ def test_the_file_reads_as_the_manual_says(clean):
         start, counts = file[f"counts_{block}"][:place].sum(), file[f"counts_{block}"][place]
         components = file[f"components_{block}"][start : start + counts.sum()]
     weights = np.split(components[:, header["fields"].index("weight")], np.cumsum(counts)[:-1])
-    assert header["version"] == 2
+    assert header["version"] == 3
     s0 = np.median([solution.sum() for solution in weights])
     assert s0 == pytest.approx(clean.map("dtd", "s0", "median")[1, 2, 0], rel=1e-5)
 

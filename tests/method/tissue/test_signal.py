@@ -61,7 +61,12 @@ def test_the_model_and_the_simulator_mean_the_same_bundle(odi):
     signals = np.exp(-0.06 / np.array([bundle.t2axon, bundle.t2extra])) / 2
     values = prior_means(1)
     values[0, :2] = signals.sum(), np.log(signals[0] / signals[1])
-    values[0, P.INNER : P.OUTER] = np.log(0.7), 1, -np.log(bundle.t2axon), -np.log(bundle.t1axon)
+    values[0, P.INNER : P.INNER + 4] = (
+        np.log(0.7),
+        1,
+        -np.log(bundle.t2axon),
+        -np.log(bundle.t1axon),
+    )
     values[0, P.OUTER : P.OUTER + 4] = np.log(1.1), 0.3 / 1.1, -np.log(bundle.t2extra), 0
     spreads = np.tan(np.pi / 2 * odi) * np.array([1.9**0.5, 1.9**-0.5])
     values[0, P.LOG_SPREAD : P.ANISOTROPY_2] = np.log(spreads.mean()), 0.45 / 1.9**0.5
@@ -85,7 +90,9 @@ def random_parts(prior, rng):
 
 
 @pytest.mark.parametrize("variant", [P.Variant(), P.Variant(False, False, False)])
-@pytest.mark.parametrize("name", ["short", "saturation-t2", "inversion-t2", "any tensors"])
+@pytest.mark.parametrize(
+    "name", ["short", "saturation-t2", "inversion-t2", "frequency-preclinical", "any tensors"]
+)
 def test_the_kernel_matches_its_twin(name, variant):
     rng = np.random.default_rng(2)
     acquisition = protocol(name) if " " not in name else Acquisition(any_tensors(70, 20, rng))

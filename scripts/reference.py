@@ -102,7 +102,7 @@ def _maps() -> list[str]:
         cells = f"`{row.model}`", code(row.params), code(row.descs), row.layout.text, text
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| Quantity | Meaning | Units |", "|---|---|---|"]
-    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment"):
+    for name in of_kind("weight", "mean", "tissue", "surroundings", "moment", "slope"):
         lines.append(f"| `{name}` | {QUANTITIES[name].text} | {QUANTITIES[name].units or ''} |")
     lines += ["", "| `desc-` | Meaning |", "|---|---|"]
     lines += [f"| `{name}` | {text} |" for name, text in DESCS.items()]

@@ -87,7 +87,7 @@ def check_lost_encodings(dwi: Dwi) -> Iterator[Finding]:
 
 
 def _encodings(acquisition: Acquisition) -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
-    """Each time and shape that several volumes share: its name, what it serves, and the volumes."""
+    """Each time, shape and waveform of several volumes: its name, what it serves, and those."""
     weighted = acquisition.b > B_ZERO
     for axis, times in acquisition.times.items():
         for own in _shared(acquisition.alike_in(axis), np.isfinite(times)):
@@ -96,6 +96,8 @@ def _encodings(acquisition: Acquisition) -> Iterator[tuple[str, tuple[str, ...],
     for own in _shared(acquisition.shapes, weighted):
         name = f"the {shape_name(acquisition.bdelta[own].mean())} shape of encoding"
         yield name, ("shape", "microscopic", "faxon"), own
+    for own in _shared(acquisition.waveforms, weighted & (acquisition.spectra is not None)):
+        yield f"the waveform of {acquisition.rms_frequency[own].mean():.0f} Hz", ("slope",), own
 
 
 def _shared(labels: np.ndarray, among: np.ndarray) -> Iterator[np.ndarray]:

@@ -74,7 +74,8 @@ def check_gains(
     weak = np.where(
         (b <= WEAK)[:, None, None], b[:, None, None] / 3 * np.eye(3), acquisition.btensors
     )
-    encodings, shells = Acquisition(weak).shells, acquisition.shells
+    encodings = Acquisition(weak).shells + len(b) * acquisition.waveforms * (b > WEAK)
+    shells = acquisition.shells
     cells: dict[tuple[int, int], np.ndarray] = {}
     for v in np.argsort(b, kind="stable"):
         alike = (series == series[v]) & (shells == shells[v]) & seen

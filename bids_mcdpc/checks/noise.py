@@ -7,7 +7,16 @@ import numpy as np
 from bids_mcdpc.core.findings import Finding
 from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import AXIAL, AXIS, N_FIELDS, R1, R2, RADIAL, decays
+from bids_mcdpc.physics.components import (
+    AXIAL,
+    AXIS,
+    N_FIELDS,
+    R1,
+    R2,
+    RADIAL,
+    decays,
+    with_random_rises,
+)
 from bids_mcdpc.preproc.coils import apparent_channels
 from bids_mcdpc.preproc.denoise import is_signed
 from bids_mcdpc.preproc.mppca import LEAST_VOLUMES, LEAST_VOXELS
@@ -201,7 +210,7 @@ def _tissue_signals(acquisition: Acquisition) -> np.ndarray:
     components[:, RADIAL] *= components[:, AXIAL] * rng.uniform(size=len(components)) / 1.5
     axes = rng.normal(size=(len(components), 3))
     components[:, AXIS] = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-    return np.abs(decays(components, acquisition), dtype=float)
+    return np.abs(decays(with_random_rises(components, acquisition, rng), acquisition), dtype=float)
 
 
 # --- Whether the floor of corrected magnitudes is that of the channels which the fit will assume.

@@ -18,6 +18,9 @@ from bids_mcdpc.physics.relaxation import (
     Dimensions,
     Pulses,
     can_be_spin_echo,
+    choose_dimensions,
+    frequency_band,
+    is_wide,
     recovery,
 )
 
@@ -25,7 +28,7 @@ _HIGH_B = 1.3  # ms/µm²
 _DIRECTIONS = 24
 _TENSOR_DIRECTIONS, _CROSSING_DIRECTIONS = 6, 15  # the harmonics up to degree 2, and up to 4
 _TE_SPAN, _RECOVERY_SPAN = 0.02, 0.25
-_ALIKE_HZ, _ALIKE_SHARE = 10, 0.2  # waveforms whose frequencies lie within either are alike
+_BEYOND = 1.5  # by this factor, spectra reach well beyond their root mean square frequencies
 _B1_ERROR = 0.2  # by about this much the transmit field varies over a head at 3 T
 _NEGLIGIBLE = 0.02  # of T1 or T2
 _UNMODELLED = 0.02  # of the signal
@@ -133,7 +136,7 @@ def _relaxation_caveats(
         )
     if np.ptp(recovered) < _RECOVERY_SPAN:
         lacks["r1"] = f"TR and TI vary the signal by only {np.ptp(recovered):.0%} at a T1 of 1 s"
-    for rate in dimensions.names:
+    for rate in dimensions._replace(frequency=False).names:
         time, times = f"t{rate[1]}", _TIMES[f"t{rate[1]}"]
         if rate not in lacks and (share := information.of_rate(rate)) < RECOVERED:
             shown = _shown(share, time.upper())
@@ -155,7 +158,7 @@ def _relaxation_caveats(
 
 def _confounds(protocol: Protocol) -> list[Finding]:
     """A fibre's T2 or T1 that cannot be told from its diffusion."""
-    if not any(protocol.dimensions):
+    if not any(protocol.dimensions.rates):
         return []
     caveats = []
     for name, share in ProtocolResolution(protocol).fibre_rate_shares().items():
@@ -274,18 +277,66 @@ def _recovery_costs(protocol: Protocol, signals: np.ndarray) -> np.ndarray:
     return costs.reshape(len(signals), len(_EFFICIENCIES), len(_RATES))
 
 
-def check_frequencies(acquisition: Acquisition, hertz: np.ndarray) -> list[Finding]:
-    """``hertz`` (n,) is the typical frequency of each volume's waveform, or NaN."""
-    hertz = hertz[(acquisition.b > LOW_B) & np.isfinite(hertz)]
-    if not len(hertz) or np.ptp(hertz) < max(_ALIKE_HZ, _ALIKE_SHARE * hertz.min()):
+def check_frequencies(
+    acquisition: Acquisition, hertz: np.ndarray, dimensions: Dimensions | None = None
+) -> list[Finding]:
+    """``hertz`` (n,) is each waveform's typical frequency or NaN, for want of spectra.
+
+    Without ``dimensions``, the protocol chooses them.
+    """
+    hertz = hertz if acquisition.spectra is None else acquisition.rms_frequency
+    if not len(known := hertz[(acquisition.b > LOW_B) & np.isfinite(hertz)]):
         return []
-    text = (
-        f"The waveforms differ in frequency content, from {hertz.min():.0f} to {hertz.max():.0f} "
-        "Hz, but are fitted as if diffusion did not depend on frequency. Where it is restricted, "
-        "that biases diffusivities, shapes and fractions, and can bias relaxation. Fit waveforms "
-        "of like frequency together."
+    dimensions, caveats = dimensions or choose_dimensions(acquisition)[0], []
+    if is_wide(np.array([known.min(), known.max()])) and not dimensions.frequency:
+        fix = "Import their spectra, or fit" if acquisition.spectra is None else "Fit D(ω), or"
+        text = (
+            f"The waveforms differ in frequency content, from {known.min():.0f} to "
+            f"{known.max():.0f} Hz, but are fitted as if diffusion did not depend on frequency. "
+            "Where it is restricted, that biases diffusivities, shapes and fractions, and can bias "
+            f"relaxation. {fix} waveforms of like frequency together."
+        )
+        caveats.append(Finding("mixed-frequencies", text))
+    information = Information(
+        Protocol.nominal(acquisition, dimensions, can_be_spin_echo(acquisition))
     )
-    return [Finding("mixed-frequencies", text)]
+    share = information.of_anisotropy(np.nan_to_num(hertz, nan=np.median(known)))
+    if share < RECOVERED <= information.of_anisotropy():
+        text = (
+            "The shape of the b-tensor and the frequency of the waveform change together, so "
+            "anisotropy cannot be told from restriction, and round cells can pass for thin ones: "
+            "do not trust ufa, mka, mki, ddelta2, faxon, dperp, the slopes or the thin and thick "
+            "bins. To tell them apart, acquire one shape at two frequencies, or two shapes at one."
+        )
+        caveats.append(Finding("confounded-shape", text))
+    return caveats
+
+
+def check_band(protocol: Protocol, frequencies: tuple[float, ...]) -> list[Finding]:
+    """Whether the waveforms show D(ω), and do so at the ``frequencies`` that the settings state."""
+    if not protocol.dimensions.frequency:
+        text = (
+            "The frequencies that were given have no effect, as D(ω) is not fitted. That needs "
+            "spectra, and waveforms that differ enough or --frequency-dependence on."
+        )
+        return [Finding("option-unused", text)] * bool(frequencies)
+    (low, high), caveats = frequency_band(protocol.acquisition), []
+    places = np.interp(protocol.acquisition.rms_frequency, (low, high), (0, 1))
+    if (share := Information(protocol).of_rise(places)) < RECOVERED:
+        text = (
+            "Too few strongly weighted volumes of like times differ in frequency "
+            f"({_shown(share, 'Diso with frequency')}): do not trust the slopes."
+        )
+        caveats.append(Finding("narrow-frequencies", text))
+    for place, hertz in enumerate(frequencies):
+        if not low / _BEYOND <= hertz <= high * _BEYOND:
+            text = (
+                f"The waveforms span {low:g} to {high:g} Hz, so diffusion at {hertz:g} Hz is an "
+                "extrapolation. Choose frequencies within that band."
+            )
+            of_maps = () if place else ("Diso", "shape", "fa", "microscopic", "fractions")
+            caveats.append(Finding("narrow-frequencies", text, ["slope", "walls", *of_maps]))
+    return caveats
 
 
 def pulse_notes(protocol: Protocol) -> list[Finding]:

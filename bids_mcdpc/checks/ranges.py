@@ -14,6 +14,7 @@ from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.voxels import Maps, Solutions, Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, ddelta, diso
+from bids_mcdpc.physics.relaxation import frequency_band
 
 _TOUCHING = 1.05  # a value within this factor of an edge lies at it
 _FREE = 1.5  # µm²/ms: from this Diso, an isotropic component is water, which relaxes slowly
@@ -111,7 +112,8 @@ def advise(
         wide = _moved(wide, edge, edge.place(settings) * factor)
     picks = [np.flatnonzero(piled[:, EDGES.index(edge)]) for edge in bound]
     rows = np.unique(np.concatenate([own[:: -(-len(own) // _TRIAL_VOXELS)] for own in picks]))
-    found, advised = invert(voxels[rows], acquisition, wide).components, settings
+    trial = invert(voxels[rows], acquisition, wide).at(frequency_band(acquisition))
+    found, advised = trial.components, settings
     for edge in list(bound):
         own = found[piled[rows, EDGES.index(edge)]]
         values, place = edge.values(own), edge.place(settings)
@@ -194,6 +196,7 @@ def with_open_ends(maps: Maps, solutions: Solutions, settings: Settings) -> Maps
     """
     if settings.method != "published":
         return maps
+    solutions = solutions.at(settings.frequencies)
     maps, used = dict(maps), solutions.components[..., WEIGHT] > 0
     for edge in EDGES:
         name = "diso" if edge.quantity == "diffusivity" else edge.quantity

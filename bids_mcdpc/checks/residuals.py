@@ -17,6 +17,7 @@ from bids_mcdpc.numerics.simd import aligned_zeros
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
 from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Calibration
+from bids_mcdpc.physics.relaxation import frequency_band
 
 # A residual counts if it passes the sum of three allowances.
 _DRIFT, _SERIES_DRIFT = 0.05, 0.03  # of the signal, in a volume or shell and in a series
@@ -296,7 +297,7 @@ def gather_evidence(
 ) -> Evidence:
     expected = expected_signals(solutions, voxels, acquisition, settings)
     own = replace(voxels, calibration=solutions.calibration, neighbours=None)
-    return Evidence(own, expected, piled_up(solutions, settings))
+    return Evidence(own, expected, piled_up(solutions.at(frequency_band(acquisition)), settings))
 
 
 def review(

@@ -40,6 +40,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         acquisition = read_protocol(parsed.protocol, notes)
         for note in notes:
             print(note, file=sys.stderr)
+        if parsed.phantom == "walls" and acquisition.spectra is None:
+            raise InputError(
+                f"{parsed.protocol} has no spectra, which --phantom walls needs. Give "
+                "--protocol frequency-clinical, frequency-preclinical, or your own."
+            )
         if parsed.design:
             acquisition = _design(parsed, acquisition)
         if parsed.bids_dir:
@@ -71,19 +76,21 @@ def _parser() -> argparse.ArgumentParser:
     add("bids_dir", type=Path, nargs="?", metavar="BIDS_DIR",
         help="The dataset, which is started if it is new; nothing in it is overwritten")
     add("--protocol", default="paper", metavar="SOURCE",
-        help="paper (default), designed, short, short-t2, saturation, saturation-t2, inversion or "
-        "inversion-t2; or your own: a BIDS dataset, an xps.mat, a .bval with its .bvec and .json, "
+        help="paper (default), designed, short, short-t2, saturation, saturation-t2, inversion, "
+        "inversion-t2, frequency-clinical or frequency-preclinical; or your own: a BIDS dataset, "
+        "an xps.mat, a .bval with its .bvec and .json, "
         "or a table with the columns bval, x, y, z, bdelta, te, tr, ti")
     add("--snr", type=float, default=90.0,
         help="S0 over the noise SD, with S0 at TE = 0 if T2 is fitted (default: 90; inf: no noise)")
     add("--random-seed", type=int, default=0, metavar="N",
         help="Seed of the noise, and of all that is random in the tissue: another seed is another "
         "subject, not a rescan (default: 0)")
-    add("--phantom", choices=("bundles", "crossings", "smooth", "white-matter", "head", "brain"),
-        default="bundles",
+    add("--phantom", default="bundles",
+        choices=("bundles", "crossings", "smooth", "white-matter", "walls", "head", "brain"),
         help="Two bundles that cross (default); the paper's three fibres, turned at random in "
-        "each voxel or turning smoothly; one to three realistic bundles in each voxel; a head "
-        "that moves, with curved tracts and a lesion; or a whole brain with the atlas's bundles")
+        "each voxel or turning smoothly; one to three realistic bundles in each voxel; axons of "
+        "two widths that cross among round cells; a head that moves, with curved tracts and a "
+        "lesion; or a whole brain with the atlas's bundles")
     add("--shape", type=int, nargs=3, metavar=("X", "Y", "Z"),
         help="Voxels of 2 mm along each axis (default: 12 12 3); for a head, of 3 mm (34 40 8). "
         "A brain is always whole, so they set its voxels' size (56 68 52, for 3 mm)")
@@ -188,6 +195,11 @@ def _design(parsed: argparse.Namespace, offered: "Acquisition") -> "Acquisition"
 
     if os.path.lexists(parsed.design):
         raise InputError(f"{parsed.design} exists already. Give --design a new file.")
+    if offered.spectra is not None:
+        raise InputError(
+            f"{parsed.protocol} has spectra, which --design cannot choose among. Give a table of "
+            "its shells."
+        )
     try:
         designed = design_protocol(offered, parsed.volumes, parsed.snr)
     except ValueError as error:
@@ -236,20 +248,25 @@ def _write(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
 
 
 def _report(parsed: argparse.Namespace, acquisition: "Acquisition") -> None:
-    from bids_mcdpc.checks.protocol import check_protocol, check_unknown_b1, prior_notes
+    from bids_mcdpc.checks.protocol import check_band, check_protocol, check_unknown_b1, prior_notes
     from bids_mcdpc.physics.protocol import Protocol
     from bids_mcdpc.physics.relaxation import choose_dimensions
-    from bids_mcdpc.simulate.planning import LEGEND, expected_errors, white_matter_errors
+    from bids_mcdpc.simulate.planning import (
+        LEGEND,
+        expected_errors,
+        wall_errors,
+        white_matter_errors,
+    )
 
     dimensions, reason = choose_dimensions(acquisition)
     print(f"{len(acquisition)} volumes at SNR {parsed.snr:g}. {reason}")
-    for caveat in check_protocol(acquisition, dimensions):
-        print(f"WARNING: {caveat} [{caveat.code}]")
     nominal = Protocol.nominal(acquisition, dimensions, real=True)
+    for caveat in [*check_protocol(acquisition, dimensions), *check_band(nominal, ())]:
+        print(f"WARNING: {caveat} [{caveat.code}]")
     for caveat in [*prior_notes(nominal), *check_unknown_b1(nominal, "the fit a map of B1")]:
         print(caveat.text)
     settings = Settings(random_seed=parsed.random_seed)
-    for table in (white_matter_errors, expected_errors):
+    for table in (white_matter_errors, expected_errors, *[wall_errors] * dimensions.frequency):
         print(flush=True)
         for row in table(acquisition, parsed.snr, parsed.draws, settings):
             widths = _WIDTHS + (16,) * len(row)

@@ -84,6 +84,7 @@ TABLE = (
     Row("dtd", ("s0",), _MEDIAN, VOXEL),
     Row("dtd", ("rmse",), _MEDIAN, VOXEL),
     Row("dtd", of_kind("mean"), _MEDIAN, VOXEL, "The voxel's {}"),
+    Row("dtd", of_kind("slope"), _MEDIAN, VOXEL, "The voxel's {}"),
     Row("dtd", of_kind("moment"), _MEDIAN, VOXEL, "The voxel's {}"),
     Row("dtd", of_kind("fraction"), _MEDIAN, VOXEL, "Fraction of S0 in the {}"),
     Row("dtd", of_kind("bin"), _MEDIAN, VOXEL, "Mean {}"),

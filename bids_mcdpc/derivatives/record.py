@@ -98,6 +98,11 @@ class Record:
         return release_name(self.software_version, self.software_commit)
 
     @property
+    def frequencies(self) -> list[float]:
+        """In Hz, if D(ω) was fitted: that of the maps, and the other one of the slopes."""
+        return list(self.settings["frequencies"]) if "ω" in self.dimensions else []
+
+    @property
     def warnings(self) -> list[str]:
         return [finding.text for finding in self.findings if finding.level in (ERROR, WARNING)]
 

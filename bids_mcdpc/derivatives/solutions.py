@@ -18,13 +18,14 @@ from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.images import same_grid_in_any_unit, voxel_ids
 from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.method.voxels import Solutions, Voxels
-from bids_mcdpc.physics.components import FIELDS, N_FIELDS, WEIGHT
+from bids_mcdpc.physics.components import FIELDS, WEIGHT, field_count
 from bids_mcdpc.physics.protocol import Calibration
 from bids_mcdpc.physics.relaxation import Dimensions
 
 FORMAT = "bids-mcdpc solutions"
-FORMAT_VERSION = 2
-"""Version 1 knew no ``Calibration``: its pulses are ideal, and it had no maps."""
+FORMAT_VERSION = 3
+"""Version 2 knew only plain components. Version 1 also knew no ``Calibration``: its pulses are
+ideal, and it had no maps."""
 _SAME_SIGNAL = 1e-3  # relative; far above rounding, far below the noise of another scan
 
 
@@ -59,7 +60,8 @@ class SavedSolutions:
 
     def read(self, voxels: Voxels) -> Solutions:
         """The solutions of voxels, all 0 for those that the file lacks."""
-        components = np.zeros((len(voxels), self.n_solutions, self.width, N_FIELDS), np.float32)
+        shape = len(voxels), self.n_solutions, self.width, field_count(self.dimensions)
+        components = np.zeros(shape, np.float32)
         _, places, rows = np.intersect1d(voxels.ids, self.ids, True, return_indices=True)
         if not np.allclose(self.signal[rows], _fingerprint(voxels)[places], _SAME_SIGNAL, 0):
             raise InputError(
@@ -172,7 +174,7 @@ def save_solutions(
         header = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
-            "fields": FIELDS,
+            "fields": FIELDS[: field_count(solutions.dimensions)],
             "dimensions": solutions.dimensions._asdict(),
             "n_solutions": solutions.components.shape[1],
             "block_size": dwi.chunk_size,
@@ -188,16 +190,16 @@ def save_solutions(
 
 
 def packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
-    """The number of components (voxels, solutions), and the components (all, 8) unpadded."""
+    """The number of components (voxels, solutions), and the components (all, fields) unpadded."""
     used = solutions.components[..., WEIGHT] != 0
-    every = solutions.components.reshape(-1, N_FIELDS)
+    every = solutions.components.reshape(-1, solutions.components.shape[-1])
     return used.sum(axis=2).astype(np.int16), np.compress(used.ravel(), every, axis=0)
 
 
 def unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:
-    """The reverse of ``packed``: (voxels, solutions, width, 8)."""
-    padded = np.zeros((*counts.shape, width, N_FIELDS), np.float32)
-    whole = np.dtype((np.void, padded.itemsize * N_FIELDS))  # which copies several times faster
+    """The reverse of ``packed``: (voxels, solutions, width, fields)."""
+    padded = np.zeros((*counts.shape, width, components.shape[1]), np.float32)
+    whole = np.dtype((np.void, 4 * components.shape[1]))  # which copies several times faster
     given = np.ascontiguousarray(components, np.float32).view(whole)
     padded.view(whole)[..., 0][np.arange(width) < counts[..., None]] = given[:, 0]
     return padded

@@ -6,7 +6,12 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from bids_mcdpc.checks.noise import DENOISED
-from bids_mcdpc.checks.protocol import check_frequencies, check_protocol, check_unknown_b1
+from bids_mcdpc.checks.protocol import (
+    check_band,
+    check_frequencies,
+    check_protocol,
+    check_unknown_b1,
+)
 from bids_mcdpc.core.auxiliary import AUXILIARY
 from bids_mcdpc.core.findings import Finding, InputError, Problems, distinct
 from bids_mcdpc.core.settings import CORRECTIONS, Settings
@@ -25,9 +30,15 @@ from bids_mcdpc.io.bids.sidecars import (
     saturation_recovery,
     scanner_fields,
 )
-from bids_mcdpc.physics.acquisition import Acquisition, describe_shells
+from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition, describe_shells
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import Dimensions, can_be_spin_echo, choose_dimensions
+from bids_mcdpc.physics.relaxation import (
+    Dimensions,
+    can_be_spin_echo,
+    choose_dimensions,
+    frequency_band,
+    stated_frequencies,
+)
 from bids_mcdpc.pipeline.job import Job
 
 Inversion = SavedSolutions | mddmri.MdDmriSolutions
@@ -57,9 +68,12 @@ def plan_scan(
     """
     findings: list[Finding] = []
     try:
-        dimensions, reason = choose_dimensions(scan.acquisition, settings.dimensions)
+        dimensions, reason = choose_dimensions(
+            scan.acquisition, settings.dimensions, settings.frequency_dependence
+        )
     except ValueError as error:
-        raise InputError(f"{scan.series[0].path}: {error} (--dimensions).") from None
+        flag = "--frequency-dependence" if "frequency_" in str(error) else "--dimensions"
+        raise InputError(f"{scan.series[0].path}: {error} ({flag}).") from None
     saturated = any(saturation_recovery(s.metadata, s.n_volumes).any() for s in scan.series)
     settings = with_possible_pulses(scan.acquisition, settings, saturated)
     recorded = asdict(settings)
@@ -68,6 +82,13 @@ def plan_scan(
         dimensions = source.dimensions
         reason = f"Using {dimensions.label}, as in the solutions of {solutions}."
         settings, recorded = _adopt(source, settings, findings)
+    settings = with_frequencies(scan.acquisition, dimensions, settings)
+    recorded["frequencies"] = settings.frequencies
+    if dimensions.frequency:
+        reason += " Maps are taken at {:g} Hz, and slopes up to {:g} Hz.".format(
+            *settings.frequencies
+        )
+    findings += _unused_spectra(scan)
     real = settings.pulses == "real"
     idle = "it gives no T1" if not dimensions.r1 else "its pulses are taken as ideal" * (not real)
     scan = _with_auxiliary(scan, auxiliary or {}, datasets, ignore, idle)
@@ -129,10 +150,12 @@ def check_plan(job: Job, auxiliary: Collection[str], real: bool) -> list[Finding
         findings.append(Finding("option-unused", text))
     findings += check_protocol(acquisition, job.dimensions)
     hertz = encoding_frequencies(job.record.sequence, len(acquisition))
-    findings += check_frequencies(acquisition, hertz)
+    findings += check_frequencies(acquisition, hertz, job.dimensions)
+    nominal = Protocol.nominal(acquisition, job.dimensions, real)
+    findings += check_band(nominal, job.settings.frequencies)
     if "b1_map" not in auxiliary:
         option = "a map with --b1-map, or as fmap/*_TB1map" if job.has_files else "b1"
-        findings += check_unknown_b1(Protocol.nominal(acquisition, job.dimensions, real), option)
+        findings += check_unknown_b1(nominal, option)
     return findings
 
 
@@ -142,6 +165,26 @@ def with_possible_pulses(
     """The paper's equation holds for its method, and where TR is a time of recovery already."""
     real = settings.real_pulses and can_be_spin_echo(acquisition) and not saturated
     return settings if real else replace(settings, pulses="ideal")
+
+
+def _unused_spectra(scan: Scan) -> list[Finding]:
+    parts = {series.path.name: series.acquisition for series in scan.series}
+    lacking = [name for name, own in parts.items() if own.spectra is None and own.b.max() > B_ZERO]
+    if not lacking or all(own.spectra is None for own in parts.values()):
+        return []
+    text = (
+        f"{lacking[0]} has no spectra, so those of the other series are not used, and diffusion is "
+        "fitted as if it did not depend on frequency. Give every weighted series its BSpectrum."
+    )
+    return [Finding("mixed-frequencies", text)]
+
+
+def with_frequencies(
+    acquisition: Acquisition, dimensions: Dimensions, settings: Settings
+) -> Settings:
+    """Where diffusion depends on frequency, the settings state at which the maps are taken."""
+    stated = stated_frequencies(acquisition, settings)
+    return replace(settings, frequencies=stated) if dimensions.frequency else settings
 
 
 def _with_auxiliary(
@@ -237,8 +280,17 @@ def _with_exclusions_of(source: SavedSolutions, scan: Scan) -> Scan:
 
 def _open_source(path: Path, scan: Scan, dimensions: Dimensions) -> Inversion:
     if mddmri.is_mddmri_folder(path):
-        return mddmri.open_solutions(path, scan, dimensions)
-    return open_saved(find_saved(path, scan), scan)
+        source: Inversion = mddmri.open_solutions(path, scan, dimensions)
+    else:
+        source = open_saved(find_saved(path, scan), scan)
+    low, high = frequency_band(scan.acquisition)
+    if source.dimensions.frequency and not low < high:
+        raise InputError(
+            f"{source.files[0]} holds diffusion that depends on frequency, but "
+            f"{scan.series[0].path} has no spectra of several frequencies. Import the scan with "
+            "the xps.mat that was fitted, with its btomega or waveforms."
+        )
+    return source
 
 
 def _adopt(source: Inversion, settings: Settings, warnings: list[Finding]) -> tuple[Settings, dict]:

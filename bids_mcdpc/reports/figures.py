@@ -90,7 +90,7 @@ def colouring(fit: Fit, name: str, model: str | None = None) -> Colouring:
     values = shown.factor * fit.map(*key).reshape(*present.shape[:-1], -1)
     values = np.broadcast_to(values, present.shape)
     own = values[present]
-    signed = np.any(own < 0)  # then a multiple of the median says nothing
+    signed = shown.signed or np.any(own < 0)  # then a multiple of the median says nothing
     limits = (0, 90) if name == "b0angle" else span(own, medians=None if signed else 2.5)
     if not shown.label:
         units = shown.units not in (None, "s", "deg") and f" ({shown.units})"

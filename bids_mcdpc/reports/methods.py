@@ -43,6 +43,9 @@ REFERENCES = {
     "Yeh et al. 2018": "Yeh FC, Panesar S, Fernandes D, et al. (2018). Population-averaged atlas "
     "of the macroscale human structural connectome and its network topology. NeuroImage "
     "178:57–68.",
+    "Narvaez et al. 2022": "Narvaez O, Svenningsson L, Yon M, Sierra A, Topgaard D (2022). "
+    "Massively multidimensional diffusion-relaxation correlation MRI. Frontiers in Physics "
+    "9:793966.",
     "Yeh 2022": "Yeh FC (2022). Population-based tract-to-region connectome of the human brain and "
     "its hierarchical topology. Nature Communications 13:4933.",
     "Avants et al. 2008": "Avants BB, Epstein CL, Grossman M, Gee JC (2008). Symmetric "
@@ -58,6 +61,10 @@ _MOMENTS = (
     "FA and µFA (Westin et al. 2016) and the isotropic and anisotropic kurtosis (Szczepankiewicz "
     "et al. 2016) are posterior medians, given each shell's spherical harmonics of degrees 0 and 2 "
     "and a broad prior over mixtures of tensors."
+)
+_WALLS = (
+    " The axons were cylinders of one radius, in the approximation of a Gaussian phase, and all "
+    "other tissue could depend on frequency too."
 )
 _PROPOSALS = (
     "Density peaks (Rodriguez and Laio 2014) among the axes of all solutions' prolate components, "
@@ -158,6 +165,11 @@ def _inversion(record: Record, measures: list[str], denoised: bool) -> list[str]
         f"a Monte-Carlo search with non-negative least squares, for {settings['n_bootstraps']} "
         f"bootstrap resamples of the volumes ({cited})."
     ]
+    if record.frequencies:
+        sentences.append(
+            "Each tensor's eigenvalues were Lorentzian in frequency (Narvaez et al. 2022). Maps "
+            "hold at {:g} Hz, and slopes between that and {:g} Hz.".format(*record.frequencies)
+        )
     if "random_seed" not in settings:
         return [*sentences, "This inversion was made beforehand, with md-dmri."]
     ranges = ["diffusivities of {:g}–{:g} µm²/ms".format(*settings["diffusivity_range"])]
@@ -206,6 +218,7 @@ def _fibres(record: Record, tissue_measures: list[str]) -> list[str]:
         )
     elif tissue_measures:
         fibres = _PROPOSALS + _TISSUE_MODEL + (_MOVED if settings["bias_correction"] else _UNMOVED)
+        fibres += _WALLS * bool(record.frequencies)
     else:  # an output folder of the first release
         fibres = (
             "Density peaks (Rodriguez and Laio 2014) among the axes of all solutions' components "

@@ -136,6 +136,8 @@ class Sections:
         yield block
         if scan.moments:
             yield self._moments()
+        if scan.slopes:
+            yield self._slopes()
         block = Block(
             "Bin fractions",
             "In a brain, thin components are white matter, thick ones grey matter and big ones "
@@ -160,6 +162,20 @@ class Sections:
             limits = 0, 1 if name in ("fa", "ufa") else max(span(values[scan.fitted])[1], 1)
             title = shown.label + " (see the warnings)" * bool(scan.caveats("dtd", name))
             block.draw(title, self._map, values, Scale(shown.axis_label, limits, shown.colours))
+        return block
+
+    def _slopes(self) -> Block:
+        scan = self.scan
+        block = Block(
+            "Dependence on frequency",
+            "All other maps hold at {:g} Hz, and these show the change up to {:g} Hz. Diso rises "
+            "where water meets walls, as in cells or wide axons.".format(*scan.record.frequencies),
+        )
+        for name in scan.slopes:
+            shown, values = QUANTITIES[name], scan.map("dtd", name)
+            title = shown.label + " (see the warnings)" * bool(scan.caveats("dtd", name))
+            scale = Scale(shown.axis_label, span(values[scan.fitted]), shown.colours)
+            block.draw(title, self._map, values, scale)
         return block
 
     def fibres(self) -> Iterator[Block]:

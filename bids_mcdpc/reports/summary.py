@@ -109,10 +109,12 @@ def _tissue(scan: SavedFit) -> Iterator[Statistic]:
         name, text = f"f{kind}", f"Mean fraction of the {kind} bin"
         yield Statistic(TISSUE, name, float(own.mean()), text, caveats=scan.caveats("dtd", name))
     tissue = fractions[BINS.index("big")] < 0.5
-    for name in scan.moments:
+    for name in (*scan.moments, *scan.slopes):
         text = f"Median {QUANTITIES[name].text}, in voxels that are not mostly fluid"
         value = _median(scan.map("dtd", name)[scan.fitted][tissue])
-        yield Statistic(TISSUE, name, value, text, caveats=scan.caveats("dtd", name))
+        yield Statistic(
+            TISSUE, name, value, text, QUANTITIES[name].units, scan.caveats("dtd", name)
+        )
     for kind, own in zip(BINS, fractions, strict=True):
         for name in scan.measures:
             value = _median(scan.map("dtd", name + kind)[scan.fitted][own > 0.5])

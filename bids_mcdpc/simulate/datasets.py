@@ -25,7 +25,7 @@ from bids_mcdpc.io.tractograms import tck_bytes
 from bids_mcdpc.method.tissue.compartments import sm_names
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import quantity_names
-from bids_mcdpc.physics.relaxation import Dimensions, choose_dimensions
+from bids_mcdpc.physics.relaxation import choose_dimensions, frequency_band
 from bids_mcdpc.simulate.brain import (
     TRACTS,
     Brain,
@@ -176,7 +176,7 @@ def _write(
 ) -> Path:
     same_echo = {SAME_TE: True} if acquisition.te is None else {}
     write_raw_scan(bids_dir, prefix, data, affine, acquisition, metadata | same_echo)
-    _write_truth(bids_dir / TRUTH, prefix, phantom, affine, choose_dimensions(acquisition)[0])
+    _write_truth(bids_dir / TRUTH, prefix, phantom, affine, acquisition)
     return series_folder(bids_dir / TRUTH, f"{prefix}_dwi")
 
 
@@ -185,14 +185,17 @@ def _write_truth(
     prefix: str,
     phantom: Phantom | Brain | WholeBrain,
     affine: np.ndarray,
-    dimensions: Dimensions,
+    acquisition: Acquisition,
 ) -> None:
+    dimensions, stated = choose_dimensions(acquisition)[0], dict[str, Any]()
+    if dimensions.frequency and isinstance(phantom, Phantom):
+        stated["frequencies"] = tuple(frequency_band(acquisition).tolist())
     description = {"Name": "True fibres", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
     made_by = [{"Name": "bids-mcdpc-simulate", "Version": __version__}]
     write_json(truth_dir / "dataset_description.json", description | {"GeneratedBy": made_by})
     write_text(truth_dir / ".bidsignore", "*_dwimap.*\n*.tck\n*_dseg.*\n*_bundles.*\n")
     in_signal = ("count", "direction", "weight", *quantity_names(dimensions), *sm_names(dimensions))
-    for key, values in phantom.truth().items():
+    for key, values in phantom.truth(**stated).items():
         if key.param not in in_signal:
             continue
         stem = series_folder(truth_dir, f"{prefix}_dwi") / outputs.map_stem(prefix, key)
@@ -203,7 +206,10 @@ def _write_truth(
         quantity = QUANTITIES[key.param]
         text = f"{row.text.format(quantity.text)}, as simulated."
         units = {"Units": quantity.units} if quantity.units else {}
-        write_json(stem.with_suffix(".json"), {"Description": text, **units})
+        write_json(
+            stem.with_suffix(".json"),
+            {"Description": text, **units, **{key.title(): own for key, own in stated.items()}},
+        )
 
 
 # --- Writes the scan of a simulated head as a raw BIDS dataset, as a scanner's export would be.
@@ -235,7 +241,7 @@ def write_brain(
     if scanner.readout:
         shared |= {"TotalReadoutTime": scanner.readout, "B0FieldIdentifier": "pepolar"}
         first = acquisition.select(slice(1))
-        first = replace(first, btensors=0 * first.btensors)
+        first = replace(first, btensors=0 * first.btensors, spectra=None)
         opposite = S0 * replace(scanner, readout=-scanner.readout).scan(brain, first, seed + 1)
         times = {"EchoTime": first.te, "RepetitionTime": first.tr}
         own = {key: float(time[0]) for key, time in times.items() if time is not None}

@@ -404,7 +404,8 @@ def _alike(a: Acquisition, b: Acquisition) -> np.ndarray:
     alike = apart <= 0.01 + 0.02 * b.b
     for axis in a.times.keys() & b.times.keys():
         alike &= np.isclose(a.times[axis][:, None], b.times[axis], 0.005, 5e-4, equal_nan=True)
-    return np.asarray(alike)
+    hertz = a.rms_frequency[:, None], b.rms_frequency
+    return np.asarray(alike & ~(abs(hertz[0] - hertz[1]) > 1 + 0.05 * hertz[1]))
 
 
 def _is_shuffled(a: Series, b: Series, alike: np.ndarray) -> bool:

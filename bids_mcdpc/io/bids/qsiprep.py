@@ -18,6 +18,7 @@ from bids_mcdpc.core.axes import AXES
 from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.io.bids import consistency
 from bids_mcdpc.io.bids.encoding import (
+    drop_spectra,
     is_axisymmetric,
     read_acquisition,
     read_btensor,
@@ -508,6 +509,7 @@ def read_derivative(
     if sidecar.has("BTensor"):
         sidecar.update({"BDelta": shapes_of_btensor(sidecar, n)}, sidecar.origins["BTensor"])
         del sidecar.values["BTensor"]
+    warnings += drop_spectra(name.path, [sidecar, *sources.entries.values()])
     stored = read_acquisition(name.path, n, bval, bvec, sidecar, warnings)
     if not has_shapes:
         check_shapes_stated(sources, stored.b > B_ZERO)

@@ -12,11 +12,11 @@ ROOT = Path(__file__).parents[1]
 COMMANDS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
 
 
-def blocks() -> list[tuple[str, str]]:
-    """The language and the code of each block that is not marked as left out."""
+def blocks() -> list[str]:
+    """The code of each block that is not marked as left out."""
     page = (ROOT / "docs/tutorial.md").read_text()
-    found = re.findall(r"(<!-- not run -->\n)?^```(sh|python)\n(.*?)^```", page, re.M | re.S)
-    return [(language, code) for left_out, language, code in found if not left_out]
+    found = re.findall(r"(<!-- not run -->\n)?^```sh\n(.*?)^```", page, re.M | re.S)
+    return [code for left_out, code in found if not left_out]
 
 
 def _calls(code: str) -> Iterator[list[str]]:
@@ -29,17 +29,12 @@ def _calls(code: str) -> Iterator[list[str]]:
 
 def run(
     folder: Path,
-    chosen: list[tuple[str, str]],
+    chosen: list[str],
     change: Callable[[list[str]], list[str]] = lambda words: words,
-) -> dict:
-    """Returns the variables of the Python blocks. ``change`` edits each call of our commands."""
-    variables: dict = {}
+) -> None:
+    """``change`` edits each call of our commands."""
     with chdir(folder):
-        for language, code in chosen:
-            if language == "python":
-                exec(code, variables)
-                continue
+        for code in chosen:
             for name, *arguments in map(change, _calls(code)):
                 if status := resolve_name(COMMANDS[name])(arguments):
                     raise RuntimeError(f"{name} {' '.join(arguments)} ended with {status}")
-    return variables

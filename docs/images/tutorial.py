@@ -1,6 +1,6 @@
 """Runs the tutorial in a folder, and draws its figures: make tutorial
 
-The picture of the report needs Chromium, and the last steps MRtrix.
+The pictures of the reports need Chromium, and the last steps MRtrix.
 """
 
 import shutil
@@ -53,16 +53,16 @@ def draw_maps(out: Path) -> None:
 
 def draw_figures(folder: Path) -> None:
     draw_maps(folder / "out")
-    shutil.copy(folder / "groups.png", HERE / "tutorial-groups.png")
     if browser := shutil.which("chromium"):
         options = "--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1140,640"
-        page, picture = (folder / "out/sub-01.html").as_uri(), HERE / "tutorial-report.png"
-        subprocess.run([browser, *options, f"--screenshot={picture}", page], check=True)
+        for name, page in (("report", "sub-01.html"), ("groups", "stats/report.html")):
+            picture, address = HERE / f"tutorial-{name}.png", (folder / "out" / page).as_uri()
+            subprocess.run([browser, *options, f"--screenshot={picture}", address], check=True)
 
 
 def main(folder: Path) -> None:
     folder.mkdir(parents=True)
-    run(folder, [block for block in blocks() if shutil.which("tckgen") or "tckgen" not in block[1]])
+    run(folder, [block for block in blocks() if shutil.which("tckgen") or "tckgen" not in block])
     draw_figures(folder)
 
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.frequency [--tables NAME ...] [--voxels N] [--xps FILE]
 
-Biases are medians in per cent. In brackets stands the per cent of 90% intervals that hold the truth.
+Biases are medians in per cent. In brackets stands the per cent of 90% intervals that hold.
 """
 
 import argparse

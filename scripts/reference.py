@@ -20,7 +20,8 @@ from bids_mcdpc.derivatives.outputs import DESCS, TABLE
 
 DOCS = Path(__file__).parents[1] / "docs"
 _MEMBERS = {
-    "Acquisition": "from_gradients b bdelta axes select rotated",
+    "Acquisition": "from_gradients from_spectra from_waveforms b bdelta axes rms_frequency select "
+    "rotated",
     "Fit": "count directions fibres map names caveats",
     "Finding": "category concerns",
 }

@@ -34,7 +34,7 @@ from bids_mcdpc.io.bids.dataset import find_scans
 from bids_mcdpc.io.bids.scan import Scan
 from bids_mcdpc.io.mddmri import is_mddmri_folder
 from bids_mcdpc.measuring.anatomy import register_t1w, t1w_candidates
-from bids_mcdpc.measuring.atlas import Request, measure_atlas
+from bids_mcdpc.measuring.atlas import AtlasRequest, measure_atlas
 from bids_mcdpc.pipeline.driver import name_product, run
 from bids_mcdpc.pipeline.job import Job
 from bids_mcdpc.pipeline.plan import plan_scan
@@ -211,7 +211,7 @@ def _with_anatomy(folder: Path, record: Record, options: Options) -> Record:
 
     if options.atlas != "none":
         failure = Finding("no-named-bundles", "There are no named bundles:")
-        atlas = partial(measure_atlas, scan, Request(options.atlas))
+        atlas = partial(measure_atlas, scan, AtlasRequest(options.atlas))
         findings += _attempt(scan, "placing the atlas", atlas, failure, options)
     if "t1w" not in options.ignore:
         failure = Finding("t1w-unregistered", "The T1w is not registered:")

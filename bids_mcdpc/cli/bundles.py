@@ -93,7 +93,7 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     """Transforms come first, as the files may need them, and masks and images last."""
     from bids_mcdpc.derivatives.tables import MAPS, MASKS
     from bids_mcdpc.measuring.anatomy import Overlays, add_t1w
-    from bids_mcdpc.measuring.atlas import Request, add_atlas
+    from bids_mcdpc.measuring.atlas import AtlasRequest, add_atlas
     from bids_mcdpc.measuring.bundles import measure_atlases, measure_bundles, read_parcellations
 
     _check(parsed)
@@ -104,7 +104,7 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
         _tell(*add_t1w(scan, None if parsed.t1w == "auto" else parsed.t1w), told)
     if atlas != "none":
         with problems.gather():
-            folder, findings = add_atlas(scan, Request(atlas, parsed.nodes, parsed.max_angle))
+            folder, findings = add_atlas(scan, AtlasRequest(atlas, parsed.nodes, parsed.max_angle))
             if folder is None:
                 raise InputError([str(finding) for finding in findings])
             _tell(folder, distinct(scan.bias, findings), told)
@@ -121,8 +121,9 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
             overlays.give(MASKS, parsed.within)
             overlays.give(MAPS, parsed.map)
             folders, findings = overlays.measure()
-            for folder in folders or [None]:
-                _tell(folder, findings, told)
+            _tell(None, findings, told)
+            for folder in folders:
+                _tell(folder, [], told)
     problems.raise_errors()
 
 

@@ -58,12 +58,18 @@ class SavedSolutions:
         """The voxels that the file holds."""
         return np.isin(voxel_ids(tuple(np.indices(shape)), shape, affine), self.ids)
 
-    def read(self, voxels: Voxels) -> Solutions:
-        """The solutions of voxels, all 0 for those that the file lacks."""
+    def read(self, voxels: Voxels, imputed: bool = False) -> Solutions:
+        """The solutions of voxels, all 0 for those that the file lacks.
+
+        Values that the fit left out may be ``imputed`` without a mark, and then add to the signal.
+        """
         shape = len(voxels), self.n_solutions, self.width, field_count(self.dimensions)
         components = np.zeros(shape, np.float32)
         _, places, rows = np.intersect1d(voxels.ids, self.ids, True, return_indices=True)
-        if not np.allclose(self.signal[rows], _fingerprint(voxels)[places], _SAME_SIGNAL, 0):
+        stored, given = self.signal[rows], _fingerprint(voxels)[places]
+        if not np.allclose(
+            stored, np.minimum(stored, given) if imputed else given, _SAME_SIGNAL, 0
+        ):
             raise InputError(
                 f"{self.path} was fitted to other signals than this scan's. Give the same input, "
                 "--preprocessed, --ignore and --exclude as when it was saved. If another version "
@@ -76,8 +82,8 @@ class SavedSolutions:
         blocks, within = np.divmod(rows, self.block_size)
         with _reading(self.path) as file:
             for block in np.unique(blocks):
-                stored = unpacked(file[f"counts_{block}"], file[f"components_{block}"], self.width)
-                components[places[blocks == block]] = stored[within[blocks == block]]
+                whole = unpacked(file[f"counts_{block}"], file[f"components_{block}"], self.width)
+                components[places[blocks == block]] = whole[within[blocks == block]]
         return Solutions(components, self.dimensions, self.calibration[own])
 
     def _require_same_maps(self, given: Calibration, stored: Calibration) -> None:

@@ -335,6 +335,7 @@ def write_bundles(
     new connectomes. A namesake's parts go with it, as do connectomes that the source does not list.
     """
     folder, old = scan.path(outputs.BUNDLES), read_bundles(scan)
+    column_caveats(scan, chain(*rows_of(tracts)[0]))  # a damaged sidecar must stop it here
     folder.mkdir(exist_ok=True)
     for name in old.stale:
         for ending in ("streamlines.tsv", *(f"{p}.txt" for p in _PER_STREAMLINE)):

@@ -28,7 +28,7 @@ from bids_mcdpc.io.atlas import atlas_folder, atlas_labels
 from bids_mcdpc.io.bids.dataset import read_scan
 from bids_mcdpc.io.bids.scan import iter_joined
 from bids_mcdpc.io.images import require_grid
-from bids_mcdpc.measuring.atlas import MAX_ANGLE, NODES, Request, measure_atlas
+from bids_mcdpc.measuring.atlas import MAX_ANGLE, NODES, AtlasRequest, measure_atlas
 
 LOG = logging.getLogger("nipype.interface")
 _NEEDED = (MapKey("dtd", "s0", "median"), MapKey("mcdpc", "direction"))
@@ -111,7 +111,7 @@ class NamedBundles(SimpleInterface):
                 "the maps",
             )
             scan.acquisition, folder = dwi.acquisition, new_folder(cwd, "mcdpc_bundles")
-            request = Request(given.atlas, given.nodes, given.max_angle)
+            request = AtlasRequest(given.atlas, given.nodes, given.max_angle)
             accepted, findings = measure_atlas(scan, request, folder, iter_joined(dwi))
         endings = {
             "bundles_dir": (tables := outputs.bundles_ending(name)),

@@ -65,7 +65,7 @@ def t1w_candidates(scan: SavedFit, datasets: Sequence[Path] = ()) -> list[Path]:
     record = scan.record
     if own_space(scan).lower() == T1W.lower() or not is_subject_space(record.space):
         return []
-    searched = [Path(record.bids_dir), *datasets * bool(record.space)]
+    searched = [Path(record.bids_dir), *(datasets if record.space else ())]
     each = (find_t1w(own, scan.owner, record.sources, record.group) for own in searched)
     return next(filter(None, each), [])
 
@@ -229,7 +229,7 @@ class Overlays(Problems):
         if not (work and self._loaded):
             return [], self.warnings
         field = fibre_field(scan)
-        found = [(atlas, *self._in_folder(atlas, *own, field)) for atlas, *own in work]
+        found = [(atlas, *self._in_folder(atlas, own, due, field)) for atlas, own, due in work]
         if not any(tracts for _, tracts, _ in found):
             raise InputError([str(warning) for warning in self.warnings])
         with locked(scan.output_dir / f".sub-{scan.record.subject}.lock"):

@@ -52,7 +52,7 @@ _HOPELESS = 40.0  # degrees after the affine transform alone, which no warp mend
 _LEAST_SHARE = 0.5  # of a bundle, that should be fitted and should follow a fibre
 
 
-class Request(NamedTuple):
+class AtlasRequest(NamedTuple):
     """``atlas`` is a value of ``--atlas`` other than none."""
 
     atlas: str
@@ -60,7 +60,7 @@ class Request(NamedTuple):
     max_angle: float = MAX_ANGLE
 
 
-def add_atlas(scan: SavedFit, request: Request) -> tuple[Path | None, list[Finding]]:
+def add_atlas(scan: SavedFit, request: AtlasRequest) -> tuple[Path | None, list[Finding]]:
     """To a finished scan, in the place of what that atlas left before. A refusal replaces nothing.
 
     Returns the folder of its bundles, if it has any, and the findings.
@@ -78,7 +78,7 @@ def add_atlas(scan: SavedFit, request: Request) -> tuple[Path | None, list[Findi
 
 
 def measure_atlas(
-    scan: SavedFit, request: Request, folder: Path, volumes: Iterable[np.ndarray] | None = None
+    scan: SavedFit, request: AtlasRequest, folder: Path, volumes: Iterable[np.ndarray] | None = None
 ) -> tuple[bool, list[Finding]]:
     """Writes into ``folder``, under the scan's prefix. Returns whether there are named bundles.
 
@@ -169,7 +169,7 @@ class Placed(NamedTuple):
 
 
 def _place_bundles(
-    atlas: Atlas, warp: Warp, anatomy: Anatomy, field: FibreField, request: Request
+    atlas: Atlas, warp: Warp, anatomy: Anatomy, field: FibreField, request: AtlasRequest
 ) -> dict[str, Placed]:
     guide, bundles = Guide(field), {}
     for name in atlas.bundles:

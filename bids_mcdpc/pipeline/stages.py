@@ -73,7 +73,8 @@ def _invert(job: Job, chunk: int) -> Inverted:
     """The Monte-Carlo inversion, unless the user brings its solutions."""
     dwi, voxels = job.dwi, job.dwi.voxels(chunk)
     if isinstance(job.source, SavedSolutions):
-        solutions = job.source.read(voxels)
+        unmarked = any(finding.code == "qc-missing" for finding in job.record.findings)
+        solutions = job.source.read(voxels, imputed=unmarked)
     elif job.source:
         places = np.ravel_multi_index(dwi.positions(dwi.rows(chunk)), dwi.mask.shape)
         solutions = read_unpacked(job.made("unpack"), np.asarray(places))

@@ -127,9 +127,10 @@ def _as_asked(fit: Fit, name: str, model: str | None, limits: Any, cmap: Any) ->
         scale = scale._replace(limits=(limits[0], limits[1]))
         values = found.values[present_fibres(fit)]
         if values.size and not (limits[0] <= values.max() and values.min() <= limits[1]):
+            low, high = span(values)
             raise ValueError(
-                "No fibre lies in the range {:g} to {:g}. Give it in the units of the colour bar: "
-                "most have {} from {:.3g} to {:.3g}".format(*limits, scale.label, *span(values))
+                f"No fibre lies in the range {limits[0]:g} to {limits[1]:g}. Give it in the units "
+                f"of the colour bar: most have {scale.label} from {low:.3g} to {high:.3g}"
             )
     if cmap is not None:
         if not isinstance(cmap, Colormap) and cmap not in mpl.colormaps:
@@ -301,16 +302,16 @@ _MOST_VECTORS = 30_000  # steps; more become an image within a PDF or SVG
 _POINTS = 100  # along a line as long as the mask's diagonal
 
 
-class Bundle(NamedTuple):
+class BundleFile(NamedTuple):
     """A file of streamlines, and the angle in degrees within which they follow a fibre."""
 
     path: Path
     max_angle: float = MAX_ANGLE
 
 
-def named_bundles(fit: Fit) -> dict[str, Bundle]:
+def named_bundles(fit: Fit) -> dict[str, BundleFile]:
     """Those of the scan's atlases. With several atlases, each name begins with its own."""
-    found: dict[str, Bundle] = {}
+    found: dict[str, BundleFile] = {}
     if isinstance(fit, SavedFit):
         for atlas in (atlases := atlases_of(fit)):
             folder, start = (
@@ -318,7 +319,7 @@ def named_bundles(fit: Fit) -> dict[str, Bundle]:
                 f"{atlas}_" * (len(atlases) > 1),
             )
             for name, source in read_sources(fit, folder, outputs.BUNDLES)[0].items():
-                found[start + name] = Bundle(folder / f"{name}.tck", source["max_angle"])
+                found[start + name] = BundleFile(folder / f"{name}.tck", source["max_angle"])
     return found
 
 
@@ -332,7 +333,9 @@ class Course(NamedTuple):
     fibres: np.ndarray
 
 
-def courses(fit: Fit, bundles: Sequence[Bundle], most: int, points: int) -> Iterator[Course | None]:
+def courses(
+    fit: Fit, bundles: Sequence[BundleFile], most: int, points: int
+) -> Iterator[Course | None]:
     """Up to ``most`` streamlines of each, in equal steps; None for a bundle without any.
 
     As in the tables, a step follows the fibre of its voxel that is closest in direction.
@@ -432,11 +435,11 @@ def plot_bundles(
         return _bundles_figure(fit, ends, colours, chosen.scale if chosen else DIRECTIONS, cameras)
 
 
-def _chosen(fit: Fit, wanted: Sequence[str | os.PathLike]) -> list[Bundle]:
+def _chosen(fit: Fit, wanted: Sequence[str | os.PathLike]) -> list[BundleFile]:
     named, found = named_bundles(fit), []
-    for word in map(os.fspath, wanted or [""]):
+    for word in map(str, wanted or [""]):
         if word.lower().endswith(EXTENSIONS):
-            found.append(Bundle(Path(word)))
+            found.append(BundleFile(Path(word)))
         elif matching := [b for n, b in named.items() if fnmatchcase(n.lower(), word.lower())]:
             found += matching
         elif named:
@@ -451,7 +454,7 @@ def _chosen(fit: Fit, wanted: Sequence[str | os.PathLike]) -> list[Bundle]:
 
 def _camera(view: Any) -> np.ndarray:
     """The page's right, its top and the way to the eye, as rows in scanner space."""
-    angles = SIDES.get(view) if isinstance(view, str) else view
+    angles: Any = SIDES.get(view) if isinstance(view, str) else view
     if np.shape(angles) != (2,) or not np.isfinite(angles).all():
         raise ValueError(f"There is no view {view!r}; give {', '.join(SIDES)}, or two angles")
     (sin, rise), (cos, level) = np.sin(np.radians(angles)), np.cos(np.radians(angles))
@@ -481,7 +484,7 @@ def _bundles_figure(
                 for letter, sign in zip(letters, (-1, 1), strict=True):
                     if np.hypot(*way) > 0.6:
                         place = low + size / 2 + sign * way / abs(way).max() * (size - margin) / 2
-                        axes.text(*place, letter, ha="center", va="center_baseline")
+                        axes.text(place[0], place[1], letter, ha="center", va="center_baseline")
             axes.set(xlim=(low[0], low[0] + size[0]), ylim=(low[1], low[1] + size[1]))
             axes.set_axis_off()
         bar = min(height - 0.4, 2.2)
@@ -494,7 +497,7 @@ def _draw_outline(
 ) -> None:
     """The shadow of voxels, whose centres are at these places of the page."""
     edges = [np.arange(a, a + b, cell / 3) for a, b in zip(low, size, strict=True)]
-    depth = ndimage.gaussian_filter(np.histogram2d(*places.T, edges)[0], 2.5)
+    depth = ndimage.gaussian_filter(np.histogramdd(places, edges)[0], 2.5)
     centres = [own[:-1] + cell / 6 for own in edges]
     axes.contourf(*centres, depth.T, [min(1 / 18, depth.max() / 2), np.inf], colors="#1b2027")
 

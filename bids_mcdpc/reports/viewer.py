@@ -80,6 +80,7 @@ def _values(scan: SavedFit, where: tuple[np.ndarray, ...], room: int) -> dict[st
     keys = value_keys(scan) if len(where[0]) else {}
     rows = [q for q in QUANTITIES.values() if q.label and q.name in keys]
     rows = [row for row in rows if keys[row.name].model != "dtd"]
+    rows = [row for row in rows if row.name != "b0angle" or scan.record.main_field]
     rows.sort(key=lambda row: (not row.main, row.units != "s"))
     described, numbers = list[dict[str, Any]](), []
     for row in rows:
@@ -98,7 +99,7 @@ def _values(scan: SavedFit, where: tuple[np.ndarray, ...], room: int) -> dict[st
         )
     room -= len(json.dumps(described))
     for steps in (_FINE, _COARSE):
-        kept, left = [], room
+        kept, left = list[dict[str, Any]](), room
         for about, own in zip(described, numbers, strict=True):
             rounded = _rounded(own, QUANTITIES[about["name"]].share, steps)
             if (left := left - sum(map(len, rounded["numbers"]))) < 0 and kept:

@@ -51,9 +51,9 @@ def fit_rigid(anatomy: Anatomy, t1w: Image) -> np.ndarray:
     distances = ndimage.distance_transform_edt(~brain, sizes) / radius
     around = _shuffled(weighted.centres()[distances < _MARGIN])
 
-    def level(points: np.ndarray, blur: float) -> _Level:
+    def level(points: np.ndarray, blur: float) -> _Contrasts:
         both = [sample(own.smoothed(blur), points) for own in (unweighted, weighted)]
-        return _Level(points, _powers(np.column_stack(both), 3), _as_scanned(t1w, sizes, blur))
+        return _Contrasts(points, _powers(np.column_stack(both), 3), _as_scanned(t1w, sizes, blur))
 
     coarse = level(around[:1500], 0.05 * radius)
     starts = _search(Image(weighted.values * brain, weighted.affine), around, t1w, radius)
@@ -78,7 +78,7 @@ def check_rigid(anatomy: Anatomy, t1w: Image, pose: np.ndarray) -> Match:
     )
     norms = float(np.linalg.norm(ours) * np.linalg.norm(theirs))
     points = _shuffled(centres[deep])[:30_000]
-    level = _Level(points, _powers(sample(anisotropy, points)[:, None], 3), t1w)
+    level = _Contrasts(points, _powers(sample(anisotropy, points)[:, None], 3), t1w)
     apart = moved(level.improved(pose, 40) - pose, points)
     shift = float(np.sqrt(np.mean(np.sum(apart**2, axis=1))))
     return Match(abs(float(ours @ theirs)) / norms if norms else 0.0, shift)
@@ -158,7 +158,7 @@ def _search(weighted: Image, points: np.ndarray, t1w: Image, radius: float) -> l
     return [found[0][1], *(pose for _, pose in sorted(found, key=lambda own: -own[0])[:_TRIED])]
 
 
-class _Level:
+class _Contrasts:
     """How much of the T1w at some points a linear mixture of ``contrasts`` (n, k) leaves over.
 
     That is one less the correlation ratio (Roche et al., 1998). A quadratic in space is taken off

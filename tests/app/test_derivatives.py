@@ -71,7 +71,8 @@ def test_the_table_is_exactly_what_a_fit_of_both_rates_writes(study):
     write_description(study.bids, "Test")
     write_raw_scan(study.bids, "sub-01", bundles((2, 2, 1)).image(both, 100), AFFINE, both, {})
     assert study.run() == 0
-    assert set(study.maps()) == {outputs.map_stem("sub-01", k) + ".nii.gz" for k in outputs.ROWS}
+    keys = (key for key in outputs.ROWS if not key.param.endswith(("slope", "dperp")))
+    assert set(study.maps()) == {outputs.map_stem("sub-01", key) + ".nii.gz" for key in keys}
 
 
 @pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="needs the BIDS validator")

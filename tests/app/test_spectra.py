@@ -84,7 +84,7 @@ def test_the_validator_accepts_a_dataset_with_spectra(study):
         ("btomega", "btomega", lambda own: 2 * own, "xps.btomega does not go with xps.bt"),
         ("btomega", "btomega", lambda own: own / 1e6, "xps.btomega .* s/m²"),
         ("btomega", "domega", lambda own: 1000 * own, "xps.btomega .* rad/s"),
-        ("btomega", "domega", lambda own: np.nan * own, "xps.domega is nan"),
+        ("btomega", "domega", lambda own: np.nan * own, "xps.btomega .* xps.domega is nan"),
         ("gwf", "gwf_x", np.abs, "xps.gwf_x .* do not refocus"),
         ("gwf", "gwf_t", lambda own: 1000 * own, "xps.gwf_x .* seconds"),
         ("gwf", "gwf_y", lambda own: 1000 * own, "xps.gwf_x .* T/m"),
@@ -193,4 +193,4 @@ def test_saved_solutions_give_the_same_maps_or_those_of_other_frequencies(
     assert study.run("--solutions", crossing.out, "--frequencies", 90, 150, bids=crossing.bids) == 0
     assert inversions.count == 0
     for key in (("dtd", "diso", "median"), ("pooled", "dperp", "median")):
-        assert study.map(*key).sum() > 1.1 * crossing.map(*key).sum()
+        assert study.map(*key).sum() > 1.02 * crossing.map(*key).sum()

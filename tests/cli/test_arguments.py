@@ -60,7 +60,7 @@ def test_every_setting_is_a_flag(parse):
     words = []
     for item in fields(Settings):
         values = item.default if isinstance(item.default, tuple) else [item.default]
-        words += [f"--{item.name}", *map(str, values)]
+        words += [f"--{item.name}", *map(str, values)] if values else []
     assert parse(" ".join(words)).settings == parse("").settings == Settings()
     changed = parse("--method published --r2-range 2 40 --sh-order 6").settings
     assert changed == Settings(method="published", r2_range=(2, 40), sh_order=6)

@@ -100,13 +100,14 @@ def test_a_rescan_has_the_same_tissue_and_new_noise(tmp_path):
 
 def test_a_study_has_its_sites_and_a_change_for_each_session(tmp_path):
     words = "--groups", 2, "--sites", 2, "--sessions", 2, "--change", 0, 40
-    (table := tmp_path / "protocol.tsv").write_text(TABLE + "2000\t1\t0\t0\t1\t0.06\n")
-    small = "--phantom", "head", "--shape", 16, 16, 2, "--protocol", table
+    small = "--phantom", "head", "--shape", 16, 16, 2, "--protocol", "short-t2"
     bids = tmp_path / "bids"
     assert simulate(bids, *small, *words) == 0
     rows = read_tsv(bids / "participants.tsv")
     assert [row["group"][0] + row["site"][-1] for row in rows] == ["c1", "c2", "p1", "p2"]
-    scanners = [scan.scanner["ManufacturersModelName"][-1] for scan in find_scans(bids).scans]
+    scanners = [
+        scan.series[0].metadata["ManufacturersModelName"][-1] for scan in find_scans(bids).scans
+    ]
     assert "".join(scanners) == "11221122"
     paths = sorted(bids.glob("derivatives/truth/*/*/dwi/*param-t2axon*.nii.gz"))
     t2 = np.reshape([nib.load(path).get_fdata().max() for path in paths], (4, 2))

@@ -39,9 +39,13 @@ def test_no_class_name_stands_twice():
 
 
 def test_every_map_of_a_fit_has_a_row_and_every_row_is_some_fits():
-    acquisition, made = protocol("inversion-t2"), set()
-    data = crossings((1, 1, 1)).image(acquisition, 100)
-    for method in ("default", "published"):
+    made = set()
+    for name, method in (
+        ("inversion-t2", "default"),
+        ("inversion-t2", "published"),
+        ("frequency-clinical", "default"),
+    ):
+        data = crossings((1, 1, 1)).image(acquisition := protocol(name), 100)
         with issued():
             made |= set(bids_mcdpc.fit(data, acquisition, method=method, n_bootstraps=2).names)
     assert ROWS.keys() <= made

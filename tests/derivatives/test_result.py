@@ -37,7 +37,8 @@ def test_fit_gives_the_same_for_the_same_data_and_affine(clean):
     assert saved.count.any() and saved.settings.n_bootstraps == 8
     for name in saved.names:
         np.testing.assert_array_equal(again.map(*name), saved.map(*name), str(name))
-    assert codes(again.findings, "caveat", "warning", "note") == [f.code for f in saved.findings]
+    told = [*codes(again.findings, "caveat", "warning", "note"), "no-named-bundles"]
+    assert told == [finding.code for finding in saved.findings]
 
     for result in (saved, again):  # and a changed array does not change the next
         for read in (lambda r: r.map("dtd", "s0"), lambda r: r.directions, lambda r: r.count):

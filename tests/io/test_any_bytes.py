@@ -151,7 +151,7 @@ def check(path, content, reader, kind):
 @pytest.mark.parametrize("name", READERS)
 def test_the_undamaged_file_is_read(root, name):
     result = READERS[name][0](root / name)
-    assert result.scans if isinstance(result, Found) else len(result)
+    assert result.scans if isinstance(result, Found) else len(getattr(result, "rows", result))
 
 
 @pytest.mark.parametrize("name", READERS)

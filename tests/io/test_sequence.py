@@ -64,6 +64,9 @@ def test_waveforms_that_differ_in_frequency_are_named(tmp_path, capsys, stated, 
     record = plan_scan(scan, Settings()).record
     weighted = scan.acquisition.b > 0
     np.testing.assert_allclose(encoding_frequencies(record.sequence, 8)[weighted], hertz[weighted])
+    fitted = warned and stated is spectra
+    assert ("ω" in record.dimensions) == fitted
+    warned &= not fitted
     assert (f"[{MIXED}]" in capsys.readouterr().err) == (MIXED in codes(record.findings)) == warned
     assert not warned or found(record.findings, MIXED, "20 to 100 Hz").level == "caveat"
 
@@ -89,9 +92,8 @@ def test_unclear_fields_are_refused(tmp_path, field):
 def test_real_protocols(shared, tmp_path):
     varied, warnings = shared / "protocols" / "frequency_809_xps.mat", []
     read_protocol(str(shared / "data/published/t1-crossing/0_data/data_xps.mat"), warnings)
-    assert not warnings
-    read_protocol(str(varied), warnings)
-    assert codes(warnings) == [MIXED]
+    assert codes(warnings) == ["confounded-shape"]  # linear at 5 Hz, and spherical at 12
+    assert read_protocol(str(varied), warnings).spectra is not None and len(warnings) == 1
     xps = read_struct(varied, "xps")
     path = write_mat(tmp_path / "x.mat", "xps", {k: xps[k] for k in ("bt", "btomega", "domega")})
     ratios = read_xps(path)[1]["EncodingFrequency"] / (xps["rmsomega"] / 2 / np.pi)

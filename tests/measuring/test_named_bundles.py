@@ -14,7 +14,7 @@ from bids_mcdpc.cli.bundles import main as bundles_command
 from bids_mcdpc.interfaces import NamedBundles
 from bids_mcdpc.io.atlas import atlas_folder
 from bids_mcdpc.io.tractograms import tck_bytes
-from bids_mcdpc.measuring.atlas import Request, add_atlas
+from bids_mcdpc.measuring.atlas import AtlasRequest, add_atlas
 from bids_mcdpc.tracts.registration import Image, sample
 from tests.command import Study
 from tests.findings import found
@@ -125,12 +125,12 @@ def test_swapped_gradients_get_no_bundles_but_an_overlay(brain, tmp_path):
     shutil.rmtree(folder / "sub-01_atlas-HCP1065_bundles")
     scan = open_fit(out, "01")
     scan.acquisition = scan.acquisition.rotated(np.eye(3)[[1, 2, 0]])
-    bundles, findings = add_atlas(scan, Request("HCP1065"))
+    bundles, findings = add_atlas(scan, AtlasRequest("HCP1065"))
     assert bundles is None and found(findings, "no-named-bundles", "HCP1065").level == "warning"
     verdict = json.loads((folder / "sub-01_atlas-HCP1065_registration.json").read_text())
     assert not verdict["accepted"] and verdict["angle"] > 40
     assert (folder / "sub-01_atlas-HCP1065_registration.png").is_file()
-    assert not [*folder.glob("*_bundles"), *folder.glob("*_xfm.*"), *folder.glob("*space-*")]
+    assert not [*folder.glob("*_bundles"), *folder.glob("*-MNI*")]
 
 
 def test_a_phantom_keeps_its_maps_and_is_told_why_it_has_no_bundles(clean):

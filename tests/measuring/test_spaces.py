@@ -133,7 +133,8 @@ def test_another_brain_is_refused_and_the_right_one_is_registered(own, brain, tm
     folds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=t1w.values.shape), 1.5)
     other = ndimage.gaussian_filter(t1w.values, 2) * (1 + 0.2 * folds / folds.std())
     before = transform.read_text()
-    transform.unlink()
+    for path in own.out.rglob("*T1w*_xfm.txt"):
+        path.unlink()
     assert run(own, "--t1w", save_image(tmp_path / "b.nii", Image(other, t1w.affine))) == 1
     assert "b.nii" in capsys.readouterr().err and not list(own.out.rglob("*T1w*_xfm.txt"))
     assert run(own, save_lines(tmp_path / "space-T1w_cst.tck", TRUE)) == 1

@@ -13,7 +13,7 @@ from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.method.inversion.candidates import make_ranges
 from bids_mcdpc.method.inversion.published_search import PublishedSearch
 from bids_mcdpc.method.voxels import Measurement
-from bids_mcdpc.physics.kernel import make_design
+from bids_mcdpc.physics.kernel import N_TERMS, make_design
 from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.pipeline.arrays import fit_voxels
 from bids_mcdpc.simulate.phantoms import CASES, pair, smooth
@@ -67,7 +67,7 @@ def test_published_search_fits_as_well_as_the_baseline(monkeypatch):
         theirs.append(plain_inversion.solve_bootstrap(*inputs)[2])
         counts.append(np.bincount(np.random.default_rng(seed).integers(686, size=686), None, 704))
     monkeypatch.setattr(f"{PublishedSearch.__module__}.draw_counts", lambda *_: counts)
-    search = PublishedSearch(Settings(), make_ranges(Settings(), dimensions), 704)
+    search = PublishedSearch(Settings(), make_ranges(Settings(), dimensions), (N_TERMS, 704))
     solutions, padded = np.zeros((count, 20, 8), np.float32), np.pad(np.float32(signal), (0, 18))
     voxel = Measurement(None, make_design(acquisition, dimensions), padded, 1, 686, False, False)
     ours = search.run(solutions, voxel, padded, rng)

@@ -53,7 +53,9 @@ def test_a_token_does_not_lift_a_caveat(base, token, ample, code, word):
 
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_the_released_protocols_determine_enough(name):
-    assert codes(caveats(protocol(name))) == ["two-times"] * (name == "short-t2")
+    assert codes(caveats(protocol(name))) == ["two-times"] * (
+        name in ("short-t2", "frequency-preclinical")
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.physics.components import WEIGHT, predict
+from bids_mcdpc.physics.components import WEIGHT, predict, with_random_rises
 from bids_mcdpc.physics.kernel import (
     SCALE,
     Repeats,
@@ -61,11 +61,13 @@ def test_the_rows_give_the_residuals_and_normal_equations_of_the_volumes():
 def test_signal_matches_the_equation(name):
     acquisition = protocol(name)
     dimensions, _ = choose_dimensions(acquisition)
-    solutions = random_components(30, dimensions).reshape(10, 3, 8).astype(np.float32)
+    plain = random_components(30, dimensions._replace(frequency=False)).reshape(10, 3, 8)
+    solutions = with_random_rises(plain, acquisition, np.random.default_rng(0)).astype(np.float32)
     solutions[..., WEIGHT] = 1 / 3
     fast = predictions(solutions, make_design(acquisition, dimensions))
+    rounding = 2e-3 if dimensions.frequency else 1e-6  # each Γ lies between two tables
     np.testing.assert_allclose(
-        fast[:, : len(acquisition)], predict(solutions, acquisition), atol=1e-6
+        fast[:, : len(acquisition)], predict(solutions, acquisition), atol=rounding
     )
     assert not fast[:, len(acquisition) :].any()
 
@@ -81,7 +83,7 @@ def test_predictions_of_solutions_that_share_more_components_than_are_remembered
 
 @pytest.mark.parametrize("field", range(WEIGHT))
 def test_components_that_differ_in_one_field_are_remembered_apart(field):
-    memory, one = new_row_cache(64, np.dtype(np.float32)), np.ones(8, np.float32)
+    memory = new_row_cache(64, one := np.ones(8, np.float32))
     other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
     found = [recall(memory, component) for component in (one, heavier, other, other)]
     assert found == [(0, True), (0, False), (1, True), (1, False)]

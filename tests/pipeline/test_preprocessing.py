@@ -123,13 +123,13 @@ def test_each_step_against_noise_can_be_ignored(bids, tmp_path, ignore, phase, s
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 2, 2)])
 def test_tiny_images_pass_unchanged_with_the_reasons(bids, tmp_path, shape):
-    data = smooth(shape).image(TWO_ECHOES, 30)
-    for label, direction in (("AP", "j-"), ("PA", "j")):
+    data = [smooth(shape).image(TWO_ECHOES, snr) for snr in (30, 40)]
+    for label, direction, own in zip(("AP", "PA"), ("j-", "j"), data, strict=True):
         write_raw_series(
-            bids, f"sub-01_dir-{label}_dwi", data, np.eye(4), TWO_ECHOES, encoding(direction)
+            bids, f"sub-01_dir-{label}_dwi", own, np.eye(4), TWO_ECHOES, encoding(direction)
         )
     prepared = prepare(bids, tmp_path / "w")
-    assert np.array_equal(prepared.dwi.data.mapped(), np.concatenate([data, data], axis=3))
+    assert np.array_equal(prepared.dwi.data.mapped(), np.concatenate(data, axis=3))
     assert not prepared.dwi.steps
     reasons = ["noise-uncorrected", "motion-uncorrected", "fieldmap", "mixed-distortion"]
     assert codes(prepared.findings) == reasons
@@ -137,8 +137,8 @@ def test_tiny_images_pass_unchanged_with_the_reasons(bids, tmp_path, shape):
 
 @pytest.mark.parametrize(("second", "estimable"), [("j-", True), ("i", False)])
 def test_only_opposite_series_are_advised_to_have_a_field(bids, tmp_path, second, estimable):
-    data = smooth((2, 2, 2)).image(SIX, 30)
     for run, direction in enumerate(("j", second), start=1):
+        data = smooth((2, 2, 2)).image(SIX, 30 * run)
         write_raw_series(bids, f"sub-01_run-{run}_dwi", data, np.eye(4), SIX, encoding(direction))
     findings = prepare(bids, tmp_path / "w", "fieldmaps").findings
     advice = found(findings, "mixed-distortion", "run-1_dwi", "run-2_dwi", "--bids-filter-file")

@@ -95,8 +95,13 @@ def test_masks_and_images_add_up_reach_the_group_and_go_stale(copy, tmp_path, ca
     )
     table = read(copy)
     assert list(table.index) == [f"{n}{p}" for n in "ab" for p in ("", "_m_inside", "_m_outside")]
-    assert table.ramp_mean["a_m_inside"] < 1 and table.ramp_sampled["a"] == pytest.approx(0.72, abs=0.03)
-    assert table.ramp_mean["b"] == table.ramp_mean["b_m_outside"] and "inside" in table.note["b_m_inside"]
+    assert table.ramp_mean["a_m_inside"] < 1 and table.ramp_sampled["a"] == pytest.approx(
+        0.72, abs=0.03
+    )
+    assert (
+        table.ramp_mean["b"] == table.ramp_mean["b_m_outside"]
+        and "inside" in table.note["b_m_inside"]
+    )
     assert list(json.loads((folder(copy) / "bundles.json").read_text()))[1:] == list(table.columns)
 
     image(mask, X < 9)
@@ -106,7 +111,9 @@ def test_masks_and_images_add_up_reach_the_group_and_go_stale(copy, tmp_path, ca
     pd.testing.assert_series_equal(group.ramp_mean, table.ramp_mean)
     assert run(copy, a) == 0
     logged(capsys.readouterr().err, "stale-table", mask)
-    assert "a_m_inside" not in read(copy).index and read(copy).ramp_mean["a"] == table.ramp_mean["a"]
+    assert (
+        "a_m_inside" not in read(copy).index and read(copy).ramp_mean["a"] == table.ramp_mean["a"]
+    )
     save(b, bundle(0))
     assert run(copy, "--within", mask) == 0
     logged(capsys.readouterr().err, "stale-table", b)

@@ -47,7 +47,7 @@ def test_the_report_is_whole_and_needs_no_other_file(crossing):
     for source in page.values("img", "src"):
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     anchors = {f"#{own.get('id')}" for _, own in page.tags}
-    assert set(page.values("a", "href")) <= anchors and not page.values("script", "src")
+    assert set(page.values("a", "href")) <= anchors and not any(page.values("script", "src"))
     assert "founding solutions" in page.text and "16 bootstrap resamples" in page.text
 
 

@@ -66,7 +66,7 @@ def test_an_array_is_warned_of_as_by_fit_and_from_the_callers_line():
     assert [own.message for own in caught] == of_fit
     assert {own.filename for own in caught} == {__file__}
     assert found(of_fit, "one-shape")
-    assert all(found(of_fit, "blank-volumes", f"volume {volume},") for volume in (3, 8))
+    assert found(of_fit, "blank-volumes", "volumes 3", "8,")
 
 
 def test_the_command(copy, tmp_path):

@@ -77,6 +77,7 @@ def test_the_parser_takes_a_value_of_each_described_type(tmp_path):
         flag = item.get("command-line-flag")
         path = tmp_path if item["id"] in ("bids_dir", "derivatives") else __file__
         value = {"File": path, "String": "900", "Number": 2 if item.get("integer") else 0.5}
+        value["String"] = "none" if item["id"] == "atlas" else value["String"]
         values = item.get("value-choices", [value.get(item["type"])])[:1]
         words += [flag] * bool(flag)
         words += values * item.get("min-list-entries", item["type"] != "Flag")

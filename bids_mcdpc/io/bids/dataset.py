@@ -23,11 +23,17 @@ from bids_mcdpc.io.bids.layout import (
     stray_warnings,
 )
 from bids_mcdpc.io.bids.scan import Scan, Series
-from bids_mcdpc.io.bids.series import Image, group_labels, is_corrected, measurements, read_series
+from bids_mcdpc.io.bids.series import (
+    ImageFile,
+    group_labels,
+    is_corrected,
+    measurements,
+    read_series,
+)
 from bids_mcdpc.io.bids.sidecars import Name, Sidecar, Tree, is_bids_name, stem_of
 from bids_mcdpc.io.images import EXTENSIONS, read_header, read_mask
 
-Groups = dict[str | None, list[Image]]
+Groups = dict[str | None, list[ImageFile]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +84,7 @@ class SessionReader:
             self._problems.warnings += self._notes
         return scans
 
-    def _groups(self, chosen: list[Image], dropped: list[Name]) -> Groups:
+    def _groups(self, chosen: list[ImageFile], dropped: list[Name]) -> Groups:
         """Series that the filter drops still count, so that no filter renames the outputs."""
         named = [i for i in self._images(dropped, Problems()) if i.sidecar.has("MultipartID")]
         ours = self._request.generator == "bids-mcdpc" and all(map(is_corrected, chosen))
@@ -88,7 +94,9 @@ class SessionReader:
             if (members := [image for image in group if image in chosen])
         }
 
-    def _set_aside_unweighted(self, groups: Groups, read: dict[Image, Series]) -> list[Image]:
+    def _set_aside_unweighted(
+        self, groups: Groups, read: dict[ImageFile, Series]
+    ) -> list[ImageFile]:
         """Take out the groups of b=0 runs, which can serve only as fieldmaps, if others remain."""
         labels = [
             label
@@ -105,7 +113,7 @@ class SessionReader:
         self._reasons |= {image.path: reason for image in spare}
         return spare
 
-    def _images(self, names: Sequence[Name], problems: Problems) -> list[Image]:
+    def _images(self, names: Sequence[Name], problems: Problems) -> list[ImageFile]:
         request, images = self._request, []
         raw = partial(qsiprep.raw_datasets, request.tree.root, request.derivatives)
         for name in names:
@@ -113,10 +121,10 @@ class SessionReader:
                 images.append(_image(name, request.tree, request.generator, raw))
         return images
 
-    def _is_preprocessed(self, image: Image) -> bool:
+    def _is_preprocessed(self, image: ImageFile) -> bool:
         return self._request.preprocessed or is_corrected(image)
 
-    def _read(self, images: Sequence[Image]) -> dict[Image, Series]:
+    def _read(self, images: Sequence[ImageFile]) -> dict[ImageFile, Series]:
         read = {}
         for image in images:
             with self._problems.gather():
@@ -126,9 +134,9 @@ class SessionReader:
     def _scan(
         self,
         label: str | None,
-        members: dict[Image, Series],
-        others: list[Image],
-        spare: list[Image],
+        members: dict[ImageFile, Series],
+        others: list[ImageFile],
+        spare: list[ImageFile],
     ) -> Scan:
         request, problems = self._request, Problems(warnings=list(self._notes))
         first = next(iter(members))
@@ -175,9 +183,9 @@ class SessionReader:
 
 def _assemble(
     scan: Scan,
-    members: dict[Image, Series],
-    helpers: Sequence[Image] | None,
-    spare: Sequence[Image],
+    members: dict[ImageFile, Series],
+    helpers: Sequence[ImageFile] | None,
+    spare: Sequence[ImageFile],
     tree: Tree,
     problems: Problems,
 ) -> Scan:
@@ -207,15 +215,19 @@ def _assemble(
     return replace(scan, warnings=tuple(warnings), sources=tuple(filter(None, sources)))
 
 
-def _image(name: Name, tree: Tree, generator: str, raw_datasets: Callable[[], list[Path]]) -> Image:
+def _image(
+    name: Name, tree: Tree, generator: str, raw_datasets: Callable[[], list[Path]]
+) -> ImageFile:
     from_qsiprep = qsiprep.is_derivative(name, generator)
     datasets = raw_datasets() if from_qsiprep else []
-    return Image(name, Sidecar.inherited(name, tree), None, from_qsiprep, raw_datasets=datasets)
+    return ImageFile(name, Sidecar.inherited(name, tree), None, from_qsiprep, raw_datasets=datasets)
 
 
 def _field_images(
-    names: Iterable[Name], read: Callable[[list[Name], Problems], list[Image]], problems: Problems
-) -> list[Image]:
+    names: Iterable[Name],
+    read: Callable[[list[Name], Problems], list[ImageFile]],
+    problems: Problems,
+) -> list[ImageFile]:
     """A broken sidecar may belong to another modality's fieldmap, and so only warns."""
     images = read(list(names), unread := Problems())
     for error in unread.errors:
@@ -416,7 +428,7 @@ def read_scan(
             [*map(str, problems.warnings), "There is no series to fit. Give a dwi image."]
         )
     corrected = preprocessed or is_corrected(chosen[0])
-    members: dict[Image, Series] = {}
+    members: dict[ImageFile, Series] = {}
     for image in chosen:
         with problems.gather():
             members[image] = read_series(image, tree, corrected)
@@ -473,8 +485,8 @@ def companions(image: Path) -> list[Path]:
     return sorted(found - {image})
 
 
-def _images(names: Iterable[Name], problems: Problems) -> list[Image]:
-    images: list[Image] = []
+def _images(names: Iterable[Name], problems: Problems) -> list[ImageFile]:
+    images: list[ImageFile] = []
     for name in names:
         root, generator = dataset_of(name.path), ""
         with Problems().gather():  # reading does not depend on a sound description

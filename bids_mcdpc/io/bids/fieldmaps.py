@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_mcdpc.core.findings import Finding, InputError, Problems
 from bids_mcdpc.io.bids.scan import Field, Fieldmap, Series, brightness
-from bids_mcdpc.io.bids.series import Image, read_fieldmap
+from bids_mcdpc.io.bids.series import ImageFile, read_fieldmap
 from bids_mcdpc.io.bids.sidecars import Tree
 from bids_mcdpc.io.images import iter_volumes
 from bids_mcdpc.physics.acquisition import B_ZERO
@@ -28,9 +28,9 @@ class FieldFinder:
 
     def __init__(
         self,
-        members: Sequence[tuple[Image, Series]],
-        others: Sequence[Image],
-        spare: Sequence[Image],
+        members: Sequence[tuple[ImageFile, Series]],
+        others: Sequence[ImageFile],
+        spare: Sequence[ImageFile],
         tree: Tree,
         problems: Problems,
     ) -> None:
@@ -39,7 +39,7 @@ class FieldFinder:
         self._tree, self._problems = tree, problems
         self._read: dict[Path, Series] = {series.path: series for _, series in members}
 
-    def find(self) -> tuple[tuple[Field, ...], list[tuple[Image, Fieldmap]]]:
+    def find(self) -> tuple[tuple[Field, ...], list[tuple[ImageFile, Fieldmap]]]:
         """The fields, and the images outside the scan that they need."""
         targets: dict[tuple[Path, ...], list[Path]] = {}
         links = {image.path: self._links(image) for image in self._members}
@@ -56,7 +56,7 @@ class FieldFinder:
         self._problems.warnings += self._doubts(used)
         return fields, [(image, read) for image, read in extra if isinstance(read, Fieldmap)]
 
-    def _links(self, image: Image) -> list[Image]:
+    def _links(self, image: ImageFile) -> list[ImageFile]:
         wanted = image.sidecar.words("B0FieldSource") or image.sidecar.words("B0FieldIdentifier")
         session = [other for other in self._others if _in_session(other, image)]
         for identifier in wanted:
@@ -76,7 +76,9 @@ class FieldFinder:
             )
         return [other for other in self._others if image.name.stem in _intended(other)]
 
-    def _sources(self, image: Image, linked: list[Image], peers: list[Image]) -> tuple[Path, ...]:
+    def _sources(
+        self, image: ImageFile, linked: list[ImageFile], peers: list[ImageFile]
+    ) -> tuple[Path, ...]:
         """The first of ever wider sets of images that holds opposite directions."""
         target = self._read[image.path]
         if target.pe_direction is None:
@@ -101,7 +103,7 @@ class FieldFinder:
             )
         return ()
 
-    def _series(self, image: Image) -> Series | None:
+    def _series(self, image: ImageFile) -> Series | None:
         if image.path not in self._read:
             try:
                 self._read[image.path] = read_fieldmap(image, self._tree)
@@ -142,7 +144,7 @@ class FieldFinder:
                     )
                 )
 
-    def _is_dark(self, image: Image) -> bool:
+    def _is_dark(self, image: ImageFile) -> bool:
         """Whether even its brightest volume is, against the first unweighted one of the series."""
         for series in (self._read[member.path] for member in self._members):
             for index in np.flatnonzero(series.acquisition.b <= B_ZERO)[:1]:
@@ -173,11 +175,11 @@ class FieldFinder:
                 )
 
 
-def _in_session(image: Image, other: Image) -> bool:
+def _in_session(image: ImageFile, other: ImageFile) -> bool:
     return image.path.parent.parent == other.path.parent.parent
 
 
-def _intended(fieldmap: Image) -> list[str]:
+def _intended(fieldmap: ImageFile) -> list[str]:
     """File names are unique in a dataset, so URIs and relative paths are compared by them."""
     targets = (path.replace("\\", "/") for path in fieldmap.sidecar.words("IntendedFor"))
     return [path.rpartition("/")[2].partition(".nii")[0] for path in targets]

@@ -64,7 +64,7 @@ _UNTURNED = ("orig", "scanner", "native")
 
 
 @dataclass(eq=False)
-class Image:
+class ImageFile:
     """An image file with its sidecars, and all that reading it has consulted and noticed.
 
     ``raw_datasets`` may hold the series from which QSIPrep made it.
@@ -87,7 +87,7 @@ class Image:
         return [self.path, *filter(None, [self.phase]), *self.sidecar.files, *self.files]
 
 
-def read_series(image: Image, tree: Tree, preprocessed: bool) -> Series:
+def read_series(image: ImageFile, tree: Tree, preprocessed: bool) -> Series:
     """A series to fit. Of a corrected one, neither phase nor phase encoding is read."""
     problems = Problems()
     header = read_header(image.path, whole=False)
@@ -129,7 +129,7 @@ def read_series(image: Image, tree: Tree, preprocessed: bool) -> Series:
     )
 
 
-def read_fieldmap(image: Image, tree: Tree) -> Fieldmap:
+def read_fieldmap(image: ImageFile, tree: Tree) -> Fieldmap:
     """An image that serves only to estimate a field, and so needs no gradients or times."""
     header = read_header(image.path)
     image.warnings += header.warnings
@@ -148,7 +148,7 @@ def read_fieldmap(image: Image, tree: Tree) -> Fieldmap:
     return _record(Fieldmap, image, header, acquisition, _phase_encoding(image, header))
 
 
-def _unstated_b_values(image: Image, n: int) -> np.ndarray:
+def _unstated_b_values(image: ImageFile, n: int) -> np.ndarray:
     b = estimate_b_values(image.path) if n > 1 else np.zeros(1)
     if b.any():
         image.warnings.append(
@@ -162,7 +162,7 @@ def _unstated_b_values(image: Image, n: int) -> np.ndarray:
     return b
 
 
-def _phase_encoding(image: Image, header: Header) -> tuple[int | None, int, float | None]:
+def _phase_encoding(image: ImageFile, header: Header) -> tuple[int | None, int, float | None]:
     sidecar, key = image.sidecar, "PhaseEncodingDirection"
     sidecar.check_spelling(DISTORTION)
     if not sidecar.has(key) and (named := named_direction(image.name, sidecar, header.affine)):
@@ -170,7 +170,7 @@ def _phase_encoding(image: Image, header: Header) -> tuple[int | None, int, floa
     return read_phase_encoding(sidecar, header.shape)
 
 
-def _placement(image: Image) -> tuple[str | None, tuple[float, ...] | None]:
+def _placement(image: ImageFile) -> tuple[str | None, tuple[float, ...] | None]:
     """An image's space, and the main field's direction in it."""
     sidecar, space = image.sidecar, image.name.entities.get("space") or None
     space = space or next(iter(sidecar.words(SPACE)), None)  # our own, under its plain name
@@ -185,7 +185,7 @@ def _placement(image: Image) -> tuple[str | None, tuple[float, ...] | None]:
 
 def _record(
     kind: type[SeriesType],
-    image: Image,
+    image: ImageFile,
     header: Header,
     acquisition: Acquisition,
     encoding: tuple[int | None, int, float | None],
@@ -203,7 +203,7 @@ def _record(
     )
 
 
-def _gradient_paths(image: Image, tree: Tree) -> tuple[Path | None, Path | None]:
+def _gradient_paths(image: ImageFile, tree: Tree) -> tuple[Path | None, Path | None]:
     bval, bvec = (tree.nearest(image.name, extension) for extension in (".bval", ".bvec"))
     used = [name for name in (bval, bvec) if name]
     image.files += [name.path for name in used]
@@ -219,7 +219,7 @@ def _gradient_paths(image: Image, tree: Tree) -> tuple[Path | None, Path | None]
     return bval.path if bval else None, bvec.path if bvec else None
 
 
-def _check_phase(image: Image, header: Header) -> None:
+def _check_phase(image: ImageFile, header: Header) -> None:
     if image.phase is None:
         return
     phase = read_header(image.phase)
@@ -244,11 +244,11 @@ _MAP_ENDING = re.compile(r"_(ADC|FA|COLFA|EXP|TRACEW|TENSOR(_B0)?|CALC_BVAL(UE)?
 
 
 def measurements(
-    images: Sequence[Image],
+    images: Sequence[ImageFile],
     warnings: list[Finding],
     tree: Tree | None = None,
     reasons: dict[Path, str] | None = None,
-) -> list[Image]:
+) -> list[ImageFile]:
     """Those to fit, each with its phase image noted. Maps that the scanner computed are not.
 
     Why each of the others is left out is added to ``reasons``, and to ``warnings``. Without the
@@ -263,7 +263,7 @@ def measurements(
         images = [image for image in images if image not in twins]
         if reasons is not None:
             reasons |= {i.path: "it is a second name of a series that is fitted" for i in twins}
-    parts: dict[frozenset, dict[str, Image]] = defaultdict(dict)
+    parts: dict[frozenset, dict[str, ImageFile]] = defaultdict(dict)
     for image in images:
         if reason := _not_measured(image, tree):
             left[image.path] = reason
@@ -281,11 +281,11 @@ def measurements(
     return sorted(filter(None, chosen), key=lambda image: image.path.name)
 
 
-def is_corrected(image: Image) -> bool:
+def is_corrected(image: ImageFile) -> bool:
     return image.name.entities.get("desc") == "preproc"
 
 
-def _is_twin(image: Image, images: Sequence[Image]) -> bool:
+def _is_twin(image: ImageFile, images: Sequence[ImageFile]) -> bool:
     """Whether it is one of our own outputs, which is among the images without its ``space-``."""
     space = image.name.entities.get("space")
     if not space or image.sidecar.words(SPACE) != [space]:
@@ -294,14 +294,14 @@ def _is_twin(image: Image, images: Sequence[Image]) -> bool:
     return any(other.path == plain for other in images)
 
 
-def group_labels(images: Sequence[Image], ours: bool) -> dict[str | None, list[Image]]:
+def group_labels(images: Sequence[ImageFile], ours: bool) -> dict[str | None, list[ImageFile]]:
     """The acquisitions among a session's series, by the label that their outputs bear.
 
     In our own outputs each series is one acquisition already.
     """
     if ours:
         return {image.name.entities.get("acq"): [image] for image in images}
-    groups: dict[str | None, list[Image]] = defaultdict(list)
+    groups: dict[str | None, list[ImageFile]] = defaultdict(list)
     spelled: dict[str, str] = {}
     for image in images:
         identifiers = image.sidecar.words("MultipartID")
@@ -319,7 +319,7 @@ def group_labels(images: Sequence[Image], ours: bool) -> dict[str | None, list[I
     return dict(groups) if len(groups) != 1 else {None: list(images)}
 
 
-def _not_measured(image: Image, tree: Tree | None) -> str | None:
+def _not_measured(image: ImageFile, tree: Tree | None) -> str | None:
     fields, part = image.sidecar.values, image.name.entities.get("part", "mag")
     types = terms(fields, "ImageType", "ImageTypeText")
     derived = "DERIVED" in types or fields.get("RawImage") is False
@@ -346,7 +346,7 @@ def _not_measured(image: Image, tree: Tree | None) -> str | None:
     return None
 
 
-def _has_gradients(image: Image, tree: Tree) -> bool:
+def _has_gradients(image: ImageFile, tree: Tree) -> bool:
     """DERIVED alone says little, as scanners give it to averaged and filtered measurements too."""
     if image.sidecar.has("BTensor"):
         return True
@@ -361,7 +361,7 @@ def _has_gradients(image: Image, tree: Tree) -> bool:
     return image.sidecar.has("BDelta") or bool(np.all(b <= 100) or vectors.any())
 
 
-def _data_part(parts: dict[str, Image], left: dict[Path, str]) -> Image | None:
+def _data_part(parts: dict[str, ImageFile], left: dict[Path, str]) -> ImageFile | None:
     if "mag" in parts:
         parts["mag"].phase = parts["phase"].path if "phase" in parts else None
         return parts["mag"]

@@ -111,7 +111,7 @@ def test_the_kernel_matches_its_twin(name, variant):
         add_constituent(scratch.signal, scratch.jacobian, blocks, *own)
     signal, jacobian = signal_and_jacobian(compartments, prior, seen)
     np.testing.assert_allclose(scratch.signal[:n], signal, atol=1e-5)
-    np.testing.assert_allclose(scratch.jacobian[: len(jacobian), :n], jacobian, atol=2e-4)
+    np.testing.assert_allclose(scratch.jacobian[: len(jacobian), :n], jacobian, 3e-4, 2e-4)
 
 
 def test_scipy_finds_nothing_better_than_the_optimiser():

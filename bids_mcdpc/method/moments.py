@@ -90,6 +90,15 @@ def degree_two(axes: np.ndarray) -> np.ndarray:
     return np.concatenate([others, 1.5 * z[..., None] ** 2 - 0.5], axis=-1)
 
 
+def rounded(gains: np.ndarray) -> np.ndarray:
+    """To shares of 1, 1/2, 1/4, ... of a shell's volumes, so that voxels can share a posterior.
+
+    That biases no harmonic, and misjudges a shell's noise by under a fifth.
+    """
+    halvings = np.rint(2 * np.log2(np.where(gains > 0, gains, 1)))
+    return np.asarray((gains > 0) * np.exp2(halvings / 2), np.float32)
+
+
 class Shells:
     """The shells of a protocol, each with the encoding of one of its volumes."""
 
@@ -169,7 +178,8 @@ class Shells:
         fitted = np.concatenate([powder.sum(axis=1)[..., None], oriented], axis=-1)
         terms = residuals[:, self._volumes, None] * self._angular
         left = np.add.reduceat(terms, self._starts, axis=1)
-        return fitted * gains[..., None] + left / np.where(gains > 0, gains, np.inf)[..., None]
+        whole = fitted + left / np.where(gains > 0, gains**2, np.inf)[..., None]
+        return whole * rounded(gains)[..., None]
 
 
 # --- The posterior of some values y, given features x in Gaussian noise and draws of both.
@@ -493,7 +503,7 @@ class Estimator:
         gains = self.shells.gains(measured)
         harmonics = self.shells.harmonics(components, residuals, gains)
         mean, sd = np.zeros((2, len(noise), len(NAMES)))
-        patterns = [own.tobytes() for own in gains]
+        patterns = [own.tobytes() for own in rounded(gains)]
         for pattern in set(patterns):
             rows = [v for v, own in enumerate(patterns) if own == pattern]
             bases, mixture = self._remaining(pattern)

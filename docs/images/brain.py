@@ -19,11 +19,11 @@ def save(name: str, *figures) -> None:
     for panel in panels:
         sheet.paste(panel, (left, 0))
         left += panel.width
-    sheet.quantize(dither=Image.Dither.NONE).save(Path(__file__).with_name(name))
+    sheet.quantize(method=Image.Quantize.FASTOCTREE).save(Path(__file__).with_name(name))
 
 
 def main(folder: str) -> None:
-    fit, limits = open_fit(folder, "01"), (65, 100)
+    fit, limits = open_fit(folder, "01"), (70, 92)
     save(
         "brain.png",
         plot_fibres(fit, "t2axon", plane="coronal", limits=limits),

@@ -189,7 +189,7 @@ def _search(
         for heir in solutions[first : (founder + 1) * len(solutions) // schedule.founders]:
             draw_target(problem.target, scratch.fitted, scratch.residual, data.rows, state)
             solve_inherited(inheritance, problem.target, _LEAST_GRADIENT * sigma, len(heir))
-            write_solution(heir, inheritance.active, inheritance.components)
+            write_solution(heir, inheritance.pruned, inheritance.components)
 
 
 @leaf

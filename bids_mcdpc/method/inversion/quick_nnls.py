@@ -216,6 +216,7 @@ def refit_members(problem: Problem, k: int, design: np.ndarray) -> float:
 class Inheritance(NamedTuple):
     size: np.ndarray  # (1,)
     active: ActiveSet
+    pruned: ActiveSet  # a copy without the members that a solution has no room for
     components: np.ndarray  # (room, fields)
     columns: np.ndarray  # (room, rows)
     places: np.ndarray  # 0, 1, 2, ...
@@ -229,7 +230,7 @@ def new_inheritance(room: int, rows: int, fields: int = N_FIELDS) -> Inheritance
     wider = (room // LINE64 + 2) * LINE64
     gram, vectors = (aligned_zeros((count, wider), np.float64) for count in (room, 3))
     held = np.zeros((room, fields)), aligned_zeros((room, rows)), np.arange(room)
-    return Inheritance(np.zeros(1, np.int64), new_active_set(), *held, gram, *vectors)
+    return Inheritance(np.zeros(1, np.int64), new_active_set(), new_active_set(), *held, gram, *vectors)
 
 
 @leaf
@@ -263,7 +264,8 @@ def close(inherited: Inheritance) -> None:
 def solve_inherited(inherited: Inheritance, target: np.ndarray, least: float, most: int) -> None:
     """Fit a target, from the last members, until no other component's gradient is above ``least``.
 
-    Then drop members until ``most`` are left, each time the one that the fit misses least.
+    ``pruned`` then gets the ``most`` members that the fit would miss most. The next target starts
+    from all of them, as it would only take most of the others back.
     """
     active, size = inherited.active, inherited.size[0]
     fill_products(
@@ -286,7 +288,20 @@ def solve_inherited(inherited: Inheritance, target: np.ndarray, least: float, mo
         for m in range(k + 1):
             active.cross[m] = inherited.gram[best, active.members[m]]
         admit(active, best, inherited.gradients[best] / inherited.inverse_norms[best])
-    keep_most_missed(active, most)
+    _copy(inherited.pruned, active)
+    keep_most_missed(inherited.pruned, most)
+
+
+@leaf
+def _copy(copy: ActiveSet, active: ActiveSet) -> None:
+    k = copy.size[0] = active.size[0]
+    for start in range(0, k, LINE64):
+        store(copy.weights, start, load(active.weights, start))
+        store(copy.trial, start, load(active.trial, start))
+        for i in range(k):
+            store(copy.factor, (i, start), load(active.factor, (i, start)))
+    for i in range(k):
+        copy.members[i] = active.members[i]
 
 
 @leaf

@@ -17,6 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 import llvmlite.binding as llvm
 import numba
 import numba.extending
+from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.core.registry import cpu_target
 
@@ -102,6 +103,12 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
 
+    def address(self, *examples: Any) -> int:
+        """Where its code for arguments like these lies in this process, for ``call_at``."""
+        self.entry.compile(kinds := tuple(map(numba.typeof, examples)))
+        compiled = self.entry.overloads[kinds]
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
 
 EVERY_KERNEL: list[Kernel] = []
 
@@ -130,3 +137,19 @@ def also_compiled(function: Callable[P, R]) -> Callable[P, R]:
 def intrinsic(function: Callable[..., Any]) -> Any:
     """A function that emits LLVM instructions. Its callers leave out the typing context."""
     return numba.extending.intrinsic(function)
+
+
+@intrinsic
+def call_at(_context: Any, address: Any, arguments: Any) -> Any:
+    """Call a kernel that returns nothing, by its ``address`` and with a tuple of its arguments.
+
+    A call by name would compile a copy of it into the caller, which for a large one takes long.
+    """
+    kinds, void = list(arguments), numba.types.void
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> None:
+        kind = context.call_conv.get_function_type(void, kinds).as_pointer()
+        code, values = builder.inttoptr(given[0], kind), cgutils.unpack_tuple(builder, given[1])
+        context.call_conv.call_function(builder, code, void, kinds, values)
+
+    return void(address, arguments), emit

@@ -17,7 +17,7 @@ from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.clustering import gather_points, propose
 from bids_mcdpc.method.dwi import Dwi
 from bids_mcdpc.method.inversion.invert import invert
-from bids_mcdpc.method.tissue.selection import select_fibres
+from bids_mcdpc.method.tissue.selection import Selector
 from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
 from bids_mcdpc.method.voxels import Solutions, Voxels, measurements
 from bids_mcdpc.physics.acquisition import B_ZERO, Acquisition
@@ -244,6 +244,7 @@ def _costs(
     space = Workspace(
         Protocol.nominal(acquisition, solutions.dimensions, calibration.real_pulses), settings
     )
+    selector = Selector(space)
     for v, voxel in measurements(
         voxels, acquisition, replace(solutions, calibration=calibration), settings
     ):
@@ -251,11 +252,10 @@ def _costs(
             continue
         # Without the noise that denoising hides, the fit follows the data and not its prior.
         fit = make_voxel(space, voxel._replace(raw_variance=0), own)
-        mode = select_fibres(
-            fit, propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings)
-        )
+        proposals = propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings)
+        work, _ = selector.run(fit, voxel.protocol, proposals)
         sigma = np.sqrt(voxel.raw_variance)
-        expected = fit.unit * mode.signal[: len(acquisition)] / sigma
+        expected = fit.unit * work.signal[: len(acquisition)] / sigma
         if floor != "removed":
             squares = combined_moments(expected, voxel.channels)[0] ** 2
             expected = np.sqrt(squares - (floor == "squares"))

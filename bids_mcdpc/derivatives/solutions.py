@@ -82,7 +82,7 @@ class SavedSolutions:
         blocks, within = np.divmod(rows, self.block_size)
         with _reading(self.path) as file:
             for block in np.unique(blocks):
-                whole = unpacked(file[f"counts_{block}"], file[f"components_{block}"], self.width)
+                whole = _unpacked(file[f"counts_{block}"], file[f"components_{block}"], self.width)
                 components[places[blocks == block]] = whole[within[blocks == block]]
         return Solutions(components, self.dimensions, self.calibration[own])
 
@@ -171,7 +171,7 @@ def save_solutions(
         for chunk, solutions in enumerate(chunks):
             calibrations.append(solutions.calibration)
             signal.append(_fingerprint(dwi.voxels(chunk)))
-            for name, array in zip(("counts", "components"), packed(solutions), strict=True):
+            for name, array in zip(("counts", "components"), _packed(solutions), strict=True):
                 _add(file, f"{name}_{chunk}", array)
         _add(file, "ids", dwi.ids)
         _add(file, "signal", np.concatenate(signal))
@@ -195,15 +195,15 @@ def save_solutions(
         _add(file, "header", np.array(json.dumps(header)))
 
 
-def packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
+def _packed(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
     """The number of components (voxels, solutions), and the components (all, fields) unpadded."""
     used = solutions.components[..., WEIGHT] != 0
     every = solutions.components.reshape(-1, solutions.components.shape[-1])
     return used.sum(axis=2).astype(np.int16), np.compress(used.ravel(), every, axis=0)
 
 
-def unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:
-    """The reverse of ``packed``: (voxels, solutions, width, fields)."""
+def _unpacked(counts: np.ndarray, components: np.ndarray, width: int) -> np.ndarray:
+    """The reverse of ``_packed``: (voxels, solutions, width, fields)."""
     padded = np.zeros((*counts.shape, width, components.shape[1]), np.float32)
     whole = np.dtype((np.void, 4 * components.shape[1]))  # which copies several times faster
     given = np.ascontiguousarray(components, np.float32).view(whole)

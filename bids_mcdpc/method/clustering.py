@@ -27,6 +27,7 @@ from bids_mcdpc.physics.components import (
     Z,
     add_quantities,
     ddelta,
+    distinct,
     mean_quantities,
     quantities,
 )
@@ -304,8 +305,6 @@ def _sum_clusters(
 
 # --- The default method's proposals, and the points of the fibres that pass.
 
-_SLOTS = 4096
-
 
 class Proposals(NamedTuple):
     axes: np.ndarray  # (proposals, 3), heaviest first
@@ -323,9 +322,9 @@ def propose(points: Points, settings: Settings) -> Proposals:
     """
     if not len(points.solution):
         return Proposals(np.zeros((0, 3)), np.zeros(0), None)
-    first, weights = np.empty_like(points.solution), np.empty(len(points.solution))
-    count = _distinct_axes(first, weights, points.components, np.zeros(_SLOTS, np.int32))
-    axes, weights = points.axes[first[:count]], weights[:count]
+    first, places = distinct(points.components)  # the graph needs only a node for each
+    own = points.components.take(first, axis=0)
+    axes, weights = own[:, AXIS], np.bincount(places, points.weights) * ddelta(own) ** 2
     graph = decision_graph(axes, weights, cutoff := math.radians(settings.cutoff_angle))
     graph = graph._replace(order=first[graph.order])
 
@@ -339,28 +338,6 @@ def propose(points: Points, settings: Settings) -> Proposals:
     totals = np.bincount(np.abs(axes @ peaks.T).argmax(axis=1), weights, len(kept))
     order = np.argsort(-totals, kind="stable")
     return Proposals(peaks[order], totals[order] / points.solutions, graph)
-
-
-@leaf
-def _distinct_axes(
-    first: np.ndarray, weights: np.ndarray, components: np.ndarray, latest: np.ndarray
-) -> int:
-    """Solutions share components, so the graph needs only a node for each distinct axis.
-
-    Writes each node's first point and its Σ w DΔ², and returns their number. ``latest`` is a hash
-    table; an axis that it has forgotten gets a second node in the same place, which does no harm.
-    """
-    count = 0
-    for p, own in enumerate(components):
-        slot = int(abs(own[X] + np.pi * own[Y]) * 2**20) % _SLOTS
-        node, new = latest[slot], count == 0
-        for field in (X, Y, Z):
-            new = new or components[first[node], field] != own[field]
-        if new:
-            node = latest[slot] = count
-            first[node], weights[node], count = p, 0, count + 1
-        weights[node] += own[WEIGHT] * ddelta(own) ** 2
-    return count
 
 
 def memberships(points: Points, axes: np.ndarray, settings: Settings) -> np.ndarray:

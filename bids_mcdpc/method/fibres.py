@@ -1,11 +1,10 @@
 """MC-DPC: from each voxel's solutions to its fibres, and their maps.
 
-The published method clusters the solutions' thin components. The default method takes these steps,
-each of which returns a value that the next one does not change:
+The published method clusters the solutions' thin components. The default method takes these steps:
 
 1. ``propose``: the density peaks of the solutions' components.
 2. ``make_voxel``: the signal in the tissue model's units, and starts for its fits.
-3. ``select_fibres``: the noise, and the mode of the fibres that the signal confirms.
+3. ``Selector``: the noise, the fibres that the signal confirms, and the mode of each variant.
 4. ``posterior_of``: draws of each value, over the variants of the model.
 5. ``corrected_estimates``: the maps' values, from those draws and the clusters' means.
 6. ``fit_state_of``: what pooling needs to fit the voxel again.
@@ -37,9 +36,16 @@ from bids_mcdpc.method.clustering import (
 )
 from bids_mcdpc.method.pooling.fit_state import FitState, as_maps, fit_state_of
 from bids_mcdpc.method.tissue.compartments import mcdpc_names, sm_names
-from bids_mcdpc.method.tissue.posterior import Posterior, corrected_estimates, posterior_of
-from bids_mcdpc.method.tissue.selection import Mode, select_fibres
-from bids_mcdpc.method.tissue.voxel import Workspace, make_voxel
+from bids_mcdpc.method.tissue.posterior import (
+    Mode,
+    Posterior,
+    corrected_estimates,
+    mode_in,
+    posterior_of,
+)
+from bids_mcdpc.method.tissue.priors import FULL
+from bids_mcdpc.method.tissue.selection import Selector
+from bids_mcdpc.method.tissue.voxel import Voxel, Workspace, make_voxel
 from bids_mcdpc.method.voxels import Maps, Measurement, Solutions, Voxels, measurements
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import at_frequency
@@ -88,25 +94,33 @@ def _tested(
     points = [gather_points(at_frequency(own, space.frequencies[0]), 0) for own in solutions]
     proposals = [propose(own, space.settings) for own in points]
     voxels = list(map(partial(make_voxel, space), measured, solutions))
-    modes = list(map(select_fibres, voxels, proposals))
-    posteriors = list(map(posterior_of, modes))
-    return list(map(partial(_estimated, space), points, proposals, modes, posteriors))
+    found = list(map(partial(_selected, Selector(space)), measured, voxels, proposals))
+    return [
+        _estimated(space, own, proposed, *rest)
+        for own, proposed, rest in zip(points, proposals, found, strict=True)
+    ]
+
+
+def _selected(
+    selector: Selector, measurement: Measurement, voxel: Voxel, proposals: Proposals
+) -> tuple[Mode, Posterior | None, FitState]:
+    work, noise = selector.run(voxel, measurement.protocol, proposals)
+    full = mode_in(selector.space, work, FULL)
+    posterior = posterior_of(selector.space, measurement, work, noise, full)
+    return full, posterior, fit_state_of(work, noise, full, posterior)
 
 
 def _estimated(
-    space: Workspace, points: Points, proposals: Proposals, mode: Mode, posterior: Posterior | None
-) -> VoxelFibres:
+    space: Workspace, points: Points, proposals: Proposals, full: Mode,
+    posterior: Posterior | None, state: FitState,
+) -> VoxelFibres:  # fmt: skip
     if posterior is None:
-        return VoxelFibres(
-            points, no_clusters(points, proposals.graph), mode, state=fit_state_of(mode, None)
-        )
+        return VoxelFibres(points, no_clusters(points, proposals.graph), full, state=state)
     axes, settings = posterior.mean_axes, space.settings
     clusters = Clusters(memberships(points, axes, settings), axes, proposals.graph)
     means = cluster_means(points, clusters, space.dimensions)
     estimates = corrected_estimates(means, posterior, settings.bias_correction)
-    return VoxelFibres(
-        points, clusters, posterior.best, means, estimates, fit_state_of(mode, posterior)
-    )
+    return VoxelFibres(points, clusters, posterior.best, means, estimates, state)
 
 
 def _published(space: Workspace, solutions: np.ndarray, peaks: int) -> VoxelFibres:

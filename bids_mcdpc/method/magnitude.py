@@ -23,7 +23,7 @@ def restored(voxel: Measurement, fitted: np.ndarray) -> np.ndarray:
     target = aligned_zeros(voxel.signal.shape)
     signal, rician = voxel.signal, voxel.floored and voxel.channels == 1
     if voxel.floored and not rician:
-        sigma = voxel.known_floor or floor_sigma(voxel, fitted)
+        sigma = voxel.known_floor or floor_sigma(signal, fitted, voxel.measured, voxel.channels)
         lift = sigma * combined_moments(fitted / sigma, voxel.channels)[0] - np.abs(fitted)
         signal = (signal - lift).astype(np.float32)
     restore(target, signal, fitted, voxel.measured, rician, voxel.unsigned, voxel.known_floor)
@@ -98,14 +98,20 @@ def polarities(protocol: Protocol, settings: Settings) -> np.ndarray:
 # the weakest signals has to do that.
 
 
-def floor_sigma(voxel: Measurement, fitted: np.ndarray) -> float:
+@leaf
+def floor_sigma(
+    signal: np.ndarray, fitted: np.ndarray, measured: np.ndarray, channels: float
+) -> float:
     """The noise SD whose floor makes up the power that a fit without a floor leaves."""
-    power = np.square(fitted, dtype=float)
-    excess, weights = np.square(voxel.signal) - power, voxel.measured
-    for _ in range(_ROUNDS):
-        floor = max(float(weights @ excess / weights.sum()), 1e-12)
-        weights = voxel.measured / (power + floor / 2)
-    return float(np.sqrt(floor / (2 * voxel.channels)))
+    floor = 0.0
+    for done in range(_ROUNDS):
+        excess = total = 0.0
+        for i in range(len(signal)):
+            power = np.float64(fitted[i]) ** 2
+            weight = measured[i] / (power + floor / 2 if done else 1.0)
+            excess, total = excess + weight * (signal[i] ** 2 - power), total + weight
+        floor = max(excess / total, 1e-12)
+    return np.sqrt(floor / (2 * channels))
 
 
 def first_amplitudes(voxel: Measurement, fitted: np.ndarray) -> np.ndarray:

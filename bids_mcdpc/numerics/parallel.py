@@ -74,9 +74,13 @@ def spread(
     function: Callable[[Item], Output],
     items: Sequence[Item],
     cores: int,
-    prepare: Callable[[], None],
+    prepare: Callable[[], None] = lambda: None,
+    threads: bool = True,
 ) -> list[Output]:
-    """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat."""
+    """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat.
+
+    Where a fork is not safe, ``threads`` may take its place.
+    """
     with ExitStack() as stack:
         if (count := min(cores, len(items) // _FEW)) > 1 and _can_fork():
             prepare()
@@ -86,10 +90,12 @@ def spread(
                 processes = ProcessPoolExecutor(count, context, _adopt, (function,))
                 stack.callback(processes.shutdown, cancel_futures=True)
                 results = processes.map(_call, items)
+            elif threads:
+                pool = ThreadPoolExecutor(cores)
+                stack.callback(pool.shutdown, cancel_futures=True)
+                results = pool.map(function, items)
             else:
-                threads = ThreadPoolExecutor(cores)
-                stack.callback(threads.shutdown, cancel_futures=True)
-                results = threads.map(function, items)
+                results = map(function, items)
         return list(results)
 
 

@@ -130,16 +130,13 @@ def cut_at_limits(
 
 
 @leaf
-def shear(
-    mean: np.ndarray, covariance: np.ndarray, moved: np.ndarray, by: np.ndarray, factors: np.ndarray
-) -> None:
-    """Change a Gaussian's variables: x[moved] += factors x[by]. No row may be in both."""
-    for k, factor in enumerate(factors):
-        mean[moved[k]] += factor * mean[by[k]]
-        for i in range(len(mean)):
-            covariance[moved[k], i] += factor * covariance[by[k], i]
-        for i in range(len(mean)):
-            covariance[i, moved[k]] += factor * covariance[i, by[k]]
+def shear(mean: np.ndarray, covariance: np.ndarray, moved: int, by: int, factor: float) -> None:
+    """Change a Gaussian's variables: x[moved] += factor x[by]."""
+    mean[moved] += factor * mean[by]
+    for i in range(len(mean)):
+        covariance[moved, i] += factor * covariance[by, i]
+    for i in range(len(mean)):
+        covariance[i, moved] += factor * covariance[i, by]
 
 
 # --- Random numbers for the kernels, from a state that is passed in (Steele's SplitMix64).

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 from scipy.special import sph_harm_y
 
-from bids_mcdpc._jit import kernel
+from bids_mcdpc._jit import kernel, leaf
 
 _NEXT, _LAST = np.array([[1, 2, 0], [2, 0, 1]])
 
@@ -67,6 +67,30 @@ def tangents(axes: np.ndarray) -> np.ndarray:
     first = _cross(axes, np.eye(3)[np.abs(axes).argmin(axis=-1)])
     first /= np.linalg.norm(first, axis=-1, keepdims=True)
     return np.stack([first, _cross(axes, first)], axis=-2)
+
+
+@leaf
+def diagonalise(matrix: np.ndarray, vectors: np.ndarray) -> None:
+    """Jacobi's rotations of a symmetric (3, 3), in place, until its diagonal has the eigenvalues.
+
+    They rise, and the rows of ``vectors`` get their eigenvectors.
+    """
+    for k in range(9):
+        vectors[k // 3, k % 3] = k % 4 == 0
+    for turn in range(18):
+        a, b = ((0, 1), (0, 2), (1, 2))[turn % 3]
+        angle = np.arctan2(2 * matrix[a, b], matrix[b, b] - matrix[a, a]) / 2
+        cos, sin = np.cos(angle), np.sin(angle)
+        _turn_rows(matrix, a, b, cos, sin)
+        _turn_rows(matrix.T, a, b, cos, sin)
+        _turn_rows(vectors, a, b, cos, sin)
+
+
+@leaf
+def _turn_rows(rows: np.ndarray, a: int, b: int, cos: float, sin: float) -> None:
+    for k in range(3):
+        first, second = rows[a, k], rows[b, k]
+        rows[a, k], rows[b, k] = cos * first - sin * second, sin * first + cos * second
 
 
 @kernel

@@ -162,3 +162,34 @@ def bin_limits(settings: Settings) -> BinLimits:
 def bin_of(component: np.ndarray, limits: BinLimits) -> int:
     thin = ddelta(component) >= limits.thin_ddelta
     return BIG if diso(component) > limits.big_diso else THIN if thin else THICK
+
+
+# --- The solutions of one founder share their components, and differ only in the weights.
+
+_SLOTS = 4096
+
+
+def distinct(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of components (n, fields): the first of each kind, and each one's place among those."""
+    firsts, places = np.empty((2, len(components)), np.int64)
+    count = _find_distinct(firsts, places, components, np.zeros(_SLOTS, np.int32))
+    return firsts[:count], places
+
+
+@leaf
+def _find_distinct(
+    firsts: np.ndarray, places: np.ndarray, components: np.ndarray, latest: np.ndarray
+) -> int:
+    """``latest`` is a hash table. A kind that it has forgotten is listed again, to no harm."""
+    count = 0
+    for p, own in enumerate(components):
+        slot = np.int64(abs(own[X] + np.pi * own[Y]) * 2**20) & (_SLOTS - 1)
+        place, new = latest[slot], count == 0
+        if not new:
+            for field in range(len(own)):
+                new |= (components[firsts[place], field] != own[field]) & (field != WEIGHT)
+        if new:
+            place = latest[slot] = count
+            firsts[count], count = p, count + 1
+        places[p] = place
+    return count

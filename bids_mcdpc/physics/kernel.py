@@ -215,16 +215,6 @@ class Merged(NamedTuple):
     deviations: np.ndarray  # of each volume from its row's mean, weighted
     scatter: float  # what the volumes' sum of squared residuals has more than the rows'
 
-    def by_volume(self, weighted: np.ndarray) -> np.ndarray:
-        """Weighted signals of the rows (..., rows) as those of the volumes."""
-        return self.shares * weighted.take(self.rows, axis=-1)
-
-    def by_row(self, weighted: np.ndarray) -> np.ndarray:
-        """The transpose of ``by_volume``, for (k, volumes)."""
-        sums = np.zeros((len(weighted), len(self.means)))
-        _add_to_rows(sums, self.rows, self.shares, weighted)
-        return sums
-
 
 class Repeats:
     """``design`` has each encoding once, and ``rows`` the place in it of each padded volume."""
@@ -241,14 +231,14 @@ class Repeats:
 
     def merge(self, values: np.ndarray, weights: np.ndarray) -> Merged:
         """Both are given for each padded volume. A missing one has the weight 0."""
-        means, roots = np.zeros((2, self.design.shape[1]), np.float32)
+        means, roots = np.empty((2, self.design.shape[1]), np.float32)
         shares, deviations = np.empty((2, len(self.rows)), np.float32)
-        scatter = _merge(means, roots, shares, deviations, self.rows, values, weights)
+        scatter = merge_volumes(means, roots, shares, deviations, self.rows, values, weights)
         return Merged(means, roots, self.rows, shares, deviations, scatter)
 
 
 @leaf
-def _merge(
+def merge_volumes(
     means: np.ndarray,
     roots: np.ndarray,
     shares: np.ndarray,
@@ -257,6 +247,9 @@ def _merge(
     values: np.ndarray,
     weights: np.ndarray,
 ) -> float:
+    """Fill in the arrays of ``Merged``, and return its scatter."""
+    for row in range(len(roots)):
+        means[row] = roots[row] = 0
     for v in range(len(rows)):  # a running mean is exact where the values are equal
         if weights[v] > 0:
             roots[rows[v]] += weights[v] ** 2
@@ -272,9 +265,10 @@ def _merge(
 
 
 @leaf
-def _add_to_rows(
-    sums: np.ndarray, rows: np.ndarray, shares: np.ndarray, values: np.ndarray
-) -> None:
-    for v in range(len(rows)):
-        for k in range(len(values)):
+def by_row(sums: np.ndarray, values: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> None:
+    """Write weighted values (k, volumes) as those of the rows (k, rows)."""
+    for k in range(len(values)):
+        for row in range(sums.shape[1]):
+            sums[k, row] = 0
+        for v in range(len(rows)):
             sums[k, np.uint64(rows[v])] += shares[v] * values[k, v]

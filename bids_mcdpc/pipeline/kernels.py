@@ -19,7 +19,7 @@ from bids_mcdpc.method.odf import odf_maps
 from bids_mcdpc.method.pooling.rounds import pooled_maps
 from bids_mcdpc.method.voxels import Solutions, Voxels
 from bids_mcdpc.physics.acquisition import Acquisition
-from bids_mcdpc.physics.components import predict
+from bids_mcdpc.physics.components import distinct, predict
 from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.pipeline.store import code_key
 
@@ -67,7 +67,7 @@ def _crossing() -> tuple[Solutions, Voxels, Acquisition]:
 
 def _warm_search(settings: Settings) -> None:
     _, voxels, acquisition = _crossing()
-    invert(voxels, acquisition, replace(settings, n_bootstraps=2))
+    distinct(invert(voxels, acquisition, replace(settings, n_bootstraps=2)).components[0, 0])
 
 
 def _warm_fibres(settings: Settings) -> None:

@@ -19,9 +19,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from bids_mcdpc.core.findings import InputError
-from bids_mcdpc.derivatives.solutions import packed, unpacked
 from bids_mcdpc.io.atomic import PARTIAL, content_key, is_whole, key_of, remove, replacing
 from bids_mcdpc.method.voxels import Solutions
+from bids_mcdpc.physics.components import WEIGHT, distinct
 
 _PRODUCT = "product.zip"
 _MAPPED_BYTES = 2**20  # a larger array gets a file of its own, and is read only where it is used
@@ -181,7 +181,7 @@ class FolderStore:
 
 def _write(path: Path, product: Any, refer: Callable[[Any], Any] | None = None) -> None:
     class Writer(pickle.Pickler):
-        dispatch_table = copyreg.dispatch_table | {Solutions: _without_padding}  # type: ignore[operator]
+        dispatch_table = copyreg.dispatch_table | {Solutions: _each_once}  # type: ignore[operator]
         if refer:
             persistent_id = staticmethod(refer)
 
@@ -189,10 +189,16 @@ def _write(path: Path, product: Any, refer: Callable[[Any], Any] | None = None) 
         Writer(to, pickle.HIGHEST_PROTOCOL).dump(product)
 
 
-def _without_padding(solutions: Solutions) -> tuple[Any, ...]:
-    width = solutions.components.shape[2]
-    return _padded, (*packed(solutions), width, solutions.dimensions, solutions.calibration)
+def _each_once(solutions: Solutions) -> tuple[Any, ...]:
+    """Each distinct component is stored once, which halves the bytes."""
+    rows = np.ascontiguousarray(solutions.components).reshape(-1, solutions.components.shape[-1])
+    firsts, places = distinct(rows)
+    weights = solutions.components[..., WEIGHT].copy()
+    parts = rows.take(firsts, axis=0), places.astype(np.min_scalar_type(len(firsts))), weights
+    return _whole, (*parts, solutions.dimensions, solutions.calibration)
 
 
-def _padded(counts: np.ndarray, components: np.ndarray, width: int, *others: Any) -> Solutions:
-    return Solutions(unpacked(counts, components, width), *others)
+def _whole(rows: np.ndarray, places: np.ndarray, weights: np.ndarray, *others: Any) -> Solutions:
+    components = rows.take(places.reshape(weights.shape), axis=0)
+    components[..., WEIGHT] = weights
+    return Solutions(components, *others)

@@ -24,6 +24,7 @@ from bids_mcdpc.derivatives.tables import (
 )
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
+from bids_mcdpc.numerics.parallel import spread
 from bids_mcdpc.reports.atlas import atlas_blocks, t1w_blocks
 from bids_mcdpc.reports.corrections import corrections
 from bids_mcdpc.reports.methods import Methods, describe_methods
@@ -50,12 +51,12 @@ class Chapter:
     errors: list[str] = field(default_factory=list)
 
 
-def write_subject_report(output_dir: Path, subject: str) -> list[str]:
+def write_subject_report(output_dir: Path, subject: str, cores: int = 1) -> list[str]:
     """Returns what could not be shown, which the report says too."""
     with locked(output_dir / f".sub-{subject}.report.lock"):
         records = read_records(output_dir, subject)
         room = _PAGE_SIZE // max(sum(record.complete for record in records), 1)
-        chapters = [_chapter(output_dir, record, room) for record in records]
+        chapters = [_chapter(output_dir, record, room, cores) for record in records]
         script = (Path(__file__).parent / "templates" / "viewer.js").read_text("utf-8")
         write_page(
             output_dir / report_name(subject),
@@ -68,7 +69,7 @@ def write_subject_report(output_dir: Path, subject: str) -> list[str]:
     return [f"{c.record.prefix}: {error}" for c in chapters for error in c.errors]
 
 
-def _chapter(output_dir: Path, record: Record, room: int) -> Chapter:
+def _chapter(output_dir: Path, record: Record, room: int, cores: int) -> Chapter:
     chapter = Chapter(record, _facts(record), [own for own in record.findings if own.level != NOTE])
     if not record.complete:
         return chapter
@@ -100,13 +101,21 @@ def _chapter(output_dir: Path, record: Record, room: int) -> Chapter:
         "Bundles": sections.bundles,
         "Caveats": sections.table_caveats,
     }
-    for title, make in makers.items():
-        blocks: list[Block] = []
-        with guarded(f"The section {title}", chapter.errors):
-            for block in make():
+
+    def section(title: str) -> tuple[list[Block], list[str]]:
+        blocks, errors = list[Block](), list[str]()
+        with guarded(f"The section {title}", errors):
+            for block in makers[title]():
                 blocks.append(block)
-                chapter.errors += block.errors
-                room -= sum(len(picture.source) for picture in block.pictures)
+                errors += block.errors
+        return blocks, errors
+
+    slowest = sorted(makers, key=lambda title: title != "Single voxels")
+    made = dict(zip(slowest, spread(section, slowest, cores, threads=False), strict=True))
+    for title in makers:
+        blocks, errors = made[title]
+        chapter.errors += errors
+        room -= sum(len(picture.source) for block in blocks for picture in block.pictures)
         if blocks:
             chapter.sections[title] = blocks
     with guarded("The viewer", chapter.errors):

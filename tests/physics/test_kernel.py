@@ -9,6 +9,7 @@ from bids_mcdpc.physics.components import WEIGHT, predict, with_random_rises
 from bids_mcdpc.physics.kernel import (
     SCALE,
     Repeats,
+    by_row,
     make_design,
     new_row_cache,
     predictions,
@@ -48,10 +49,11 @@ def test_the_rows_give_the_residuals_and_normal_equations_of_the_volumes():
     columns, of_rows = weights * signals[:, repeats.rows], merged.weights * signals
     residual = weights * values - columns[0]
     row_residual = merged.weights * merged.means - of_rows[0]
-    np.testing.assert_allclose(merged.by_volume(of_rows), columns, atol=1e-6)
-    np.testing.assert_allclose(merged.by_row(columns.astype(float)), of_rows, atol=1e-5)
+    np.testing.assert_allclose(merged.shares * of_rows[:, merged.rows], columns, atol=1e-6)
+    by_row(sums := np.empty_like(of_rows), columns, merged.rows, merged.shares)
+    np.testing.assert_allclose(sums, of_rows, atol=1e-5)
     np.testing.assert_allclose(
-        merged.deviations + merged.by_volume(row_residual), residual, atol=1e-6
+        merged.deviations + merged.shares * row_residual[merged.rows], residual, atol=1e-6
     )
     np.testing.assert_allclose(of_rows @ row_residual, columns @ residual, atol=1e-4)
     assert row_residual @ row_residual + merged.scatter == pytest.approx(residual @ residual, 1e-5)

@@ -230,7 +230,9 @@ def new_inheritance(room: int, rows: int, fields: int = N_FIELDS) -> Inheritance
     wider = (room // LINE64 + 2) * LINE64
     gram, vectors = (aligned_zeros((count, wider), np.float64) for count in (room, 3))
     held = np.zeros((room, fields)), aligned_zeros((room, rows)), np.arange(room)
-    return Inheritance(np.zeros(1, np.int64), new_active_set(), new_active_set(), *held, gram, *vectors)
+    return Inheritance(
+        np.zeros(1, np.int64), new_active_set(), new_active_set(), *held, gram, *vectors
+    )
 
 
 @leaf

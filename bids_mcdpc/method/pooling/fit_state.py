@@ -26,10 +26,11 @@ from bids_mcdpc.method.tissue.compartments import (
     Variant,
     of_both,
 )
+from bids_mcdpc.method.tissue.likelihood import Noise
+from bids_mcdpc.method.tissue.modes import Fitting
 from bids_mcdpc.method.tissue.optimiser import SIGNED, LikelihoodRows, minimise, new_fits
-from bids_mcdpc.method.tissue.posterior import Posterior
-from bids_mcdpc.method.tissue.priors import make_prior
-from bids_mcdpc.method.tissue.selection import Mode
+from bids_mcdpc.method.tissue.posterior import Mode, Posterior
+from bids_mcdpc.method.tissue.priors import FULL, make_prior
 from bids_mcdpc.method.tissue.voxel import Workspace
 from bids_mcdpc.method.voxels import Maps, Solutions
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -68,24 +69,24 @@ class StoredStates(NamedTuple):
     each: Mapper  # works through blocks
 
 
-def fit_state_of(full: Mode, posterior: Posterior | None) -> FitState:
+def fit_state_of(work: Fitting, noise: Noise, full: Mode, posterior: Posterior | None) -> FitState:
     """A voxel without fibres has no posterior. All its tissue then counts as grey matter.
 
     The expected magnitude E is linearised at the voxel's own signal S, which follows its dispersion
     more closely than any that a bundle shares. A measurement y then stands for S + (y - E) / E'.
     """
-    noise, rows = full.likelihood.noise, full.likelihood.rows
+    rows, (signal, left, slope) = work.likelihood.merged, work.slots.rows[FULL]
     best, two_compartment = (posterior.best, posterior.two_compartment) if posterior else (full, 0)
     compartments = full.compartments if posterior else full.compartments.take([])
     if not posterior:
         compartments.values[GREY, AMPLITUDE] += full.compartments.values[:WATER, AMPLITUDE].sum()
-    used = np.abs(full.row_slope) > _FLAT * rows.weights[0]
-    inverse = used / np.where(used, full.row_slope, 1)
-    target = full.row_signal + full.row_residual * inverse
+    used = np.abs(slope) > _FLAT * rows.weights[0]
+    inverse = used / np.where(used, slope, 1)
+    target = signal + left * inverse
     lift = rows.targets[0] * rows.weights[0] * inverse - target
-    weights = used * np.abs(full.row_slope) / best.overdispersion**0.5
-    sharing = max(full.likelihood.voxel.raw_variance / (noise.thermal + noise.denoising), 1)
-    residual = probed(full.row_residual) * full.likelihood.residual_share**0.5
+    weights = used * np.abs(slope) / best.overdispersion**0.5
+    sharing = max(work.voxel.raw_variance / (noise.thermal + noise.denoising), 1)
+    residual = probed(left) * noise.residual_share**0.5
     return FitState(compartments, target, weights, lift, residual, two_compartment, sharing)
 
 

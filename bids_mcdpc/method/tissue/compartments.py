@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bids_mcdpc._jit import also_compiled
 from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.physics.relaxation import Dimensions
 from bids_mcdpc.physics.spectra import around_cells, cylinder_rise
@@ -69,9 +70,6 @@ class Compartments(NamedTuple):
         amplitudes = self.values[:, AMPLITUDE] + 1e-9
         return 1 - float(amplitudes @ self.values[:, INEFFICIENCY] / amplitudes.sum())
 
-    def copy(self) -> "Compartments":
-        return Compartments(self.values.copy(), self.frames.copy())
-
     def take(self, fibres: list[int]) -> "Compartments":
         """These fibres, which may repeat, over the same background."""
         rows = [*fibres, WATER, GREY]
@@ -85,12 +83,16 @@ def of_both(field: int) -> slice:
 
 def frame_of(axis: np.ndarray) -> np.ndarray:
     """Two tangents of a unit axis, and the axis."""
-    x, y, z = axis.tolist()
-    k = math.copysign(1 / (1 + abs(z)), z)
-    side = math.copysign(1, z)
-    return np.array(
-        [[side - k * x * x, -k * x * y, -x], [-k * x * y, side - k * y * y, -y], [x, y, z]]
-    )
+    set_frame(frame := np.empty((3, 3)), *axis)
+    return frame
+
+
+@also_compiled
+def set_frame(frame: np.ndarray, x: float, y: float, z: float) -> None:
+    k, side = math.copysign(1 / (1 + abs(z)), z), math.copysign(1, z)
+    frame[0, 0], frame[0, 1], frame[0, 2] = side - k * x * x, -k * x * y, -x
+    frame[1, 0], frame[1, 1], frame[1, 2] = -k * x * y, side - k * y * y, -y
+    frame[2, 0], frame[2, 1], frame[2, 2] = x, y, z
 
 
 def spread_matrix(values: np.ndarray) -> np.ndarray:
@@ -98,17 +100,6 @@ def spread_matrix(values: np.ndarray) -> np.ndarray:
     p, q = values[ANISOTROPY_1], values[ANISOTROPY_2]
     anisotropy = np.array([[p, q], [q, -p]]) / np.sqrt(1 + p * p + q * q)
     return np.exp(values[LOG_SPREAD]) * (np.eye(2) + anisotropy)
-
-
-def principal_spreads(
-    values: np.ndarray, frame: np.ndarray
-) -> tuple[tuple[float, float], np.ndarray]:
-    """The eigenvalues of V, the wider first, and the frame turned to its eigenvectors."""
-    log_spread, p, q = values[LOG_SPREAD:TILT_1].tolist()
-    size, anisotropy = math.exp(log_spread), math.hypot(p, q) / math.hypot(1, p, q)
-    cos, sin = math.cos(math.atan2(q, p) / 2), math.sin(math.atan2(q, p) / 2)
-    turned = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ frame
-    return (size * (1 + anisotropy), size * (1 - anisotropy)), turned
 
 
 def odi(values: np.ndarray) -> np.ndarray:

@@ -174,12 +174,17 @@ def _find_step(
 
 
 @leaf
-def _copy(copy: Compartments, source: Compartments) -> None:
+def copy_compartments(copy: Compartments, source: Compartments) -> None:
     for p in range(min(len(copy.values), len(source.values))):
-        for value in range(N_VALUES):
-            copy.values[p, value] = source.values[p, value]
-        for k in range(9):
-            copy.frames[p, k // 3, k % 3] = source.frames[p, k // 3, k % 3]
+        copy_constituent(copy, p, source, p)
+
+
+@leaf
+def copy_constituent(copy: Compartments, place: int, source: Compartments, which: int) -> None:
+    for value in range(N_VALUES):
+        copy.values[place, value] = source.values[which, value]
+    for k in range(9):
+        copy.frames[place, k // 3, k % 3] = source.frames[which, k // 3, k % 3]
 
 
 @leaf
@@ -225,13 +230,13 @@ def minimise(
         for i in range(count):
             scratch.step[i] = 0  # the first step only moves values into their limits
         for steps in range(_ITERATIONS + 1):
-            _copy(trial, current)
+            copy_compartments(trial, current)
             _advance(trial, prior, scratch.step)
             found = _evaluate(fits, v, prior, data, blocks, scratch)
             gain, accepted = cost - found, found < cost or steps == 0 or last
             if accepted:
                 cost, damping = found, damping / 6 if steps else 0.1 * found / count
-                _copy(current, trial)
+                copy_compartments(current, trial)
                 _linearise(prior, scratch)
             else:
                 damping = 10 * damping + 3

@@ -1,11 +1,8 @@
-"""The posterior of a voxel's fibres, averaged over the model's variants, and its statistics.
-
-
-Around each variant's mode the posterior is taken as Gaussian (Laplace's method), and cut at the
-limits of its values. The same approximation gives each variant's probability.
-"""
+"""The posterior of a voxel's fibres, averaged over the model's variants, and its statistics."""
 
 import math
+import statistics
+from bisect import bisect
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate, combinations
@@ -19,11 +16,11 @@ from bids_mcdpc.core.quantities import QUANTITIES
 from bids_mcdpc.method.clustering import ClusterMeans, Estimates, median_axes
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
+    ANISOTROPY_1,
+    ANISOTROPY_2,
     DDELTA,
-    GREY,
     INEFFICIENCY,
     INNER,
-    LOG_DISO,
     LOG_SPREAD,
     LOGIT,
     N_VALUES,
@@ -35,11 +32,22 @@ from bids_mcdpc.method.tissue.compartments import (
     Variant,
     fibre_values,
 )
-from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY
-from bids_mcdpc.method.tissue.selection import Mode, find_mode, orientational_order
-from bids_mcdpc.method.tissue.voxel import denoising_errors
-from bids_mcdpc.method.voxels import continuation
-from bids_mcdpc.numerics.probability import cut_at_limits, median_and_iqr, shear
+from bids_mcdpc.method.tissue.likelihood import Noise, denoising_errors
+from bids_mcdpc.method.tissue.modes import (
+    FIBRES,
+    LOG_EVIDENCE,
+    MEAN,
+    MISFIT,
+    OVERDISPERSION,
+    Fitting,
+    matrices,
+)
+from bids_mcdpc.method.tissue.priors import FREE_DIFFUSIVITY, FULL, VARIANTS, Prior, make_prior
+from bids_mcdpc.method.tissue.voxel import Workspace
+from bids_mcdpc.method.voxels import Measurement, continuation
+from bids_mcdpc.numerics.probability import median_and_iqr
+from bids_mcdpc.numerics.simd import LOG2_E, exp2
+from bids_mcdpc.numerics.sphere import make_mesh, sh_basis
 
 PAIRS = 256
 _MOST_FREE = 150  # values of a voxel, which eight fibres reach only if D depends on frequency
@@ -47,14 +55,24 @@ _F = np.float32
 
 _CRITICAL_Z = 1.645  # one-sided, for a probability of 95%
 _THINNED = 31  # every so many draws show the orientational order well enough
-_HOPELESS = 60  # a variant whose cost stays this far above the best one's is left unfinished
 
 
-class Laplace(NamedTuple):
-    mode: Mode
-    mean: np.ndarray
-    covariance: np.ndarray
-    log_evidence: float
+class Mode(NamedTuple):
+    """The most probable values of one variant. ``modes`` defines the last two."""
+
+    compartments: Compartments
+    variant: Variant
+    prior: Prior
+    misfit: float
+    overdispersion: float
+
+
+def mode_in(space: Workspace, work: Fitting, slot: int) -> Mode:
+    slots, numbers, variant = work.slots, work.slots.numbers[slot].tolist(), VARIANTS[slot]
+    count = int(numbers[FIBRES])
+    own = slots.values[slot, : count + 2].copy(), slots.frames[slot, : count + 2].copy()
+    prior = make_prior(count, variant, space.dimensions, space.nominal.fits_efficiency)
+    return Mode(Compartments(*own), variant, prior, numbers[MISFIT], numbers[OVERDISPERSION])
 
 
 class Posterior(NamedTuple):
@@ -65,135 +83,125 @@ class Posterior(NamedTuple):
     two_compartment: float  # the probability that its fibres have two compartments
 
 
-def posterior_of(full: Mode) -> Posterior | None:
-    """From the fullest variant's mode. None unless it has fibres that surely show an order."""
+def posterior_of(
+    space: Workspace, measurement: Measurement, work: Fitting, noise: Noise, full: Mode
+) -> Posterior | None:
+    """From the fits of the variants. None unless they have fibres that surely show an order."""
     if not full.compartments.n_fibres:
         return None
-    space, found = full.likelihood.voxel.space, _variants(full)
-    best, settings = max(found, key=lambda one: one.log_evidence), space.settings
-    odds = [math.exp(one.log_evidence - best.log_evidence) for one in found]
-    shares = [own / sum(odds) for own in odds]
-    ends = [2 * round(PAIRS * upto) for upto in accumulate(shares, initial=0)]
-    draws, errors = new_draws(full.compartments), _denoising_errors(full)
-    for one, start, end in zip(found, ends, ends[1:], strict=False):
+    evidence, settings = work.slots.numbers[::-1, LOG_EVIDENCE].tolist(), space.settings
+    odds = [math.exp(own - max(evidence)) for own in evidence]
+    shares = {FULL - place: own / sum(odds) for place, own in enumerate(odds)}
+    ends = [2 * round(PAIRS * upto) for upto in accumulate(shares.values(), initial=0)]
+    draws, errors, modes = new_draws(full.compartments), None, {}
+    if len(work.voxel.scatter):
+        shapes = len(full.prior.of_shape)
+        errors = denoising_errors(work.voxel, work.likelihood, shapes, measurement.foreign)
+    for slot, start, end in zip(shares, ends, ends[1:], strict=False):
         if end > start:
-            draw(draws, range(start, end), one.mode, one.mean, _sandwich(one, errors))
-    frames = np.array([one.mode.compartments.frames for one in found])
-    frames = frames[np.searchsorted(ends, range(0, 2 * PAIRS, _THINNED), "right") - 1]
-    order = orientational_order(draws.values[..., ::_THINNED].T, frames)
-    if not _is_ordered(order, full, settings.min_order):
+            mode = modes[slot] = full if slot == FULL else mode_in(space, work, slot)
+            mean = work.slots.vectors[slot, MEAN, : len(mode.prior.free)]
+            draw(draws, range(start, end), mode, mean, _sandwich(work, noise, slot, mode, errors))
+    slots = [FULL + 1 - bisect(ends, place) for place in range(0, 2 * PAIRS, _THINNED)]
+    frames = work.slots.frames[slots, : len(full.compartments.frames)]
+    order = orientational_order(draws.values[..., ::_THINNED].T, frames).tolist()
+    if not _is_ordered(order, measurement, work.signal, settings.min_order):
         return None
     mean = draws.axes.sum(axis=2)
-    mean /= np.sqrt(np.sum(mean * mean, axis=1, keepdims=True))
+    mean /= np.sqrt((mean * mean).sum(axis=1, keepdims=True))
     values = fibre_values(
         draws.values, space.echo_time, space.dimensions, settings.thin_ddelta, space.frequencies
     )
     values["daxon"] = np.minimum(values["daxon"], FREE_DIFFUSIVITY)  # as DΔ may pass 1
-    two_compartment = sum(
-        share for share, one in zip(shares, found, strict=True) if one.mode.variant.two_compartment
+    two_compartment = sum(own for slot, own in shares.items() if VARIANTS[slot].two_compartment)
+    return Posterior(
+        values, draws.axes, mean, modes[max(shares, key=shares.__getitem__)], two_compartment
     )
-    return Posterior(values, draws.axes, mean, best.mode, float(two_compartment))
 
 
-def _is_ordered(order: np.ndarray, mode: Mode, least: float) -> bool:
+def _sandwich(
+    work: Fitting, noise: Noise, slot: int, mode: Mode, errors: np.ndarray | None
+) -> np.ndarray:
+    """The covariance C with the errors that the likelihood leaves out: C + C M C.
+
+    With φ the overdispersion, M is (φ - 1) JᵀJ. After denoising, the errors E that it leaves
+    add Jᵀ Eᵀ E J in place of the share of JᵀJ that stood for them.
+    """
+    n = len(mode.prior.free)
+    information, _, covariance = matrices(work.slots, slot, n)
+    if errors is None:
+        more = (mode.overdispersion - 1) * information
+    else:
+        jacobian = work.slots.jacobians[slot, :n]
+        scores = jacobian @ errors.T if errors.ndim == 2 else jacobian * errors
+        more = scores @ scores.T + (mode.overdispersion + noise.residual_share - 2) * information
+    return covariance + covariance @ more @ covariance
+
+
+# --- How well a voxel's fibres are aligned, all together.
+
+_MESH_POINTS, _NARROWEST = 600, 0.02  # the least spread that this mesh resolves
+
+
+def _is_ordered(order: list[float], voxel: Measurement, signal: np.ndarray, least: float) -> bool:
     """Surely, by its draws; or probably, and surely in the neighbours that its fibres run through.
 
     Beside grey matter, a few shells cannot tell a sharp fibre in much of it from a wide one in
     little. But chance order does not go on in the next voxels, as the edge of a bundle does.
     """
-    needed = least + _CRITICAL_Z * order.std()
-    if order.mean() >= needed or np.median(order) < least:
-        return bool(order.mean() >= needed)
-    return bool(
-        order.mean() * continuation(mode.likelihood.voxel.measurement, mode.signal) >= needed
-    )
+    mean = statistics.fmean(order)
+    needed = least + _CRITICAL_Z * math.dist(order, [mean] * len(order)) / len(order) ** 0.5
+    if mean >= needed or statistics.median(order) < least:
+        return mean >= needed
+    return mean * continuation(voxel, signal) >= needed
 
 
-def _variants(full: Mode) -> list[Laplace]:
-    """From the fullest variant, switch one piece at a time in each that is the best so far."""
-    found = {full.variant: _laplace(full)}
-    best = None
-    while best is not (best := max(found.values(), key=lambda one: one.log_evidence)):
-        for piece in ("grey", "two_compartment", "dispersed"):
-            variant = best.mode.variant._replace(**{piece: not getattr(best.mode.variant, piece)})
-            if variant not in found:
-                start, goal = _adapted(best.mode, variant, full), best.mode.cost + _HOPELESS
-                found[variant] = _laplace(find_mode(full.likelihood, start, variant, goal))
-                if found[variant].log_evidence > best.log_evidence:
-                    break
-    return list(found.values())
+@cache
+def _harmonics() -> tuple[np.ndarray, np.ndarray]:
+    axes = make_mesh(_MESH_POINTS).axes
+    basis = sh_basis(axes, 4)[:, 1:] * np.sqrt(4 * np.pi / 5)
+    return axes.T.astype(_F, order="C"), basis.astype(_F)
 
 
-def _adapted(mode: Mode, variant: Variant, full: Mode) -> Compartments:
-    """A start for a variant that differs from the mode's in one piece."""
-    compartments = mode.compartments.copy()
-    values, fibres = compartments.values, compartments.values[:WATER]
-    if mode.variant.two_compartment and not variant.two_compartment:
-        outer = expit(-fibres[:, [LOGIT]])
-        fibres[:, INNER:OUTER] += outer * (fibres[:, OUTER:INEFFICIENCY] - fibres[:, INNER:OUTER])
-    elif variant.two_compartment and not mode.variant.two_compartment:
-        fibres[:, INNER:OUTER] = full.compartments.values[:WATER, INNER:OUTER]
-    if mode.variant.grey and not variant.grey:
-        fibres[:, AMPLITUDE] += values[GREY, AMPLITUDE] / len(fibres)
-        values[GREY, AMPLITUDE] = 0
-    return compartments
+def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """How far the anisotropic tissue is from a powder, for values (draws, constituents, 20).
 
-
-def _laplace(mode: Mode) -> Laplace:
-    """log evidence = -(cost + log det H) / 2 + log prior density + log mass within the limits."""
-    prior, covariance = mode.prior, mode.covariance.copy()
-    shift = covariance @ mode.gradient
-    mean = mode.compartments.values.flat[prior.free] + shift
-    log_evidence = (shift @ mode.gradient - mode.cost - mode.log_determinant) / 2
-    log_evidence += cut_at_limits(mean, covariance, prior.low, prior.high, shift)
-    if not mode.variant.two_compartment:
-        log_evidence += _cut_at_free_water(mode, mean, covariance)
-    return Laplace(mode, mean, covariance, float(log_evidence + prior.log_density))
-
-
-def _cut_at_free_water(mode: Mode, mean: np.ndarray, covariance: np.ndarray) -> float:
-    """As ``cut_at_limits``, for the D∥ = Diso (1 + 2 DΔ) of fibres that are single tensors.
-
-    Its logarithm takes the place of log Diso for the cut, to first order in DΔ about the mode.
+    It is the RMS departure of its ODF from a sphere in degrees 2 and 4, on the scale of the order
+    parameter. Three fibres at right angles have nothing in degree 2.
     """
-    size, shape = (mode.prior.rows[:WATER, INNER + field].copy() for field in (LOG_DISO, DDELTA))
-    ddelta = mode.compartments.values[:WATER, INNER + DDELTA]
-    slope, (low, high, scratch) = 2 / (1 + 2 * ddelta), np.full((3, len(mean)), -np.inf)
-    high[:] = np.inf
-    high[size] = np.log(FREE_DIFFUSIVITY / (1 + 2 * ddelta)) + slope * ddelta
-    shear(mean, covariance, size, shape, slope)
-    log_mass = cut_at_limits(mean, covariance, low, high, scratch)
-    shear(mean, covariance, size, shape, -slope)
-    return float(log_mass)
+    inner = expit(values[..., LOGIT])
+    shapes = inner * values[..., INNER + DDELTA] + (1 - inner) * values[..., OUTER + DDELTA]
+    weights = values[..., AMPLITUDE] * shapes
+    (nodes, basis), values = _harmonics(), np.ascontiguousarray(values, np.float32)
+    odfs = np.zeros((len(values) + 1, nodes.shape[1]), np.float32)
+    _add_odfs(odfs[1:], odfs[0], nodes, values, frames, np.ascontiguousarray(weights, np.float32))
+    return np.linalg.norm(odfs[1:] @ basis, axis=1) / (weights.sum(axis=1) + 1e-30)
 
 
-def _denoising_errors(full: Mode) -> np.ndarray | None:
-    """Weighted, as columns (rows, k); or as an SD for each row, where they are independent.
-
-    The errors of other software's denoising are unknown, and may be as large as the raw noise.
-    """
-    voxel, weights, merged = full.likelihood.voxel, full.likelihood.weights, full.likelihood.merged
-    if not len(voxel.scatter):
-        return None
-    if voxel.measurement.foreign:
-        squares = np.bincount(merged.rows, (merged.shares * weights) ** 2, len(merged.means))
-        return np.sqrt(voxel.raw_variance * squares)
-    return merged.by_row(denoising_errors(voxel, full.shape_jacobian) * weights).T
-
-
-def _sandwich(laplace: Laplace, errors: np.ndarray | None) -> np.ndarray:
-    """The covariance C with the errors that the likelihood leaves out: C + C M C.
-
-    With φ the overdispersion, M is (φ - 1) JᵀJ. After denoising, the errors E that it leaves
-    add Jᵀ E Eᵀ J in place of the share of JᵀJ that stood for them.
-    """
-    mode, covariance = laplace.mode, laplace.covariance
-    information = mode.information
-    more = (mode.overdispersion - 1) * information
-    if errors is not None:
-        scores = mode.row_jacobian @ errors if errors.ndim == 2 else mode.row_jacobian * errors
-        more += scores @ scores.T - (1 - mode.likelihood.residual_share) * information
-    return covariance + covariance @ more @ covariance
+@leaf
+def _add_odfs(
+    odfs: np.ndarray, density: np.ndarray, nodes: np.ndarray, values: np.ndarray,
+    frames: np.ndarray, weights: np.ndarray,
+) -> None:  # fmt: skip
+    """Share out each fibre's weight over the nodes, by exp(-uᵀV⁻¹u) for u in its tangent plane."""
+    for d in range(len(odfs)):
+        for b in range(values.shape[1] - 2):
+            p, q, frame = values[d, b, ANISOTROPY_1], values[d, b, ANISOTROPY_2], frames[d, b]
+            root = np.sqrt(_F(1) + p * p + q * q)
+            rate = _F(LOG2_E * root / max(np.exp(values[d, b, LOG_SPREAD]), _NARROWEST))
+            least, total = _F(np.inf), _F(0)
+            for i in range(len(density)):
+                x = y = _F(0)
+                for k in range(3):
+                    x, y = x + _F(frame[0, k]) * nodes[k, i], y + _F(frame[1, k]) * nodes[k, i]
+                density[i] = rate * (((root - p) * x - _F(2) * q * y) * x + (root + p) * y * y)
+            for i in range(len(density)):
+                least = min(least, density[i])
+            for i in range(len(density)):
+                density[i] = exp2(least - density[i])
+                total += density[i]
+            for i in range(len(density)):
+                odfs[d, i] += weights[d, b] / total * density[i]
 
 
 # --- Draws from one variant, in antithetic pairs.

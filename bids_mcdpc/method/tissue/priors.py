@@ -6,11 +6,13 @@ shares. The data fix those factors, and the prior mostly speaks of ratios.
 """
 
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from bids_mcdpc._jit import leaf
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     ANISOTROPY_1,
@@ -190,3 +192,43 @@ def make_prior(
     return Prior(
         kinds, tensors, rows, free, mean, precision, low, high, of_shape, float(log_density)
     )
+
+
+# --- The priors of all variants and numbers of fibres, for a kernel that chooses among them.
+
+VARIANTS = tuple(Variant(*pieces) for pieces in product((False, True), repeat=3))
+TWO_COMPARTMENT, DISPERSED, WITH_GREY, FULL = 4, 2, 1, 7
+"""A variant's place is the sum of its pieces."""
+
+
+class PriorTable(NamedTuple):
+    """The fields of ``Prior``, padded, for each variant of no fibre, of one, and so on."""
+
+    whole: np.ndarray  # (priors, 5, room): kinds, tensors, rows, free and of_shape
+    real: np.ndarray  # (priors, 4, room): mean, precision, low and high
+    sizes: np.ndarray  # (priors, 2): of free and of_shape
+    log_densities: np.ndarray
+
+
+@cache
+def prior_table(most: int, dimensions: Dimensions, efficiency: bool) -> PriorTable:
+    priors = [make_prior(n, v, dimensions, efficiency) for n in range(most + 1) for v in VARIANTS]
+    whole = np.zeros((len(priors), 5, priors[-1].rows.size), np.int64)
+    real = np.zeros((len(priors), 4, priors[-1].precision.size))
+    for own, *tables in zip(priors, whole, real, strict=True):
+        fields = *own[:4], own.of_shape, *own[4:8]
+        for row, field in zip((*tables[0], *tables[1]), fields, strict=True):
+            row[: field.size] = field.ravel()
+    sizes = np.array([(len(own.free), len(own.of_shape)) for own in priors])
+    return PriorTable(whole, real, sizes, np.array([own.log_density for own in priors]))
+
+
+@leaf
+def prior_in(table: PriorTable, n_fibres: int, variant: int) -> Prior:
+    place, c = n_fibres * (FULL + 1) + variant, n_fibres + 2
+    whole, real, n = table.whole[place], table.real[place], table.sizes[place, 0]
+    return Prior(
+        whole[0, :c], whole[1, :c], whole[2, : c * N_VALUES].reshape(c, N_VALUES), whole[3, :n],
+        real[0, :n], real[1, : n * n].reshape(n, n), real[2, :n], real[3, :n],
+        whole[4, : table.sizes[place, 1]], table.log_densities[place],
+    )  # fmt: skip

@@ -4,403 +4,369 @@ The search drops or adds one fibre at a time. A fibre stays if the cost, -2 log 
 without it by more than an F-test allows. After each change the noise is estimated again.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, expit, fdtri
+from scipy.special import chdtrc, fdtri
 
 from bids_mcdpc._jit import leaf
-from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.clustering import Proposals
-from bids_mcdpc.method.magnitude import floor_sigma
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
     ANISOTROPY_1,
     ANISOTROPY_2,
-    DDELTA,
     GREY,
-    INNER,
     LOG_SPREAD,
-    LOGIT,
-    OUTER,
+    N_VALUES,
     WATER,
     Compartments,
-    Variant,
-    frame_of,
-    principal_spreads,
+    set_frame,
 )
-from bids_mcdpc.method.tissue.optimiser import minimise, new_fits
-from bids_mcdpc.method.tissue.priors import Prior, make_prior
-from bids_mcdpc.method.tissue.voxel import (
-    Likelihood,
-    Voxel,
-    denoising_variance,
-    first_noise,
-    fit_variances,
-    make_likelihood,
+from bids_mcdpc.method.tissue.likelihood import Noise, fill_shapes, first_noise, new_likelihood
+from bids_mcdpc.method.tissue.modes import (
+    COST,
+    LOG_EVIDENCE,
+    OVERDISPERSION,
+    RESIDUAL_FREEDOM,
+    Fitting,
+    Slots,
+    find_mode,
+    fit_variants,
+    held,
+    matrices,
+    new_slots,
+    room_for,
+    with_own_noise,
 )
-from bids_mcdpc.numerics.simd import LOG2_E, exp2
-from bids_mcdpc.numerics.sphere import make_mesh, sh_basis
-from bids_mcdpc.physics.noise_floor import combined_moments
+from bids_mcdpc.method.tissue.optimiser import copy_constituent, minimise, new_fits
+from bids_mcdpc.method.tissue.priors import FULL, VARIANTS, Prior, make_prior, prior_in, prior_table
+from bids_mcdpc.method.tissue.voxel import Voxel, Workspace
+from bids_mcdpc.numerics.sphere import diagonalise
+from bids_mcdpc.physics.protocol import Protocol
 
-# --- One fit, and the noise that its residuals show.
-
-_NOISE_ROUNDS, _SETTLED = 8, 0.15  # of the log variance; a further round changes far less
-
-
-class Mode(NamedTuple):
-    """The posterior's maximum, and its shape there. Vectors have a row for each free value."""
-
-    likelihood: Likelihood
-    compartments: Compartments
-    variant: Variant
-    prior: Prior
-    cost: float  # -2 log posterior
-    gradient: np.ndarray  # of half the cost, downhill; not 0 at a limit
-    information: np.ndarray  # JᵀJ
-    covariance: np.ndarray  # the inverse of the Hessian of half the cost, JᵀJ + P
-    log_determinant: float  # of the Hessian
-    freedom: float  # how many values the data determine: the trace of (JᵀJ + P)⁻¹ JᵀJ
-    row_signal: np.ndarray
-    row_residual: np.ndarray  # weighted
-    row_slope: np.ndarray  # of the weighted, expected measurement in the signal
-    row_jacobian: np.ndarray  # J (free, rows), weighted; empty unless the noise needs it
-
-    @property
-    def signal(self) -> np.ndarray:
-        return self.row_signal[self.likelihood.merged.rows]
-
-    @property
-    def residual(self) -> np.ndarray:
-        merged = self.likelihood.merged
-        return merged.deviations + merged.by_volume(self.row_residual)
-
-    @property
-    def shape_jacobian(self) -> np.ndarray:
-        """The Jacobian (k, volumes) of the fibres' axes and spreads."""
-        return self.likelihood.merged.by_volume(self.row_jacobian[self.prior.of_shape])
-
-    @property
-    def residual_freedom(self) -> float:
-        """The residuals' degrees of freedom."""
-        return max(self.likelihood.voxel.measurement.volumes - self.freedom, 1)
-
-    @property
-    def misfit(self) -> float:
-        """The χ² by which the model would predict a new scan worse than the distribution.
-
-        As in Mallows' Cp, each one's χ² gains twice the noise that it fitted.
-        """
-        likelihood = self.likelihood
-        squares = likelihood.merged.scatter + float(self.row_residual @ self.row_residual)
-        error = squares * (2 * likelihood.voxel.measurement.volumes / self.residual_freedom - 1)
-        return error - likelihood.distribution_error
-
-    @property
-    def overdispersion(self) -> float:
-        """The factor 1 + misfit / freedom, by which the model's own errors raise each variance.
-
-        The misfit is what they amount to in the ways in which the distribution can move. They are
-        taken to be as large in each way in which the model can.
-        """
-        return 1 + max(self.misfit, 0) / max(self.likelihood.distribution_freedom, self.freedom, 1)
-
-
-def find_mode(
-    likelihood: Likelihood, start: Compartments, variant: Variant, goal: float = np.inf
-) -> Mode:
-    """With a ``goal``, a fit whose cost stays far above that is left unfinished."""
-    voxel = likelihood.voxel
-    protocol, scratch = voxel.measurement.protocol, voxel.space.scratch
-    prior = make_prior(start.n_fibres, variant, protocol.dimensions, protocol.fits_efficiency)
-    fits, count = (
-        new_fits(start.values[None], start.frames[None], prior.mean[None]),
-        len(prior.free),
-    )
-    minimise(fits, prior, likelihood.rows, voxel.blocks, scratch, goal)
-    freedom = count - float(np.vdot(fits.covariances, prior.precision))
-    stored = count if len(voxel.scatter) or voxel.measurement.channels > 1 else 0
-    return Mode(
-        likelihood, Compartments(fits.values[0], fits.frames[0]), variant, prior, fits.costs.item(),
-        fits.gradients[0], scratch.information[:count, :count].copy(), fits.covariances[0],
-        fits.log_determinants.item(), freedom, scratch.signal.copy(), scratch.residual.copy(),
-        scratch.slope.copy(), scratch.weighted[:stored].copy(),
-    )  # fmt: skip
-
-
-def with_own_noise(mode: Mode) -> Mode:
-    """Take the noise from a fit's residuals and fit again, until the two agree.
-
-    So must the floor. The first fit has none, and its residuals say little of a fit that has one.
-    """
-    for _ in range(_NOISE_ROUNDS):
-        old, new = mode.likelihood, _own_likelihood(mode)
-        mode = find_mode(new, mode.compartments, mode.variant)
-        lifted = abs(new.floor - old.floor) * (2 * new.rows.channels - 1) ** 0.5
-        settled = abs(np.log(new.noise.thermal / old.noise.thermal)) < _SETTLED
-        if settled and lifted <= _SETTLED * old.floor:
-            break
-    return mode
-
-
-def _own_likelihood(mode: Mode) -> Likelihood:
-    voxel, noise = mode.likelihood.voxel, mode.likelihood.noise
-    own = voxel.measurement
-    squares = (
-        mode.residual**2
-        * (noise.variances + noise.denoising)
-        * (own.volumes / mode.residual_freedom)
-    )
-    noise = fit_variances(voxel, noise, mode.signal, squares)
-    if len(voxel.scatter):
-        variance = denoising_variance(voxel, mode.shape_jacobian, len(mode.gradient))
-        noise = noise._replace(denoising=variance)
-    floor = own.known_floor / voxel.unit or noise.thermal**0.5 * own.floored
-    if own.floored and own.channels > 1 and not own.known_floor:
-        floor = _floor_of_channels(mode, floor)
-    return make_likelihood(voxel, noise, floor)
-
-
-def _floor_of_channels(mode: Mode, scatter: float) -> float:
-    """The noise SD of many channels, from the floor's level and from the residuals' ``scatter``.
-
-    The level counts as far as the model's own values cannot mimic it.
-    """
-    voxel, sigma = mode.likelihood.voxel, mode.likelihood.floor
-    own = voxel.measurement
-    if not sigma:
-        return floor_sigma(own, voxel.unit * mode.signal) / voxel.unit
-    mean, _ = combined_moments(mode.signal / sigma, own.channels)
-    slope = mode.likelihood.weights * (2 * own.channels - 0.5) / mean
-    shared = mode.row_jacobian @ mode.likelihood.merged.by_row(slope[None].astype(float))[0]
-    spread = 2 * own.volumes / sigma**2
-    level = max(slope @ slope - shared @ mode.covariance @ shared, 0)
-    step = (slope @ mode.residual + spread * (scatter - sigma)) / (level + spread)
-    return float(np.clip(sigma + step, sigma / 2, 2 * sigma))
-
-
-# --- The search over the fibres.
-
-_FULL = Variant()
 _FIBRE_FREEDOM = 6  # of a faint fibre: its axis, amplitude, spread, size and rate
 _SEED = 0.1  # the share of the signal with which a constituent starts whose size is unknown
+_TRIAL, _SPLIT, _NONE = 0, 1, -1  # slots, before the variants need them
 
 
-def select_fibres(voxel: Voxel, proposals: Proposals) -> Mode:
-    """The fullest variant's fit, with just the fibres that the signal confirms."""
-    settings, weights = voxel.space.settings, proposals.weights
-    # About half of a fibre is thin. A lighter proposal is left for ``_grown`` to try.
-    least = max(settings.min_cluster_weight * weights.sum(), settings.min_fibre_fraction / 2)
-    heavy = min(int(np.count_nonzero(weights > least)), settings.max_fibres)
-    start = voxel.start(proposals.axes[:heavy], (1 - _SEED) * weights[:heavy] / weights.sum())
-    mode = with_own_noise(find_mode(make_likelihood(voxel, first_noise(voxel)), start, _FULL))
-    while (smaller := _pruned(mode, settings)) is not mode:
-        mode = with_own_noise(smaller)
-    for _ in range(settings.max_fibres - mode.compartments.n_fibres):
-        if (larger := _grown(mode, proposals, settings)) is None:
-            break
-        mode = with_own_noise(larger)
-    return mode
+class Criteria(NamedTuple):
+    """The settings of the search."""
+
+    most: int
+    least_weight: float  # of all fibres
+    least_fraction: float  # of the voxel
+    separation: float  # rad
+    evidence: float  # a χ²
+    allowing: np.ndarray  # from ``_f_test``
 
 
-def _pruned(mode: Mode, settings: Settings) -> Mode:
-    """The fit without its unfit fibres; or else without one, if it then hardly suffers."""
-    compartments = mode.compartments
-    while (fibre := _unfit(compartments, settings)) is not None:
-        compartments = without_fibre(compartments, fibre)
-    if compartments is not mode.compartments:
-        return find_mode(mode.likelihood, compartments, _FULL)
-    if not compartments.n_fibres:
-        return mode
-    goal = mode.cost + _evidence(mode, settings)
-    smaller = find_mode(
-        mode.likelihood, without_fibre(compartments, _least_certain(mode)), _FULL, goal
-    )
-    return mode if smaller.cost > goal else smaller
+@cache
+def _f_test(evidence: float) -> np.ndarray:
+    """The logarithm of the F-test's χ² at the level of this one, for 1 / freedom from 0 to 1."""
+    level = max(chdtrc(_FIBRE_FREEDOM, evidence), 1e-12)
+    allowing = _FIBRE_FREEDOM * fdtri(_FIBRE_FREEDOM, 1 / np.linspace(1e-6, 1, 1025), 1 - level)
+    return np.asarray(np.log(allowing + 1e-30))
 
 
-def _grown(mode: Mode, proposals: Proposals, settings: Settings) -> Mode | None:
-    """The fit with one more fibre, if the signal confirms it: a proposal, or a split."""
-    compartments, close = mode.compartments, np.cos(np.radians(settings.min_separation))
-    unused = proposals.axes[
-        np.abs(proposals.axes @ compartments.axes.T).max(axis=1, initial=0) < close
-    ]
-    starts = []
-    if len(unused):
-        starts.append(
-            with_fibre(mode.likelihood.voxel.start(unused[:1], np.array([_SEED])), compartments)
-        )
-    if compartments.n_fibres and (halves := split_widest(compartments, settings.min_separation)):
-        starts.append(halves)
-    goal = mode.cost - settings.fibre_evidence
-    confirmed = [
-        larger
-        for larger in (find_mode(mode.likelihood, start, _FULL, goal) for start in starts)
-        if larger.cost < goal
-        and _unfit(larger.compartments, settings) is None
-        and mode.cost - larger.cost > _evidence(larger, settings)
-    ]
-    return min(confirmed, key=lambda larger: larger.cost, default=None)
+class Selector:
+    """The search's working memory. What it returns holds until its next voxel."""
+
+    def __init__(self, space: Workspace) -> None:
+        settings, nominal, most = space.settings, space.nominal, space.settings.max_fibres
+        self.space, fitted = space, (nominal.dimensions, nominal.fits_efficiency)
+        self._criteria = Criteria(
+            most, float(settings.min_cluster_weight), float(settings.min_fibre_fraction),
+            math.radians(settings.min_separation), float(settings.fibre_evidence),
+            _f_test(settings.fibre_evidence),
+        )  # fmt: skip
+        prior = make_prior(most, VARIANTS[FULL], *fitted)
+        likelihood = new_likelihood(space.repeats, len(prior.of_shape), settings.noise_channels)
+        slots = new_slots(most + 2, len(prior.free), space.repeats.design.shape[1])
+        self._shared = likelihood, slots, prior_table(most, *fitted)
+        fits = new_fits(slots.values[:1], slots.frames[:1], prior.mean[None])
+        rest = likelihood.merged, space.blocks(nominal), space.scratch
+        self._minimise = minimise.address(fits, prior, *rest, np.inf)
+
+    def run(self, voxel: Voxel, protocol: Protocol, proposals: Proposals) -> tuple[Fitting, Noise]:
+        """The fits of the fibres that the signal confirms: of each variant, if there are any."""
+        space = self.space
+        work = Fitting(voxel, *self._shared, space.blocks(protocol), space.scratch, self._minimise)
+        return work, _search(work, self._criteria, proposals.axes, proposals.weights)
 
 
-def _evidence(mode: Mode, settings: Settings) -> float:
-    """By how much the cost of this fit must rise without one of its fibres.
+@leaf
+def _search(work: Fitting, criteria: Criteria, axes: np.ndarray, weights: np.ndarray) -> Noise:
+    slots, total, heavy = work.slots, weights.sum(), 0
+    for weight in weights[: criteria.most]:
+        # About half of a fibre is thin. A lighter proposal is left for ``_grown`` to try.
+        heavy += weight > max(criteria.least_weight * total, criteria.least_fraction / 2)
+    _start(room_for(slots, FULL, heavy), work.voxel.typical, axes, weights, (1 - _SEED) / total)
+    noise = first_noise(work.voxel, work.likelihood)
+    find_mode(work, noise, FULL, FULL, np.inf)
+
+    slot, pruning, room = FULL, True, 0
+    while slot != _NONE:
+        noise = with_own_noise(work, noise, slot)
+        slot = _pruned(work, noise, criteria) if pruning else _NONE
+        if slot == _NONE:
+            room = criteria.most - (len(held(slots, FULL).values) - 2) if pruning else room - 1
+            pruning = False
+            if room > 0:
+                slot = _grown(work, noise, criteria, axes)
+
+    n_fibres = len(held(slots, FULL).values) - 2
+    for variant in range(FULL + 1):
+        slots.numbers[variant, LOG_EVIDENCE] = -np.inf
+    if n_fibres and len(work.voxel.scatter):
+        of_shape = prior_in(work.priors, n_fibres, FULL).of_shape
+        fill_shapes(work.likelihood, slots.jacobians[FULL], of_shape)
+    if n_fibres:
+        fit_variants(work, noise)
+    return noise
+
+
+@leaf
+def _pruned(work: Fitting, noise: Noise, criteria: Criteria) -> int:
+    """The slot of the fit without its unfit fibres; or else without one, if it hardly suffers."""
+    slots, source, goal = work.slots, held(work.slots, FULL), np.inf
+    if len(source.values) == 2:
+        return _NONE
+    fibre = _unfit(source, criteria)
+    if fibre < 0:
+        fibre = _least_certain(slots, prior_in(work.priors, len(source.values) - 2, FULL))
+        goal = slots.numbers[FULL, COST] + _evidence(slots.numbers[FULL], criteria)
+    while fibre >= 0:
+        smaller = room_for(slots, _TRIAL, len(source.values) - 3)
+        _without_fibre(smaller, source, fibre, slots.frames[_SPLIT, 0])
+        source, fibre = smaller, _unfit(smaller, criteria) if goal == np.inf else -1
+    find_mode(work, noise, _TRIAL, FULL, goal)
+    return _NONE if slots.numbers[_TRIAL, COST] > goal else _TRIAL
+
+
+@leaf
+def _grown(work: Fitting, noise: Noise, criteria: Criteria, axes: np.ndarray) -> int:
+    """The slot of the fit with one more fibre, if the signal confirms a proposal or a split."""
+    slots, source, best = work.slots, held(work.slots, FULL), _NONE
+    cost = slots.numbers[FULL, COST]
+    goal = least = cost - criteria.evidence
+    for slot in (_TRIAL, _SPLIT):
+        larger, numbers = room_for(slots, slot, len(source.values) - 1), slots.numbers[slot]
+        if slot == _TRIAL:
+            possible = _with_proposal(larger, source, work.voxel.typical, axes, criteria.separation)
+        else:
+            possible = _split_widest(larger, source, criteria.separation)
+        if possible:
+            find_mode(work, noise, slot, FULL, goal)
+            sound = numbers[COST] < least and _unfit(larger, criteria) < 0
+            if sound and cost - numbers[COST] > _evidence(numbers, criteria):
+                best, least = slot, numbers[COST]
+    return best
+
+
+@leaf
+def _evidence(numbers: np.ndarray, criteria: Criteria) -> float:
+    """By how much the cost of a slot's fit must rise without one of its fibres.
 
     The noise is known only from the residual degrees of freedom. So the setting, which
     is a χ², becomes the F-test's value of the same level.
     """
-    level = max(chdtrc(_FIBRE_FREEDOM, settings.fibre_evidence), 1e-12)
-    allowing = _FIBRE_FREEDOM * fdtri(_FIBRE_FREEDOM, mode.residual_freedom, 1 - level)
-    return max(float(allowing), settings.fibre_evidence) * mode.overdispersion
+    table = criteria.allowing
+    place = (len(table) - 1) / numbers[RESIDUAL_FREEDOM]
+    below = min(int(place), len(table) - 2)
+    allowing = np.exp(table[below] + (place - below) * (table[below + 1] - table[below]))
+    return max(allowing, criteria.evidence) * numbers[OVERDISPERSION]
 
 
-def _unfit(compartments: Compartments, settings: Settings) -> int | None:
-    """The lightest fibre that is too light, or too close to a heavier one, to count as a fibre."""
-    if not compartments.n_fibres:
-        return None
-    amplitudes = (compartments.values[:, AMPLITUDE] * alignment(compartments.values))[
-        :WATER
-    ].tolist()
-    least = max(
-        settings.min_fibre_fraction * compartments.values[:, AMPLITUDE].sum(),
-        settings.min_cluster_weight * sum(amplitudes),
-    )
-    close = (
-        np.abs(compartments.axes @ compartments.axes.T)
-        > np.cos(np.radians(settings.min_separation))
-    ).tolist()
-    for own, fibre in sorted(zip(amplitudes, range(compartments.n_fibres), strict=True)):
-        heavier = (
-            near and own < other for near, other in zip(close[fibre], amplitudes, strict=True)
-        )
-        if own <= least or any(heavier):
-            return fibre
-    return None
+@leaf
+def _unfit(compartments: Compartments, criteria: Criteria) -> int:
+    """The lightest fibre that is too light, or too close to a heavier one, to count; or -1."""
+    (values, frames), n_fibres = compartments, len(compartments.values) - 2
+    voxel = fibres = 0.0
+    for p in range(len(values)):
+        voxel, fibres = voxel + values[p, AMPLITUDE], fibres + (p < n_fibres) * _aligned(values[p])
+    least = max(criteria.least_fraction * voxel, criteria.least_weight * fibres)
+    found, lightest, close = -1, np.inf, np.cos(criteria.separation)
+    for fibre in range(n_fibres):
+        own = _aligned(values[fibre])
+        unfit = own <= least
+        for other in range(n_fibres):
+            near = _cosine(frames[fibre, 2], frames[other, 2]) > close
+            unfit |= near and other != fibre and own < _aligned(values[other])
+        if unfit and own < lightest:
+            found, lightest = fibre, own
+    return found
 
 
-def _least_certain(mode: Mode) -> int:
+@leaf
+def _aligned(values: np.ndarray) -> float:
+    """A fibre's amplitude times, roughly, its order parameter: the mean of P₂ about its axis."""
+    return values[AMPLITUDE] / (1 + 2 * np.exp(values[LOG_SPREAD]))
+
+
+@leaf
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    return abs(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
+
+
+@leaf
+def _least_certain(slots: Slots, prior: Prior) -> int:
     """The fibre whose amplitude is the fewest standard errors from 0."""
-    variances = mode.covariance.diagonal()[mode.prior.rows[:WATER, AMPLITUDE]]
-    return int(np.argmin(mode.compartments.values[:WATER, AMPLITUDE] ** 2 / variances))
+    covariance, found, least = matrices(slots, FULL, len(prior.free)).covariance, 0, np.inf
+    for fibre in range(len(prior.rows) - 2):
+        row = prior.rows[fibre, AMPLITUDE]
+        certainty = slots.values[FULL, fibre, AMPLITUDE] ** 2 / covariance[row, row]
+        if certainty < least:
+            found, least = fibre, certainty
+    return found
 
 
-# --- Starts for a fit with one fibre more or fewer.
+# --- Starts, which are written into the first argument.
 #
 # A dispersed fibre is taken by the mean of n nᵀ over its axes. With λ an eigenvalue of its spread
 # V, that has roughly λ / (λ + 1.5) across the axis for each 1 along it, which is enough to start a
 # fit.
 
 
-def with_fibre(new: Compartments, compartments: Compartments) -> Compartments:
-    """With the fibre of ``new`` first. The others make room for it."""
-    values, frames = (
-        np.concatenate([a[:WATER], b]) for a, b in zip(new, compartments, strict=True)
-    )
-    values[1:, AMPLITUDE] *= 1 - values[0, AMPLITUDE]
-    return Compartments(values, frames)
+@leaf
+def _start(
+    start: Compartments, typical: np.ndarray, axes: np.ndarray, weights: np.ndarray, scale: float
+) -> None:
+    """Typical fibres along the first axes. Grey matter has the share that they leave."""
+    n_fibres, tissue = len(start.values) - 2, 1 - typical[WATER, AMPLITUDE]
+    _set_typical(start, n_fibres, typical[WATER], (0.0, 0.0, 1.0))
+    _set_typical(start, n_fibres + 1, typical[GREY], (0.0, 0.0, 1.0))
+    start.values[GREY, AMPLITUDE] = tissue
+    for p in range(n_fibres):
+        _set_typical(start, p, typical[0], (axes[p, 0], axes[p, 1], axes[p, 2]))
+        start.values[p, AMPLITUDE] = tissue * scale * weights[p]
+        start.values[GREY, AMPLITUDE] -= start.values[p, AMPLITUDE]
 
 
-def without_fibre(compartments: Compartments, fibre: int) -> Compartments:
-    """The nearest other fibre widens to take the lost one in; the last goes to grey matter."""
-    others = [b for b in range(compartments.n_fibres) if b != fibre]
-    smaller, amplitudes = compartments.take(others), compartments.values[:, AMPLITUDE] + 1e-9
-    nearest = int(np.argmax(np.abs(smaller.axes @ compartments.axes[fibre]))) if others else GREY
-    smaller.values[nearest, AMPLITUDE] += amplitudes[fibre]
-    if others:
-        scatter = np.zeros((3, 3))
-        for b in (others[nearest], fibre):
-            spreads, frame = principal_spreads(compartments.values[b], compartments.frames[b])
-            scatter += amplitudes[b] * (frame.T * _moments(*spreads)) @ frame
-        moments, vectors = np.linalg.eigh(scatter)
-        ratios = (min(max(moment / moments[2], 1e-4), 0.6) for moment in moments[:2])
-        smaller.frames[nearest] = vectors.T
-        _set_spread(smaller.values[nearest], *(1.5 * ratio / (1 - ratio) for ratio in ratios))
-    return smaller
+@leaf
+def _set_typical(
+    start: Compartments, place: int, values: np.ndarray, axis: tuple[float, float, float]
+) -> None:
+    for value in range(N_VALUES):
+        start.values[place, value] = values[value]
+    set_frame(start.frames[place], axis[0], axis[1], axis[2])
 
 
-def split_widest(compartments: Compartments, least_angle: float) -> Compartments | None:
-    """The most dispersed fibre as two, if they would lie so many degrees apart."""
-    spreads = list(map(principal_spreads, compartments.values[:WATER], compartments.frames))
-    fibre = max(range(compartments.n_fibres), key=lambda b: spreads[b][0][0])
-    (wide, narrow), (across, _, axis) = spreads[fibre]
-    turn = np.arcsin(np.sqrt(_moments(wide, narrow)[0]))
-    if 2 * turn < np.radians(least_angle):
-        return None
-    larger = compartments.take([*range(compartments.n_fibres), fibre])
-    for half, side in ((fibre, 1), (compartments.n_fibres, -1)):
-        larger.frames[half] = frame_of(np.cos(turn) * axis + side * np.sin(turn) * across)
+@leaf
+def _with_proposal(
+    larger: Compartments, source: Compartments, typical: np.ndarray, axes: np.ndarray,
+    separation: float,
+) -> bool:  # fmt: skip
+    """With a first fibre along the heaviest proposal that has none yet. The others make room."""
+    for axis in axes:
+        unused, amplitude = True, (1 - typical[WATER, AMPLITUDE]) * _SEED
+        for fibre in range(len(source.values) - 2):
+            unused &= _cosine(axis, source.frames[fibre, 2]) < np.cos(separation)
+        if unused:
+            _set_typical(larger, 0, typical[0], (axis[0], axis[1], axis[2]))
+            larger.values[0, AMPLITUDE] = amplitude
+            for p in range(len(source.values)):
+                copy_constituent(larger, p + 1, source, p)
+                larger.values[p + 1, AMPLITUDE] *= 1 - amplitude
+            return True
+    return False
+
+
+@leaf
+def _without_fibre(
+    smaller: Compartments, source: Compartments, fibre: int, scatter: np.ndarray
+) -> None:
+    """The nearest other fibre widens to take the lost one in; the last goes to grey matter.
+
+    The two may share their memory. ``scatter`` (3, 3) is scratch.
+    """
+    (values, frames), n_fibres = source, len(source.values) - 2
+    nearest, closest, amplitude = n_fibres + 1, -1.0, values[fibre, AMPLITUDE] + 1e-9
+    for other in range(n_fibres):
+        cosine = _cosine(frames[other, 2], frames[fibre, 2])
+        if other != fibre and cosine > closest:
+            nearest, closest = other, cosine
+    for k in range(9):
+        scatter[k // 3, k % 3] = 0
+    for p in (nearest, fibre):
+        _add_moments(scatter, values[p], frames[p])
+    for p in range(len(smaller.values)):
+        copy_constituent(smaller, p, source, p + (p >= fibre))
+    nearest -= nearest > fibre
+    smaller.values[nearest, AMPLITUDE] += amplitude
+    if n_fibres > 1:
+        diagonalise(scatter, smaller.frames[nearest])
+        first = min(max(scatter[0, 0] / scatter[2, 2], 1e-4), 0.6)
+        second = min(max(scatter[1, 1] / scatter[2, 2], 1e-4), 0.6)
+        _set_spread(smaller.values[nearest], 1.5 * first / (1 - first), 1.5 * second / (1 - second))
+
+
+@leaf
+def _split_widest(larger: Compartments, source: Compartments, least_angle: float) -> bool:
+    """The most dispersed fibre as two, if they would lie so far apart."""
+    n_fibres, fibre = len(source.values) - 2, 0
+    for other in range(n_fibres):
+        if (
+            _principal_spreads(source.values[other])[0]
+            > _principal_spreads(source.values[fibre])[0]
+        ):
+            fibre = other
+    wide, narrow, cos, sin = _principal_spreads(source.values[fibre])
+    turn, frame = np.arcsin(np.sqrt(_moments(wide, narrow)[0])), source.frames[fibre]
+    if not n_fibres or 2 * turn < least_angle:
+        return False
+    for p in range(len(larger.values)):
+        copy_constituent(larger, p, source, fibre if p == n_fibres else p - (p > n_fibres))
+    for half, side in ((fibre, np.sin(turn)), (n_fibres, -np.sin(turn))):
+        a, b, c = side * cos, side * sin, np.cos(turn)
+        set_frame(
+            larger.frames[half],
+            _along(frame, 0, a, b, c),
+            _along(frame, 1, a, b, c),
+            _along(frame, 2, a, b, c),
+        )
         larger.values[half, AMPLITUDE] /= 2
         _set_spread(larger.values[half], narrow, narrow)
-    return larger
+    return True
 
 
-def _moments(first: float, second: float) -> np.ndarray:
+@leaf
+def _along(frame: np.ndarray, k: int, a: float, b: float, c: float) -> float:
+    """Coordinate k of the vector (a, b, c) of a frame."""
+    return a * frame[0, k] + b * frame[1, k] + c * frame[2, k]
+
+
+@leaf
+def _principal_spreads(values: np.ndarray) -> tuple[float, float, float, float]:
+    """The eigenvalues of V, the wider first, and the cosine and sine of its way in the frame."""
+    p, q, size = values[ANISOTROPY_1], values[ANISOTROPY_2], np.exp(values[LOG_SPREAD])
+    anisotropy, angle = np.sqrt((p * p + q * q) / (1 + p * p + q * q)), np.arctan2(q, p) / 2
+    return size * (1 + anisotropy), size * (1 - anisotropy), np.cos(angle), np.sin(angle)
+
+
+@leaf
+def _moments(first: float, second: float) -> tuple[float, float, float]:
     """The eigenvalues of the mean of n nᵀ: across the axis for these two spreads, and along it."""
-    moments = first / (first + 1.5), second / (second + 1.5), 1.0
-    return np.array(moments) / sum(moments)
+    a, b = first / (first + 1.5), second / (second + 1.5)
+    return a / (a + b + 1), b / (a + b + 1), 1 / (a + b + 1)
 
 
+@leaf
+def _add_moments(scatter: np.ndarray, values: np.ndarray, frame: np.ndarray) -> None:
+    """A fibre's mean of n nᵀ, times its amplitude."""
+    wide, narrow, cos, sin = _principal_spreads(values)
+    ways, moments = ((cos, sin, 0.0), (-sin, cos, 0.0), (0.0, 0.0, 1.0)), _moments(wide, narrow)
+    for way in range(3):
+        (a, b, c), weight = ways[way], (values[AMPLITUDE] + 1e-9) * moments[way]
+        for k in range(9):
+            scatter[k // 3, k % 3] += (
+                weight * _along(frame, k // 3, a, b, c) * _along(frame, k % 3, a, b, c)
+            )
+
+
+@leaf
 def _set_spread(values: np.ndarray, first: float, second: float) -> None:
     """Along the two tangents of the constituent's frame."""
     values[LOG_SPREAD] = np.log((first + second) / 2)
     values[ANISOTROPY_1], values[ANISOTROPY_2] = (first - second) / (2 * (first * second) ** 0.5), 0
-
-
-# --- How well a voxel's fibres are aligned, singly and all together.
-
-_F = np.float32
-_MESH_POINTS, _NARROWEST = 600, 0.02  # the least spread that this mesh resolves
-
-
-def alignment(values: np.ndarray) -> np.ndarray:
-    """Roughly a fibre's order parameter, the mean of P₂ about its axis: 1 if it is sharp."""
-    return 1 / (1 + 2 * np.exp(values[..., LOG_SPREAD]))
-
-
-@cache
-def _harmonics() -> tuple[np.ndarray, np.ndarray]:
-    axes = make_mesh(_MESH_POINTS).axes
-    basis = sh_basis(axes, 4)[:, 1:] * np.sqrt(4 * np.pi / 5)
-    return axes.T.astype(_F, order="C"), basis.astype(_F)
-
-
-def orientational_order(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """How far the anisotropic tissue is from a powder, for values (draws, constituents, 20).
-
-    It is the RMS departure of its ODF from a sphere in degrees 2 and 4, on the scale of the order
-    parameter. Three fibres at right angles have nothing in degree 2.
-    """
-    inner = expit(values[..., LOGIT])
-    shapes = inner * values[..., INNER + DDELTA] + (1 - inner) * values[..., OUTER + DDELTA]
-    weights = values[..., AMPLITUDE] * shapes
-    (nodes, basis), values = _harmonics(), np.ascontiguousarray(values, np.float32)
-    odfs = np.zeros((len(values) + 1, nodes.shape[1]), np.float32)
-    _add_odfs(odfs[1:], odfs[0], nodes, values, frames, np.ascontiguousarray(weights, np.float32))
-    return np.linalg.norm(odfs[1:] @ basis, axis=1) / (weights.sum(axis=1) + 1e-30)
-
-
-@leaf
-def _add_odfs(
-    odfs: np.ndarray, density: np.ndarray, nodes: np.ndarray, values: np.ndarray,
-    frames: np.ndarray, weights: np.ndarray,
-) -> None:  # fmt: skip
-    """Share out each fibre's weight over the nodes, by exp(-uᵀV⁻¹u) for u in its tangent plane."""
-    for d in range(len(odfs)):
-        for b in range(values.shape[1] - 2):
-            p, q, frame = values[d, b, ANISOTROPY_1], values[d, b, ANISOTROPY_2], frames[d, b]
-            root = np.sqrt(_F(1) + p * p + q * q)
-            rate = _F(LOG2_E * root / max(np.exp(values[d, b, LOG_SPREAD]), _NARROWEST))
-            least, total = _F(np.inf), _F(0)
-            for i in range(len(density)):
-                x = y = _F(0)
-                for k in range(3):
-                    x, y = x + _F(frame[0, k]) * nodes[k, i], y + _F(frame[1, k]) * nodes[k, i]
-                density[i] = rate * (((root - p) * x - _F(2) * q * y) * x + (root + p) * y * y)
-            for i in range(len(density)):
-                least = min(least, density[i])
-            for i in range(len(density)):
-                density[i] = exp2(least - density[i])
-                total += density[i]
-            for i in range(len(density)):
-                odfs[d, i] += weights[d, b] / total * density[i]

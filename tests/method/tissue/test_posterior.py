@@ -8,9 +8,8 @@ from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre, expit
 
 from bids_mcdpc.method.tissue import compartments as P
-from bids_mcdpc.method.tissue.posterior import Draws, _normals, draw
+from bids_mcdpc.method.tissue.posterior import Draws, _normals, draw, orientational_order
 from bids_mcdpc.method.tissue.priors import make_prior, prior_means
-from bids_mcdpc.method.tissue.selection import orientational_order
 from bids_mcdpc.numerics.probability import shear
 from bids_mcdpc.numerics.sphere import make_mesh
 from bids_mcdpc.physics.relaxation import Dimensions
@@ -53,7 +52,8 @@ def test_a_shear_is_a_change_of_variables():
     moved, by, slopes = np.array([0, 3]), np.array([1, 5]), np.array([0.7, -2])
     matrix[moved, by] = slopes
     mean, covariance = rows[0].copy(), rows.T @ rows
-    shear(mean, covariance, moved, by, slopes)
+    for each in zip(moved, by, slopes, strict=True):
+        shear(mean, covariance, *each)
     np.testing.assert_allclose(mean, matrix @ rows[0])
     np.testing.assert_allclose(covariance, matrix @ rows.T @ rows @ matrix.T, atol=1e-12)
 

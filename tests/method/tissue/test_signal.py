@@ -16,8 +16,8 @@ from bids_mcdpc.method.tissue.optimiser import (
     new_fits,
     new_scratch,
 )
+from bids_mcdpc.method.tissue.posterior import orientational_order
 from bids_mcdpc.method.tissue.priors import make_prior, prior_means
-from bids_mcdpc.method.tissue.selection import orientational_order
 from bids_mcdpc.method.tissue.signal import bingham_signal, constituent_signal, signal_and_jacobian
 from bids_mcdpc.numerics.simd import padded
 from bids_mcdpc.numerics.sphere import make_mesh

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, stats
 
-from bids_mcdpc.method.tissue.voxel import _fit_variances, _orthonormalise
+from bids_mcdpc.method.tissue.likelihood import _fit_variances, _orthonormalise
 
 
 def test_the_variances_are_those_of_greatest_likelihood():

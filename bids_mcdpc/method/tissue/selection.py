@@ -174,7 +174,7 @@ def _evidence(numbers: np.ndarray, criteria: Criteria) -> float:
     """
     table = criteria.allowing
     place = (len(table) - 1) / numbers[RESIDUAL_FREEDOM]
-    below = min(int(place), len(table) - 2)
+    below = int(place) if place < len(table) - 1 else len(table) - 2
     allowing = np.exp(table[below] + (place - below) * (table[below + 1] - table[below]))
     return max(allowing, criteria.evidence) * numbers[OVERDISPERSION]
 

@@ -82,7 +82,7 @@ def filled():
 def residual(pool, target, most):
     solution = np.zeros((most, 8), np.float32)
     solve_inherited(pool, target, 0.0, most)
-    write_solution(solution, pool.active, pool.components)
+    write_solution(solution, pool.pruned, pool.components)
     return np.linalg.norm(predict(solution, ACQUISITION) - target[:N]), solution
 
 

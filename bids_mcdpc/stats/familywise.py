@@ -82,5 +82,6 @@ def correct(
     for k in range(len(tested)):
         *joined, observed = map(np.concatenate, zip(*found[k :: len(tested)], strict=True))
         p = 1 - np.searchsorted(largest, (1 - _TIE) * observed) / len(largest)
-        results.append((Effects(*joined), np.where(np.isnan(observed), np.nan, p)))
+        effects = Effects(*joined)  # a correction never makes a test more significant
+        results.append((effects, np.where(np.isnan(observed), np.nan, np.fmax(p, effects.p))))
     return results

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from math import prod
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -126,8 +127,8 @@ def tidy(name: str, cells: Sequence[str], notes: list[Finding]) -> list[str]:
         read = {cell: cell.replace(",", ".") for cell in commas}
     usual: dict[str, str] = {}
     for cell, _ in Counter(cells).most_common():
-        if usual.setdefault(cell.casefold(), cell) != cell:
-            read[cell] = usual[cell.casefold()]
+        if usual.setdefault(folded := normalize("NFKC", cell).casefold(), cell) != cell:
+            read[cell] = usual[folded]
     if read:
         some = ", ".join(f"{old!r} as {new!r}" for old, new in list(read.items())[:4])
         more = ", and so on" * (len(read) > 4)

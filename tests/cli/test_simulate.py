@@ -185,3 +185,14 @@ def test_the_bound_is_that_of_an_independent_prototype():
     for snr, error in ((90, 0.04), (30, 0.12)):
         bounds = median_error_bounds(paper_crossing(), protocol(), snr)["r2"]
         assert bounds.mean() == pytest.approx(error, rel=0.1)
+
+
+def test_in_a_study_of_brains_the_named_bundle_changes(tmp_path):
+    words = "--phantom", "brain", "--shape", 20, 24, 20, "--protocol", "short-t2", "--groups", 1
+    assert simulate(tmp_path, *words, "--bundle", "ForcepsMajor", "--change", 40) == 0
+    control, patient = (
+        {row["bundle"]: float(row["t2axon_own"]) for row in read_tsv(path)}
+        for path in sorted(tmp_path.glob("derivatives/truth/*/dwi/*_bundles.tsv"))
+    )
+    assert patient["ForcepsMajor"] / control["ForcepsMajor"] == pytest.approx(1.4, rel=0.1)
+    assert patient["ForcepsMinor"] == pytest.approx(control["ForcepsMinor"], rel=0.1)

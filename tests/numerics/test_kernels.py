@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.spatial.transform import Rotation
 
 from bids_mcdpc.numerics import simd
 from bids_mcdpc.numerics.probability import (
@@ -13,7 +14,7 @@ from bids_mcdpc.numerics.probability import (
     quantiles,
     uniform,
 )
-from bids_mcdpc.numerics.sphere import angle_between, geometric_median
+from bids_mcdpc.numerics.sphere import angle_between, diagonalise, geometric_median
 
 
 def test_exp2_and_log2():
@@ -71,3 +72,12 @@ def test_a_gaussian_cut_at_a_limit(low, high):
     np.testing.assert_allclose(mean, [cut.mean(), (cut.mean() - 1) / 4])
     np.testing.assert_allclose(np.diag(covariance), [cut.var(), 0.75 + cut.var() / 16])
     assert np.exp(log_mass) == pytest.approx(np.diff(stats.norm.cdf([low, high], 1, 2))[0])
+
+
+@pytest.mark.parametrize("values", [(3, 1, 2), (1, 1, 2), (5, 5, 5), (2, 1e-9, 0)])
+def test_jacobis_rotations_give_the_rising_eigenvalues_and_their_vectors(values):
+    for turn in (np.eye(3), *Rotation.random(20, rng=0).as_matrix()):
+        matrix = turn @ np.diag(values) @ turn.T
+        diagonalise(found := matrix.copy(), vectors := np.empty((3, 3)))
+        np.testing.assert_allclose(found, np.diag(np.linalg.eigvalsh(matrix)), atol=1e-9)
+        np.testing.assert_allclose(vectors.T @ found @ vectors, matrix, atol=1e-9)

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_mcdpc import Acquisition
-from bids_mcdpc.physics.components import WEIGHT, predict, with_random_rises
+from bids_mcdpc.physics.components import WEIGHT, distinct, predict, with_random_rises
 from bids_mcdpc.physics.kernel import (
     SCALE,
     Repeats,
@@ -89,3 +89,13 @@ def test_components_that_differ_in_one_field_are_remembered_apart(field):
     other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
     found = [recall(memory, component) for component in (one, heavier, other, other)]
     assert found == [(0, True), (0, False), (1, True), (1, False)]
+
+
+def test_components_that_differ_only_in_weight_are_one_kind():
+    rng, kinds = np.random.default_rng(0), random_components(20, R2_ONLY).astype(np.float32)
+    kinds[1, 1:] = kinds[0, 1:]  # the same axis
+    components = kinds[rng.integers(20, size=500)]
+    components[:, WEIGHT] = rng.random(500)
+    firsts, places = distinct(components)
+    assert np.array_equal(components[firsts[places], :WEIGHT], components[:, :WEIGHT])
+    assert 20 <= len(firsts) < 100

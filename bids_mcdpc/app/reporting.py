@@ -43,7 +43,7 @@ def report_subject(subject: str, options: Options) -> bool:
         LOG.info("sub-%s: drawing the report", subject)
         from bids_mcdpc.reports.subject import write_subject_report
 
-        cores = min(options.nprocs, 2 if options.mem_gb >= 2 else 1)  # each may take a GB
+        cores = options.nprocs if options.mem_gb >= 2 else 1  # two processes may take a GB each
         with doing(f"sub-{subject}: drawing the report"):
             problems = write_subject_report(options.output_dir, subject, cores)
     except Exception as error:

@@ -74,13 +74,9 @@ def spread(
     function: Callable[[Item], Output],
     items: Sequence[Item],
     cores: int,
-    prepare: Callable[[], None] = lambda: None,
-    threads: bool = True,
+    prepare: Callable[[], None],
 ) -> list[Output]:
-    """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat.
-
-    Where a fork is not safe, ``threads`` may take its place.
-    """
+    """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat."""
     with ExitStack() as stack:
         if (count := min(cores, len(items) // _FEW)) > 1 and _can_fork():
             prepare()
@@ -90,13 +86,24 @@ def spread(
                 processes = ProcessPoolExecutor(count, context, _adopt, (function,))
                 stack.callback(processes.shutdown, cancel_futures=True)
                 results = processes.map(_call, items)
-            elif threads:
-                pool = ThreadPoolExecutor(cores)
-                stack.callback(pool.shutdown, cancel_futures=True)
-                results = pool.map(function, items)
             else:
-                results = map(function, items)
+                threads = ThreadPoolExecutor(cores)
+                stack.callback(threads.shutdown, cancel_futures=True)
+                results = threads.map(function, items)
         return list(results)
+
+
+@contextmanager
+def beside(function: Callable[[], Output], cores: int) -> Iterator[Callable[[], Output]]:
+    """Yields what returns the function's result. A fork works it out meanwhile, if that is safe."""
+    with ExitStack() as stack:
+        with at_work(), _GATE:
+            result = function
+            if cores > 1 and _can_fork():
+                context = multiprocessing.get_context("fork")
+                process = ProcessPoolExecutor(1, context, _adopt, (lambda _: function(),))
+                result = stack.enter_context(process).submit(_call, None).result
+        yield result
 
 
 def _can_fork() -> bool:

@@ -24,7 +24,7 @@ from bids_mcdpc.derivatives.tables import (
 )
 from bids_mcdpc.io.atomic import locked
 from bids_mcdpc.io.images import describe_grid
-from bids_mcdpc.numerics.parallel import spread
+from bids_mcdpc.numerics.parallel import beside
 from bids_mcdpc.reports.atlas import atlas_blocks, t1w_blocks
 from bids_mcdpc.reports.corrections import corrections
 from bids_mcdpc.reports.methods import Methods, describe_methods
@@ -34,6 +34,7 @@ from bids_mcdpc.reports.summary import Statistic, headline, summarise
 from bids_mcdpc.reports.viewer import viewer_data
 
 _PAGE_SIZE = 14_500_000  # bytes for all pictures and viewers; the text takes far less than 500 kB
+_SLOWEST = "Single voxels"  # the section that takes about as long as all others
 _LEAST_ROOM = 3_000_000  # for each scan's viewer, however many share the page
 
 
@@ -95,7 +96,7 @@ def _chapter(output_dir: Path, record: Record, room: int, cores: int) -> Chapter
         "Voxel maps": sections.voxel_maps,
         "Fibres": sections.fibres,
         "Tissue model": sections.tissue_model,
-        "Single voxels": sections.voxels,
+        _SLOWEST: sections.voxels,
         "T1w": lambda: t1w_blocks(scan),
         "Named bundles": lambda: atlas_blocks(scan),
         "Bundles": sections.bundles,
@@ -110,8 +111,9 @@ def _chapter(output_dir: Path, record: Record, room: int, cores: int) -> Chapter
                 errors += block.errors
         return blocks, errors
 
-    slowest = sorted(makers, key=lambda title: title != "Single voxels")
-    made = dict(zip(slowest, spread(section, slowest, cores, threads=False), strict=True))
+    with beside(lambda: section(_SLOWEST), cores) as slowest:
+        made = {title: section(title) for title in makers if title != _SLOWEST}
+        made[_SLOWEST] = slowest()
     for title in makers:
         blocks, errors = made[title]
         chapter.errors += errors

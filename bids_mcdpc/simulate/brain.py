@@ -328,7 +328,7 @@ def random_motion(
     steps = rng.normal(size=(n, 6)) * np.where(rng.random((n, 1)) < 6 / n, n**0.5 / 2, 1)
     path = np.cumsum(steps, axis=0) + rng.normal(0, n**0.5 / 6, (n, 6))
     path -= path[0]
-    path /= np.abs(path).max(axis=0)
+    path /= np.abs(path).max(axis=0) if n > 1 else 1
     poses = np.tile(np.eye(4), (n, 1, 1))
     poses[:, :3, :3] = Rotation.from_rotvec(degrees * path[:, :3], degrees=True).as_matrix()
     poses[:, :3, 3] = mm * path[:, 3:]

@@ -16,7 +16,7 @@ from bids_mcdpc.simulate.protocols import protocol
 
 HEAD, READOUT = Head((30, 36, 14), 5.5), 0.025
 PAPER = protocol("paper")
-LINEAR = np.isclose(PAPER.te, 0.08) & (PAPER.bdelta == 1)
+LINEAR = np.isclose(PAPER.te, 0.08) & np.isclose(PAPER.bdelta, 1)
 FEW = PAPER.select(
     np.r_[0, *(np.flatnonzero(LINEAR & np.isclose(PAPER.b, b))[:5] for b in (0.1, 0.7))]
 )

@@ -39,7 +39,13 @@ def repeat(kernel: int, problem: Any, design: np.ndarray) -> float:
         elif kernel == 1:
             chosen = problem.live[k:]
             fill_products(
-                problem.gradients, problem.columns, chosen, CANDIDATES, problem.residual, ROWS
+                problem.gradients,
+                problem.columns,
+                chosen,
+                CANDIDATES,
+                problem.residual,
+                ROWS,
+                False,
             )
         else:
             total += update_residual(problem, ROWS)

@@ -82,6 +82,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         update_wrapper(self, function)
         self._function, self._options = function, _OPTIONS | options
+        self._address = 0
         EVERY_KERNEL.append(self)
 
     @cached_property
@@ -104,10 +105,12 @@ class Kernel:
         return self.entry(*arguments)
 
     def address(self, *examples: Any) -> int:
-        """Where its code for arguments like these lies in this process, for ``call_at``."""
-        self.entry.compile(kinds := tuple(map(numba.typeof, examples)))
-        compiled = self.entry.overloads[kinds]
-        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+        """Where its code lies in this process, for ``call_at``. The first examples fix the types."""
+        if not self._address:
+            self.entry.compile(kinds := tuple(map(numba.typeof, examples)))
+            compiled = self.entry.overloads[kinds]
+            self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        return self._address
 
 
 EVERY_KERNEL: list[Kernel] = []
@@ -120,11 +123,14 @@ def start_compiler() -> None:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, cache on disk, and release the GIL so that threads can share it."""
-    return Kernel(function)
+    return Kernel(function, _nrt=True)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
-    """A kernel that allocates no array, and so is spared numba's reference counting."""
+    """A kernel that allocates no array, and so is spared numba's reference counting.
+
+    One that returns an array may be called only by leaves: any other caller would free it.
+    """
     return Kernel(function, _nrt=False)
 
 

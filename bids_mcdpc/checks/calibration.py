@@ -248,10 +248,13 @@ def _costs(
     for v, voxel in measurements(
         voxels, acquisition, replace(solutions, calibration=calibration), settings
     ):
-        if not (own := solutions.scaled(v, voxel.scale)).any():
+        if not solutions.fitted[v]:
             continue
+        own = solutions.rows[v]
         # Without the noise that denoising hides, the fit follows the data and not its prior.
-        fit = make_voxel(space, voxel._replace(raw_variance=0), own)
+        fit = make_voxel(
+            space, voxel._replace(raw_variance=0), own, np.zeros((0, len(voxel.signal)))
+        )
         proposals = propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings)
         work, _ = selector.run(fit, voxel.protocol, proposals)
         sigma = np.sqrt(voxel.raw_variance)

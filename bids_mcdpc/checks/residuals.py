@@ -44,7 +44,7 @@ def expected_signals(
     """The solutions' median signal (voxels, volumes) as it would be measured, with any floor."""
     expected, n = np.full(voxels.signals.shape, np.nan), len(acquisition)
     for v, voxel in measurements(voxels, acquisition, solutions, settings):
-        fits = predictions(solutions.scaled(v, voxel.scale), voxel.design)
+        fits = predictions(solutions.rows[v], voxel.design, voxel.scale)
         if fits.any():
             fitted = aligned_zeros(voxel.signal.shape)
             ordered = np.sort(fits.T.copy())  # several times faster than np.median

@@ -6,8 +6,9 @@ their clusters for fibres; the default takes them for proposals, which the tissu
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -15,7 +16,7 @@ from scipy.special import chdtrc
 from bids_mcdpc._jit import kernel, leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.probability import quantiles, ratio
-from bids_mcdpc.numerics.simd import LOG2_E, exp2, log2
+from bids_mcdpc.numerics.simd import LINE32, LOG2_E, exp2, load_two, log2, padded, store
 from bids_mcdpc.numerics.sphere import angle_between, geometric_median
 from bids_mcdpc.physics.components import (
     AXIS,
@@ -23,8 +24,6 @@ from bids_mcdpc.physics.components import (
     N_SUMS,
     WEIGHT,
     X,
-    Y,
-    Z,
     add_quantities,
     ddelta,
     distinct,
@@ -84,11 +83,11 @@ def _entropy_grid() -> tuple[np.ndarray, np.ndarray]:
 
 def decision_graph(axes: np.ndarray, weights: np.ndarray, cutoff: float) -> DecisionGraph:
     """The density and the distance to denser points of weighted axes (n, 3)."""
-    density = _densities(*_packed(axes, weights), cutoff)
-    order = np.argsort(-density, kind="stable")
-    points, ordered_weights = _packed(axes[order], weights[order])
+    points, weights = _packed(axes, weights)
+    order = np.argsort(-(density := _densities(points, weights, cutoff)), kind="stable")
+    points = points.take(order, axis=1)
     return DecisionGraph(
-        order, points, ordered_weights, cutoff, density[order], *_nearest_denser(points)
+        order, points, weights[order], cutoff, density[order], *_nearest_denser(points)
     )
 
 
@@ -107,24 +106,37 @@ def _packed(axes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 @leaf
-def _squared_angles(squares: np.ndarray, axes: np.ndarray, point: int, count: int) -> None:
-    """From one axis to each of the first ``count``."""
+def _squared_chords(squares: np.ndarray, axes: np.ndarray, point: int, count: int) -> None:
+    """From one axis to the nearer end of each of the first ``count``."""
     x, y, z = axes[0, point], axes[1, point], axes[2, point]
     for j in range(count):
         side = _F(-1) if x * axes[0, j] + y * axes[1, j] + z * axes[2, j] < 0 else _F(1)
         dx, dy, dz = x - side * axes[0, j], y - side * axes[1, j], z - side * axes[2, j]
-        chord = dx * dx + dy * dy + dz * dz
-        total = _F(0)
-        for term in range(len(_SERIES)):
-            total = (total + _SERIES[term]) * chord
-        squares[j] = total
+        squares[j] = dx * dx + dy * dy + dz * dz
+
+
+@leaf
+def _squared_angle(chord: Any) -> Any:
+    """From a squared chord, or from lines of them."""
+    total = _SERIES[0] * chord
+    for term in range(1, len(_SERIES)):
+        total = (_SERIES[term] + total) * chord
+    return total
+
+
+@leaf
+def _squared_angles(squares: np.ndarray, axes: np.ndarray, point: int, count: int) -> None:
+    """The same as angles. ``squares`` is padded, and what lies beyond them is spoilt."""
+    _squared_chords(squares, axes, point, count)
+    for j in range(0, count, 2 * LINE32):
+        store(squares, j, _squared_angle(load_two(squares, j)))
 
 
 @kernel
 def _bin_neighbours(axes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Share the weight of each neighbour between the two nearest bins, (points, bins)."""
     n = len(weights)
-    binned, places = np.zeros((n, _BINS), _F), np.empty(n, _F)
+    binned, places = np.zeros((n, _BINS), _F), np.zeros(padded(n), _F)
     for i in range(n):
         _squared_angles(places, axes, i, n)
         for j in range(n):
@@ -142,7 +154,7 @@ def _bin_neighbours(axes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _densities(axes: np.ndarray, weights: np.ndarray, cutoff: float) -> np.ndarray:
     """ρ = Σ w exp(-angle² / 2 cutoff²), with each pair taken once."""
     n = len(weights)
-    density, squares = np.zeros(n), np.empty(n, _F)
+    density, squares = np.zeros(n), np.zeros(padded(n), _F)
     decay = _F(-LOG2_E / (2 * cutoff**2))
     for i in range(n):
         _squared_angles(squares, axes, i, i)
@@ -162,12 +174,12 @@ def _nearest_denser(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distance, parent, squares = np.zeros(n), np.zeros(n, np.int64), np.empty(n, _F)
     bits = squares.view(np.int32)  # positive floats sort as their bits do, and those vectorise
     for i in range(1, n):
-        _squared_angles(squares, axes, i, i)
+        _squared_chords(squares, axes, i, i)
         least = np.int64(2**63 - 1)
         for j in range(i):
             least = min(least, np.int64(bits[j]) << 32 | j)
         parent[i] = least & 2**32 - 1
-        distance[i] = np.sqrt(squares[parent[i]])
+        distance[i] = np.sqrt(_squared_angle(squares[parent[i]]))
         distance[0] = max(distance[0], distance[i])
     return distance, parent
 
@@ -185,7 +197,7 @@ def _border_densities(
 ) -> np.ndarray:
     """Per cluster, the highest weighted mean density of a close pair that straddles its border."""
     n = len(labels)
-    border, squares = np.zeros(n), np.empty(n, _F)
+    border, squares = np.zeros(n), np.zeros(padded(n), _F)
     for i in range(1, n):
         _squared_angles(squares, axes, i, i)
         for j in range(i):
@@ -230,6 +242,9 @@ class ClusterMeans(NamedTuple):
 
     axes: np.ndarray  # (clusters, solutions, 3)
     values: np.ndarray  # (clusters, 1 + quantities, solutions); the weight comes first
+
+    def take(self, index: Any) -> "ClusterMeans":
+        return ClusterMeans(self.axes[index], self.values[index])
 
 
 def gather_points(solutions: np.ndarray, least_ddelta: float) -> Points:
@@ -277,14 +292,20 @@ def published_clusters(points: Points, most: int, settings: Settings) -> Cluster
     return no_clusters(points, graph)
 
 
-def cluster_means(points: Points, clusters: Clusters, dimensions: Dimensions) -> ClusterMeans:
-    """The weighted mean of each solution's components in each cluster."""
-    sums = np.zeros((len(clusters.centres), points.solutions, N_SUMS + 3))
-    centres = np.ascontiguousarray(clusters.centres)
-    _sum_clusters(sums, points.components, points.solution, clusters.labels, centres)
+def cluster_means(
+    points: Sequence[Points], clusters: Sequence[Clusters], dimensions: Dimensions
+) -> ClusterMeans:
+    """The weighted mean of each solution's components in each cluster.
+
+    The voxels have equally many clusters, and the means a first axis of voxels.
+    """
+    sums = np.zeros((len(points), len(clusters[0].centres), points[0].solutions, N_SUMS + 3))
+    for table, own, (labels, centres, _) in zip(sums, points, clusters, strict=True):
+        _sum_clusters(table, own.components, own.solution, labels, np.ascontiguousarray(centres))
     weights, axes = np.where(sums[..., 0] > 0, sums[..., 0], np.nan), sums[..., N_SUMS:]
-    values = np.stack([weights, *mean_quantities(sums, dimensions).values()], axis=1)
-    return ClusterMeans(ratio(axes, np.sqrt(np.sum(axes * axes, axis=-1, keepdims=True))), values)
+    values = np.stack([weights, *mean_quantities(sums, dimensions).values()], axis=2)
+    lengths = np.sqrt(np.einsum("...i,...i->...", axes, axes))
+    return ClusterMeans(ratio(axes, lengths[..., None]), values)
 
 
 @leaf
@@ -322,22 +343,53 @@ def propose(points: Points, settings: Settings) -> Proposals:
     """
     if not len(points.solution):
         return Proposals(np.zeros((0, 3)), np.zeros(0), None)
-    first, places = distinct(points.components)  # the graph needs only a node for each
-    own = points.components.take(first, axis=0)
-    axes, weights = own[:, AXIS], np.bincount(places, points.weights) * ddelta(own) ** 2
-    graph = decision_graph(axes, weights, cutoff := math.radians(settings.cutoff_angle))
-    graph = graph._replace(order=first[graph.order])
-
+    first, axes, weights = _nodes(points.components)
+    graph = decision_graph(axes.T, weights, cutoff := math.radians(settings.cutoff_angle))
     apart = math.cos(max(math.radians(settings.min_separation), 2 * cutoff))
-    peaks = points.axes[graph.order[graph.centres(4 * settings.max_fibres)]]
-    close, kept = (np.abs(peaks @ peaks.T) >= apart).tolist(), [0]
-    for peak in range(1, len(peaks)):
-        if len(kept) <= settings.max_fibres and not any(close[peak][other] for other in kept):
-            kept.append(peak)
-    peaks = peaks[kept]
-    totals = np.bincount(np.abs(axes @ peaks.T).argmax(axis=1), weights, len(kept))
-    order = np.argsort(-totals, kind="stable")
+    tried = graph.centres(4 * settings.max_fibres)
+    peaks, totals = _peaks(graph.axes, graph.weights, tried, settings.max_fibres + 1, apart)
+    order, graph = np.argsort(-totals, kind="stable"), graph._replace(order=first[graph.order])
     return Proposals(peaks[order], totals[order] / points.solutions, graph)
+
+
+@kernel
+def _nodes(components: np.ndarray) -> tuple[np.ndarray, ...]:
+    """One for each distinct component: its first place, its axis (3, nodes), and its Σ w DΔ²."""
+    first, places = distinct(components)
+    axes, weights = np.empty((3, len(first)), _F), np.zeros(len(first))
+    for p, place in enumerate(places):
+        weights[place] += components[p, WEIGHT]
+    for node, p in enumerate(first):
+        weights[node] *= ddelta(components[p]) ** 2
+        for k in range(3):
+            axes[k, node] = components[p, X + k]
+    return first, axes, weights
+
+
+@kernel
+def _peaks(
+    axes: np.ndarray, weights: np.ndarray, tried: np.ndarray, most: int, apart: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first tried axes that lie apart by this cosine, and the weight nearest to each."""
+    peaks, totals, count = np.empty((most, 3)), np.zeros(most), 0
+    for node in tried:
+        if count < most and _nearest(peaks[:count], axes[:, node])[1] < apart:
+            for k in range(3):
+                peaks[count, k] = axes[k, node]
+            count += 1
+    for node, weight in enumerate(weights):
+        totals[_nearest(peaks[:count], axes[:, node])[0]] += weight
+    return peaks[:count], totals[:count]
+
+
+@leaf
+def _nearest(axes: np.ndarray, axis: np.ndarray) -> tuple[int, float]:
+    """The place of the nearest of some axes, and the cosine to it."""
+    nearest, highest = OUTLIER, -np.inf
+    for f in range(len(axes)):
+        cosine = abs(axes[f, 0] * axis[0] + axes[f, 1] * axis[1] + axes[f, 2] * axis[2])
+        nearest, highest = f if cosine > highest else nearest, max(cosine, highest)
+    return nearest, highest
 
 
 def memberships(points: Points, axes: np.ndarray, settings: Settings) -> np.ndarray:
@@ -354,11 +406,8 @@ def _label(
     axes: np.ndarray, least_cosine: float, thin_ddelta: float,
 ) -> None:  # fmt: skip
     for p, own in enumerate(components):
-        nearest, highest = OUTLIER, least_cosine
-        for f in range(len(axes)):
-            cosine = abs(axes[f, 0] * own[X] + axes[f, 1] * own[Y] + axes[f, 2] * own[Z])
-            nearest, highest = f if cosine > highest else nearest, max(cosine, highest)
-        labels[p] = nearest
+        nearest, cosine = _nearest(axes, own[X:])
+        labels[p] = nearest = nearest if cosine > least_cosine else OUTLIER
         if nearest != OUTLIER:
             has_thin[nearest, solution[p]] |= ddelta(own) > thin_ddelta
     for f in range(len(axes)):
@@ -391,10 +440,8 @@ class Estimates(NamedTuple):
 def median_axes(means: ClusterMeans) -> np.ndarray:
     """Each cluster's axis (clusters, 3); 0 if no solution has anything in it."""
     direction = np.zeros((len(means.axes), 3))
-    for c, (axes, weights) in enumerate(zip(means.axes, means.values[:, 0], strict=True)):
-        present = weights > 0
-        if present.any():
-            direction[c] = geometric_median(axes[present], weights[present])
+    for c in np.flatnonzero((means.values[:, 0] > 0).any(axis=1)):
+        direction[c] = geometric_median(means.axes[c], means.values[c, 0])
     return direction
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.quantities import BINS, QUANTITIES, MapKey
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.method.magnitude import restored, trust_in
+from bids_mcdpc.method.magnitude import mean_fit, restored, squared_residuals
 from bids_mcdpc.method.moments import NAMES, Estimator, estimator_for, tensor_fa
 from bids_mcdpc.method.voxels import Maps, Solutions, Voxels, in_blocks, measurements
 from bids_mcdpc.numerics.probability import median_and_iqr, ratio
@@ -81,11 +81,11 @@ def voxel_maps(
 
 def _descriptors(solutions: Solutions, settings: Settings) -> dict[str, np.ndarray]:
     """Each descriptor of each solution, (voxels, solutions)."""
-    components = np.ascontiguousarray(solutions.components, np.float32)
+    components = solutions.rows
     sums = np.zeros((*components.shape[:2], len(BINS), N_SUMS))
     scatter = np.zeros((*components.shape[:2], len(AVERAGED), N_SUMS))
     _sum_bins(sums, scatter, components, bin_limits(settings))
-    whole = sums.sum(axis=2)
+    whole = sum(np.moveaxis(sums, 2, 0))
     s0, means = whole[..., 0], mean_quantities(whole, solutions.dimensions)
     found = {"s0": s0} | means
     for b, bin_name in enumerate(BINS):
@@ -105,13 +105,15 @@ def _sum_bins(
 ) -> None:
     """For each solution, the sums of each bin, and Σ w (p - p̄)(q - q̄) over all for p up to q."""
     for v in range(len(components)):
-        for s, solution in enumerate(components[v]):
+        for s in range(components.shape[1]):
             own, products, total = sums[v, s], scatter[v, s], 0.0
-            for component in solution:
+            first = quantities(components[v, s, 0])
+            for k in range(components.shape[2]):
+                component = components[v, s, k]
                 if component[WEIGHT] > 0:
                     values, weight = quantities(component), np.float64(component[WEIGHT])
                     add_quantities(own[bin_of(component, limits)], values, weight)
-                    first, total = quantities(solution[0]), total + weight
+                    total += weight
                     for p in range(len(values)):
                         apart = weight * (np.float64(values[p]) - first[p])
                         products[p, -1] += apart
@@ -126,25 +128,30 @@ def _residuals(
     solutions: Solutions, voxels: Voxels, acquisition: Acquisition, settings: Settings,
     estimator: Estimator,
 ) -> _SolutionFits:  # fmt: skip
-    components, n = solutions.components, len(acquisition)
-    rmse, best = np.zeros(components.shape[:2]), np.zeros_like(components[:, 0], np.float32)
-    of_best, noise = np.zeros((len(components), n), np.float32), np.zeros(len(components))
-    measured, tensor = np.ones((len(components), n), bool), np.zeros((len(components), 3))
+    components, n, size = solutions.rows, len(acquisition), len(solutions)
+    squares, scales, raw = np.zeros(components.shape[:2]), np.ones(size), np.zeros(size)
+    of_best, measured = np.zeros((size, n), np.float32), np.ones((size, n), bool)
+    tensor, of_tensors = np.zeros((size, 3)), []
     for v, voxel in measurements(voxels, acquisition, solutions, settings):
-        own = solutions.scaled(v, voxel.scale)
-        fitted = predictions(own, voxel.design)
-        if not fitted.any():
+        if not solutions.fitted[v]:
             continue
-        mean = trust_in(fitted, voxel) @ fitted if voxel.floored else fitted.mean(axis=0)
-        fitted -= restored(voxel, mean)
-        squares = np.einsum("si,si->s", fitted, fitted)
-        rmse[v] = voxel.scale * np.sqrt(squares / voxel.volumes)
-        least = squares.argmin()
-        best[v], of_best[v] = own[least], -fitted[least, :n]
-        freedom = max(voxel.volumes - np.count_nonzero(best[v, :, WEIGHT]), 1)
-        noise[v] = np.sqrt(max(squares[least] / freedom, voxel.raw_variance))
-        measured[v] = voxel.measured[:n] > 0
+        fits = predictions(components[v], voxel.design, voxel.scale)
+        mean = mean_fit(fits, voxel.signal, voxel.unsigned)[1]
+        squares[v] = own = squared_residuals(fits, target := restored(voxel, mean), False)
+        of_best[v], measured[v] = (target - fits[own.argmin()])[:n], voxel.measured[:n]
+        scales[v], raw[v] = voxel.scale, voxel.raw_variance
         if share := estimator.share_of_tensor(measured[v]):
-            signal = voxel.signal[:n] * np.where(mean[:n] < 0, -1 + 2 * voxel.unsigned, 1)
-            tensor[v] = share, *tensor_fa(signal, measured[v], noise[v], best[v], voxel.protocol)
+            signal = voxel.signal if voxel.unsigned else voxel.signal * np.copysign(1, mean)
+            tensor[v, 0] = share
+            of_tensors.append((v, signal[:n], voxel.protocol))
+    volumes, best = measured.sum(axis=1), components[np.arange(size), squares.argmin(axis=1)]
+    best[..., WEIGHT] *= squares.any(axis=1, keepdims=True) / scales[:, None]
+    freedom = np.maximum(volumes - np.count_nonzero(best[..., WEIGHT], axis=1), 1)
+    noise = np.sqrt(np.maximum(squares.min(axis=1) / freedom, raw))
+    if of_tensors:
+        rows, signals, protocols = map(list, zip(*of_tensors, strict=True))
+        tensor[rows, 1:] = tensor_fa(
+            np.array(signals), measured[rows], noise[rows], best[rows], protocols
+        )
+    rmse = scales[:, None] * np.sqrt(squares / volumes[:, None])
     return _SolutionFits(rmse, best, of_best, noise, measured, tensor)

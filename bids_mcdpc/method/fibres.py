@@ -46,10 +46,20 @@ from bids_mcdpc.method.tissue.posterior import (
 from bids_mcdpc.method.tissue.priors import FULL
 from bids_mcdpc.method.tissue.selection import Selector
 from bids_mcdpc.method.tissue.voxel import Voxel, Workspace, make_voxel
-from bids_mcdpc.method.voxels import Maps, Measurement, Solutions, Voxels, measurements
+from bids_mcdpc.method.voxels import (
+    Maps,
+    Measurement,
+    Solutions,
+    Voxels,
+    grouped,
+    measurements,
+    neighbour_scatters,
+)
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import at_frequency
 from bids_mcdpc.physics.protocol import Protocol
+
+_BLOCK = 24  # voxels, whose draws the cache can hold
 
 
 class VoxelFibres(NamedTuple):
@@ -76,29 +86,46 @@ def voxel_fibres(
     acquisition, settings = space.nominal.acquisition, space.settings
     tested = []
     for v, measurement in measurements(voxels, acquisition, solutions, settings):
-        own = solutions.scaled(v, measurement.scale)
-        if settings.method == "default" and own.any():
-            tested.append((v, measurement, own))
+        if settings.method == "default" and solutions.fitted[v]:
+            tested.append((v, measurement, solutions.rows[v]))
         else:
-            plain = at_frequency(own, space.frequencies[0])
+            plain = at_frequency(solutions.rows[v], space.frequencies[0])
             yield v, _heaviest_first(_published(space, plain, int(peaks[v])))
-    if tested:
-        rows, *given = zip(*tested, strict=True)
-        yield from zip(rows, map(_heaviest_first, _tested(space, *given)), strict=True)
+    if not tested:
+        return
+    selector = Selector(space)
+    for start in range(0, len(tested), _BLOCK):
+        rows, *given = zip(*tested[start : start + _BLOCK], strict=True)
+        yield from zip(rows, map(_heaviest_first, _tested(selector, *given)), strict=True)
 
 
 def _tested(
-    space: Workspace, measured: Sequence[Measurement], solutions: Sequence[np.ndarray]
+    selector: Selector, measured: Sequence[Measurement], solutions: Sequence[np.ndarray]
 ) -> list[VoxelFibres]:
     """All voxels take a step before any takes the next, so that its code stays in the cache."""
+    space, settings = selector.space, selector.space.settings
     points = [gather_points(at_frequency(own, space.frequencies[0]), 0) for own in solutions]
-    proposals = [propose(own, space.settings) for own in points]
-    voxels = list(map(partial(make_voxel, space), measured, solutions))
-    found = list(map(partial(_selected, Selector(space)), measured, voxels, proposals))
-    return [
-        _estimated(space, own, proposed, *rest)
-        for own, proposed, rest in zip(points, proposals, found, strict=True)
-    ]
+    proposals = [propose(own, settings) for own in points]
+    voxels = list(
+        map(partial(make_voxel, space), measured, solutions, neighbour_scatters(measured))
+    )
+    fits = list(map(partial(_selected, selector), measured, voxels, proposals))
+    found, posteriors = [], {}
+    for own, (*_, graph), (full, posterior, state) in zip(points, proposals, fits, strict=True):
+        if posterior:
+            posteriors[len(found)], axes = posterior, posterior.mean_axes
+            clusters = Clusters(memberships(own, axes, settings), axes, graph)
+            found.append(VoxelFibres(own, clusters, posterior.best, state=state))
+        else:
+            found.append(VoxelFibres(own, no_clusters(own, graph), full, state=state))
+    for alike in grouped(len(own.clusters.centres) for own in found):
+        if alike[0] in posteriors:
+            clustered = [found[v].clusters for v in alike]
+            means = cluster_means([points[v] for v in alike], clustered, space.dimensions)
+            estimates = corrected_estimates(space, means, [posteriors[v] for v in alike])
+            for place, (v, *fields) in enumerate(zip(alike, *estimates, strict=True)):
+                found[v] = found[v]._replace(means=means.take(place), estimates=Estimates(*fields))
+    return found
 
 
 def _selected(
@@ -110,36 +137,23 @@ def _selected(
     return full, posterior, fit_state_of(work, noise, full, posterior)
 
 
-def _estimated(
-    space: Workspace, points: Points, proposals: Proposals, full: Mode,
-    posterior: Posterior | None, state: FitState,
-) -> VoxelFibres:  # fmt: skip
-    if posterior is None:
-        return VoxelFibres(points, no_clusters(points, proposals.graph), full, state=state)
-    axes, settings = posterior.mean_axes, space.settings
-    clusters = Clusters(memberships(points, axes, settings), axes, proposals.graph)
-    means = cluster_means(points, clusters, space.dimensions)
-    estimates = corrected_estimates(means, posterior, settings.bias_correction)
-    return VoxelFibres(points, clusters, posterior.best, means, estimates, state)
-
-
 def _published(space: Workspace, solutions: np.ndarray, peaks: int) -> VoxelFibres:
     points = gather_points(solutions, space.settings.thin_ddelta)
     clusters = published_clusters(points, peaks, space.settings)
     if not len(clusters.centres):
         return VoxelFibres(points, clusters)
-    means = cluster_means(points, clusters, space.dimensions)
+    means = cluster_means([points], [clusters], space.dimensions).take(0)
     return VoxelFibres(points, clusters, None, means, bootstrap_estimates(means))
 
 
 def _heaviest_first(found: VoxelFibres) -> VoxelFibres:
     points, clusters, mode, means, estimates, state = found
-    if len(clusters.centres) < 2:
+    if (weights := estimates.median[:, 0].tolist()) == sorted(weights, reverse=True):
         return found
     order = np.argsort(-estimates.median[:, 0], kind="stable")
     labels = np.append(np.argsort(order), -1)[clusters.labels]
     clusters = Clusters(labels, clusters.centres[order], clusters.graph)
-    means = ClusterMeans(means.axes[order], means.values[order])
+    means = means.take(order)
     state = state and state._replace(compartments=state.compartments.take(order.tolist()))
     return VoxelFibres(points, clusters, mode, means, estimates.reordered(order), state)
 

@@ -6,7 +6,7 @@ The magnitude lifts weak signals onto the noise floor, and hides the sign of inv
 
 import numpy as np
 
-from bids_mcdpc._jit import leaf
+from bids_mcdpc._jit import kernel, leaf
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.voxels import Measurement
 from bids_mcdpc.numerics.simd import aligned_zeros, padded
@@ -73,14 +73,40 @@ def _noise_sd(signal: np.ndarray, fitted: np.ndarray, measured: np.ndarray, sigm
     return np.sqrt(squares / expected) + 1e-12
 
 
-def trust_in(fits: np.ndarray, voxel: Measurement) -> np.ndarray:
-    """Shares (solutions,) for a mean of solutions' signals: inverse to their squared residuals.
+@kernel
+def squared_residuals(fits: np.ndarray, signal: np.ndarray, unsigned: bool) -> np.ndarray:
+    """Their sum for each of some solutions' signals, or for their magnitudes if ``unsigned``."""
+    squares = np.empty(len(fits), np.float32)
+    for s in range(len(fits)):
+        fit, square = fits[s], np.float32(0)
+        for i in range(len(signal)):
+            residual = (abs(fit[i]) if unsigned else fit[i]) - signal[i]
+            square += residual * residual
+        squares[s] = square
+    return squares
 
-    A solution whose resample lacked the only b=0 can miss that volume by any amount.
+
+@kernel
+def mean_fit(fits: np.ndarray, signal: np.ndarray, unsigned: bool) -> tuple[np.ndarray, ...]:
+    """The solutions' shares, and the mean and variance of their signals under those.
+
+    A share is inverse to the squared residuals: a solution whose resample lacked the only b=0 can
+    miss that volume by any amount.
     """
-    residuals = (np.abs(fits) if voxel.unsigned else fits) - voxel.signal
-    inverse = 1 / (np.einsum("si,si->s", residuals, residuals) + np.float32(1e-12))
-    return inverse / inverse.sum()
+    trust, whole = squared_residuals(fits, signal, unsigned), 0.0
+    mean, variance = np.zeros(len(signal), np.float32), np.zeros(len(signal), np.float32)
+    for s in range(len(fits)):
+        trust[s] = 1 / (trust[s] + 1e-12)
+        whole += trust[s]
+    for s in range(len(fits)):
+        trust[s] = share = np.float32(trust[s] / whole)
+        for i in range(len(signal)):
+            mean[i] += share * fits[s, i]
+    for s in range(len(fits)):
+        share = trust[s]
+        for i in range(len(signal)):
+            variance[i] += share * (fits[s, i] - mean[i]) * (fits[s, i] - mean[i])
+    return trust, mean, variance
 
 
 def polarities(protocol: Protocol, settings: Settings) -> np.ndarray:

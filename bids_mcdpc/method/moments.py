@@ -7,7 +7,7 @@ expansion, stays true at any b. One shell does not show how the signal bends tow
 is then that of the tensor which fits the signal.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -40,6 +40,7 @@ from bids_mcdpc.physics.components import (
     diso,
     eigenvalues,
 )
+from bids_mcdpc.physics.kernel import predictions
 from bids_mcdpc.physics.protocol import Protocol
 from bids_mcdpc.physics.spectra import lorentzian
 
@@ -368,38 +369,46 @@ _TENSOR_BASIS = np.array([
     *_ROOT2 * np.array([[0, 0, 0, 0, 0, 1, 0, 1, 0], [1, 0, 0, 0, -1, 0, 0, 0, 0]]),
     _ROOT6 * np.diag([1, 1, -2]).ravel(),
 ])  # fmt: skip
+_TENSOR_PRIOR = np.diag([1, 1e-2, 1, 1, 1, 1, 1])  # a precision, far wider than tissue
 _FAINTEST = 1e-3  # of the largest signal; weaker and negative ones count as that
 _REWEIGHTINGS = 2  # as in MRtrix
 
 
 def tensor_fa(
-    signal: np.ndarray, measured: np.ndarray, noise: float, fit: np.ndarray, protocol: Protocol
-) -> tuple[float, float]:
-    """FA and its IQR, of a signal (volumes,) up to 1.
+    signals: np.ndarray, measured: np.ndarray, noise: np.ndarray, fits: np.ndarray,
+    protocols: Sequence[Protocol],
+) -> np.ndarray:  # fmt: skip
+    """FA and its IQR (voxels, 2), of signals (voxels, volumes) up to 1.
 
-    The components (k, 8) of a ``fit`` give its relaxation, and its S0 if no volume shows that.
+    The components (voxels, k, 8) of ``fits`` give their relaxation, and S0 if no volume shows that.
     Their residuals' SD is ``noise``. They can fit a few volumes exactly, so the tensor's count too.
     """
-    still = fit[:, :N_FIELDS].copy()
-    still[:, [AXIAL, RADIAL]] = 0
-    unweighted = np.abs(fit[:, WEIGHT] @ protocol.decays(still)) + 1e-30
-    design = -protocol.acquisition.btensors.reshape(-1, 9) @ _TENSOR_BASIS.T
-    design = np.column_stack([np.ones(len(design)), design])
-    expected = np.maximum(signal, _FAINTEST)
-    logs = np.log(expected / unweighted)
-    precision = np.diag([1, 1e-2, 1, 1, 1, 1, 1]) * max(noise, 1e-4) ** 2  # far wider than tissue
+    still = fits[:, None, :, :N_FIELDS].copy()
+    still[..., [AXIAL, RADIAL]] = 0
+    each = [
+        predictions(own, protocol.design, 1.0)
+        for own, protocol in zip(still, protocols, strict=True)
+    ]
+    unweighted = np.abs(np.vstack(each)[:, : signals.shape[1]], dtype=float) + 1e-30
+    btensors = np.array([protocol.acquisition.btensors for protocol in protocols])
+    design = np.insert(-btensors.reshape(*signals.shape, 9) @ _TENSOR_BASIS.T, 0, 1, axis=2)
+    expected = np.maximum(signals, _FAINTEST, dtype=float)
+    logs = np.log(expected / unweighted)[..., None]
+    precision = _TENSOR_PRIOR * np.maximum(noise, 1e-4)[:, None, None] ** 2
     for _ in range(1 + _REWEIGHTINGS):
-        weighted = design.T * (measured * expected**2)
+        weighted = design.swapaxes(1, 2) * (measured * expected**2)[:, None]
         inverse = np.linalg.inv(weighted @ design + precision)
         terms = inverse @ (weighted @ logs)
-        expected = np.minimum(unweighted * np.exp(np.minimum(design @ terms, 50)), 1)
-    size, length = terms[1], np.linalg.norm(terms[2:]) + 1e-30
+        expected = np.minimum(unweighted * np.exp(np.minimum(design @ terms, 50))[..., 0], 1)
+    size, length = terms[:, 1:2], np.linalg.norm(terms[:, 2:], axis=1, keepdims=True) + 1e-30
     norm = np.hypot(size, length)
-    slopes = 1.5**0.5 * size / norm**3 * np.append(-length, size * terms[2:] / length)
-    left = measured @ (signal - expected) ** 2 / max(measured.sum() - len(terms), 1)
-    sd = max(noise, left**0.5) * np.sqrt(max(slopes @ inverse[1:, 1:] @ slopes, 0))
-    low, fa, high = np.clip(1.5**0.5 * length / norm + sd * QUARTILE * np.arange(-1, 2), 0, 1)
-    return fa, high - low
+    slopes = 1.5**0.5 * size / norm**3 * np.hstack([-length, size * terms[:, 2:] / length])
+    freedom = np.maximum(measured.sum(axis=1) - design.shape[2], 1)
+    left = np.sum(measured * (signals - expected) ** 2, axis=1) / freedom
+    variance = np.maximum(slopes.swapaxes(1, 2) @ inverse[:, 1:, 1:] @ slopes, 0).ravel()
+    reach = np.outer([-QUARTILE, 0, QUARTILE], np.sqrt(np.maximum(noise**2, left) * variance))
+    low, fa, high = np.clip(1.5**0.5 * np.ravel(length / norm) + reach, 0, 1)
+    return np.column_stack([fa, high - low])
 
 
 # --- The estimator of one protocol.
@@ -472,7 +481,7 @@ class Estimator:
         self._strata = None if by_ufa is None else by_ufa.reshape(_STRATA, -1)
         self._mixture = Mixture(np.hstack(self._features), self._values, self._strata)
         self._information = Information(protocol)
-        self._bend = self._information.of_bend()
+        self._share = lru_cache(_PATTERNS)(self._share_with)
         self._remaining = lru_cache(_PATTERNS)(self._with_gains)
 
     def _with_gains(self, packed: bytes) -> tuple[list[np.ndarray], Mixture]:
@@ -523,7 +532,10 @@ class Estimator:
 
         It falls gradually, so that no single missing volume makes a step in the map.
         """
-        shown = self._bend if measured.all() else self._information.of_bend(measured)
+        return self._share(measured.tobytes())
+
+    def _share_with(self, packed: bytes) -> float:
+        shown = self._information.of_bend(np.frombuffer(packed, bool))
         return float(np.interp(shown, (RECOVERED, RECOVERED + 0.1), (1, 0)))
 
 

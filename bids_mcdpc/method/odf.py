@@ -8,15 +8,26 @@ from functools import cache
 
 import numpy as np
 
-from bids_mcdpc._jit import leaf
+from bids_mcdpc._jit import kernel, leaf
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.voxels import Maps, Solutions, in_blocks
 from bids_mcdpc.numerics.probability import quantiles
-from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, padded, store
+from bids_mcdpc.numerics.simd import (
+    LINE32,
+    LOG2_E,
+    add_rows,
+    aligned_rows,
+    aligned_zeros,
+    exp2,
+    in_order,
+    load_two,
+    padded,
+    store,
+    zeros,
+)
 from bids_mcdpc.numerics.sphere import Mesh, make_mesh, sh_basis, tangents
 from bids_mcdpc.physics.components import (
-    N_FIELDS,
     N_SUMS,
     THIN,
     WEIGHT,
@@ -30,7 +41,9 @@ from bids_mcdpc.physics.components import (
     mean_quantities,
     quantities,
 )
-from bids_mcdpc.physics.kernel import RowCache, new_row_cache, recall
+from bids_mcdpc.physics.kernel import new_row_cache, recall
+
+_F = np.float32
 
 
 def odf_maps(solutions: Solutions, settings: Settings) -> Maps:
@@ -65,18 +78,24 @@ def _harmonics(points: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.linalg.pinv(basis)
 
 
-def _thin_weights(components: np.ndarray, settings: Settings) -> np.ndarray:
+def _thin_weights(solutions: Solutions, settings: Settings) -> np.ndarray:
     """The thin components' weights as fitted, over the voxel's median S0."""
-    weights = components[..., WEIGHT].copy()
-    s0 = np.median(weights.sum(axis=-1), axis=-1)[:, None, None]
-    _keep_thin(weights.reshape(-1), components.reshape(-1, N_FIELDS), bin_limits(settings))
-    return weights / np.where(s0 > 0, s0, 1)
+    weights, s0 = _keep_thin(solutions.rows, bin_limits(settings))
+    s0 = quantiles(s0, [0.5])[0].astype(np.float32)
+    return np.asarray(weights / np.where(s0 > 0, s0, 1)[:, None, None])
 
 
-@leaf
-def _keep_thin(weights: np.ndarray, components: np.ndarray, limits: BinLimits) -> None:
-    for c in range(len(weights)):
-        weights[c] = weights[c] if bin_of(components[c], limits) == THIN else 0
+@kernel
+def _keep_thin(components: np.ndarray, limits: BinLimits) -> tuple[np.ndarray, np.ndarray]:
+    """Also gives each solution's S0."""
+    weights, s0 = np.zeros(components.shape[:3], np.float32), np.zeros(components.shape[:2])
+    for v in range(len(components)):
+        for s, solution in enumerate(components[v]):
+            for k, own in enumerate(solution):
+                if own[WEIGHT] > 0:
+                    s0[v, s] += own[WEIGHT]
+                    weights[v, s, k] = own[WEIGHT] * (bin_of(own, limits) == THIN)
+    return weights, s0
 
 
 def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np.ndarray:
@@ -84,48 +103,34 @@ def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np
 
     This is the paper's ODF over S0 exp(κ), so a sharp fibre peaks at its fraction of S0.
     """
-    count = solutions.components.shape[1]
-    nodes = aligned_zeros((3, padded(len(axes))))
-    nodes[:, : len(axes)] = axes.T
-    rows = aligned_zeros((count, nodes.shape[1]))
-    odf, kappa = np.zeros((len(solutions), len(axes))), np.float32(settings.kappa * LOG2_E)
-    components = np.ascontiguousarray(solutions.components, np.float32)
-    weights, recent = _thin_weights(components, settings), new_row_cache(nodes.shape[1], components)
+    nodes, weights = aligned_zeros((3, padded(len(axes)))), _thin_weights(solutions, settings)
+    nodes[:, : len(axes)], count = axes.T, weights.shape[1]
+    odf, kappa = np.zeros((len(solutions), nodes.shape[1]), _F), _F(settings.kappa * LOG2_E)
     # Where most solutions have no thin component, the median is 0.
     for v in np.flatnonzero(2 * weights.any(axis=2).sum(axis=1) >= count):
-        _spread(rows, nodes, components[v], weights[v], kappa, recent)
-        # Positive floats sort as their bits do, and whole numbers are compared faster.
-        _sort_columns(rows.view(np.int32), _median_network(count))
-        odf[v] = (rows[(count - 1) // 2, : len(axes)] + rows[count // 2, : len(axes)]) / 2
-    return odf
+        _median(
+            odf[v], _spread(nodes, solutions.rows[v], weights[v], kappa), _median_network(count)
+        )
+    return odf[:, : len(axes)].astype(float)
 
 
-@leaf
-def _spread(
-    rows: np.ndarray,
-    nodes: np.ndarray,
-    solutions: np.ndarray,
-    weights: np.ndarray,
-    kappa: np.float32,
-    recent: RowCache,
-) -> None:
-    """Write each solution's sum of Watson kernels into its row."""
+@kernel
+def _spread(nodes: np.ndarray, solutions: np.ndarray, weights: np.ndarray, kappa: _F) -> np.ndarray:
+    """Each solution's sum of Watson kernels, (solutions, nodes)."""
+    n = nodes.shape[1]
+    rows, recent = aligned_rows(len(solutions), n), new_row_cache(n, *solutions.shape[1:])
     for s in range(len(rows)):
-        row = rows[s]
-        for i in range(len(row)):
-            row[i] = 0
-        for k in range(weights.shape[1]):
-            weight = weights[s, k]
-            if weight > 0:
-                place, new = recall(recent, solutions[s, k])
-                watson = recent.rows[place]
-                if new:
-                    x, y, z = solutions[s, k, X], solutions[s, k, Y], solutions[s, k, Z]
-                    for i in range(len(row)):
-                        cos = x * nodes[0, i] + y * nodes[1, i] + z * nodes[2, i]
-                        watson[i] = exp2(kappa * (cos * cos - np.float32(1)))
-                for i in range(0, len(row), LINE32):
-                    store(row, i, load(row, i) + weight * load(watson, i))
+        count, first = recall(recent, solutions[s], weights[s])
+        for row in range(first, recent.taken[0]):
+            x, y, z = recent.owners[row, X], recent.owners[row, Y], recent.owners[row, Z]
+            for i in range(0, n, 2 * LINE32):
+                cos = x * load_two(nodes, (0, i)) + y * load_two(nodes, (1, i))
+                cos += z * load_two(nodes, (2, i))
+                store(recent.rows, (row, i), exp2(-kappa * (1 - cos * cos)))
+        for i in range(0, n, LINE32):
+            store(rows, (s, i), zeros(rows))
+        add_rows(rows[s], recent.rows, recent.chosen, recent.weights, count, n, 1.0)
+    return rows
 
 
 @cache
@@ -148,12 +153,20 @@ def _median_network(count: int) -> np.ndarray:
     return np.array(needed[::-1], np.int64).reshape(-1, 2)
 
 
-@leaf
-def _sort_columns(rows: np.ndarray, network: np.ndarray) -> None:
-    for pair in range(len(network)):
-        low, high = rows[network[pair, 0]], rows[network[pair, 1]]
-        for i in range(len(low)):
-            low[i], high[i] = min(low[i], high[i]), max(low[i], high[i])
+@kernel
+def _median(median: np.ndarray, rows: np.ndarray, network: np.ndarray) -> None:
+    """Of each column, a strip at a time, which the nearest cache can hold."""
+    count, strip = len(rows), aligned_rows(len(rows), 2 * LINE32)
+    for i in range(0, len(median), 2 * LINE32):
+        for s in range(count):
+            store(strip, (s, 0), load_two(rows, (s, i)))
+        for pair in range(len(network)):
+            a, b = network[pair, 0], network[pair, 1]
+            low, high = in_order(load_two(strip, (a, 0)), load_two(strip, (b, 0)))
+            store(strip, (a, 0), low)
+            store(strip, (b, 0), high)
+        middle = load_two(strip, ((count - 1) // 2, 0)) + load_two(strip, (count // 2, 0))
+        store(median, i, 0.5 * middle)
 
 
 def find_peaks(values: np.ndarray, mesh: Mesh, threshold: float, most: int) -> np.ndarray:
@@ -187,9 +200,9 @@ def odf_metrics(
     solutions: Solutions, axes: np.ndarray, settings: Settings
 ) -> dict[str, np.ndarray]:
     """The median over solutions of each ODF-weighted mean at axes (voxels, m, 3)."""
-    components = np.ascontiguousarray(solutions.components, np.float32)
+    components = solutions.rows
     sums = np.zeros((*axes.shape[:2], components.shape[1], N_SUMS))
-    axes, weights = np.ascontiguousarray(axes, float), _thin_weights(components, settings)
+    axes, weights = np.ascontiguousarray(axes, float), _thin_weights(solutions, settings)
     _sum_along(sums, components, weights, axes, float(settings.kappa))
     means = mean_quantities(sums, solutions.dimensions)
     return dict(zip(means, quantiles(np.array(list(means.values())), [0.5])[0], strict=True))

@@ -1,12 +1,13 @@
 """What the stages of the method hand to each other: voxels, their solutions, and maps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcdpc._jit import kernel
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.simd import aligned_zeros, padded
@@ -81,11 +82,15 @@ class Solutions:
         plain = self.dimensions._replace(frequency=False)
         return Solutions(at_frequency(self.components, frequencies[0]), plain, self.calibration)
 
-    def scaled(self, voxel: int, scale: float) -> np.ndarray:
-        """A copy of one voxel's solutions, with the weights divided by a scale."""
-        solutions = np.array(self.components[voxel], np.float32, order="C")
-        solutions[..., WEIGHT] /= scale
-        return solutions
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The components as the kernels take them."""
+        return np.require(self.components, np.float32, ["C", "W"])
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """Which voxels have any component."""
+        return np.asarray((self.components[:, :, 0, WEIGHT] > 0).any(axis=1))
 
 
 def joined(parts: Sequence[Maps]) -> Maps:
@@ -96,6 +101,14 @@ def joined(parts: Sequence[Maps]) -> Maps:
 def in_blocks(compute: Callable[[slice], Maps], count: int, size: int = 16) -> Maps:
     """Compute maps a few voxels at a time, so that NumPy's temporaries stay in the cache."""
     return joined([compute(slice(start, start + size)) for start in range(0, max(count, 1), size)])
+
+
+def grouped(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The places of equal keys. Voxels that are alike share NumPy's calls, which cost most."""
+    groups: dict[Hashable, list[int]] = {}
+    for place, key in enumerate(keys):
+        groups.setdefault(key, []).append(place)
+    return list(groups.values())
 
 
 # --- One voxel's signal as the kernels take it: padded, scaled to 1, without its missing values.
@@ -226,41 +239,70 @@ def continuation(voxel: Measurement, fitted: np.ndarray) -> float:
     """
     if voxel.neighbours is None:
         return 0.0
-    acquisition = voxel.protocol.acquisition
+    acquisition, signals = voxel.protocol.acquisition, voxel.neighbours.astype(float)
+    signals[CENTRE] = fitted[: len(acquisition)]
     used = np.flatnonzero((voxel.measured[: len(acquisition)] > 0) & (acquisition.b > B_ZERO))
-    signals = np.abs(np.vstack([fitted[used], np.delete(voxel.neighbours, CENTRE, 0)[:, used]]))
-    signals = signals[signals.sum(axis=1) > 0]  # and finite
-    if len(signals) < 3:
-        return 0.0
-    alike = acquisition.shells[used, None] == np.unique(acquisition.shells[used])
-    patterns = signals - signals @ alike / alike.sum(axis=0) @ alike.T
-    own, *others = patterns / signals.mean(axis=1, keepdims=True)
-    shared = np.dot(others, own)
-    mostly = 2 * shared**2 > np.sum(np.square(others), axis=1) * (own @ own)
-    return float(np.sort(shared * mostly)[-2] / max(own @ own, 1e-30))
+    shells = acquisition.shells
+    return float(_shown_again(signals.take(used, axis=1), shells[used], shells.max() + 1))
 
 
-def neighbour_scatter(voxel: Measurement) -> np.ndarray:
-    """Rows D (k, padded volumes) whose DᵀD is the covariance of the noise that denoising kept.
+@kernel
+def _shown_again(signals: np.ndarray, shells: np.ndarray, n_shells: int) -> float:
+    """It leaves the patterns in their signals' places, and 0 where one is missing."""
+    counts, sums = np.zeros(n_shells), np.empty(n_shells)
+    for shell in shells:
+        counts[shell] += 1
+    for place in range(len(signals)):
+        row, mean, sums[:] = signals[place], 0.0, 0
+        for i in range(len(row)):
+            mean, sums[shells[i]] = mean + abs(row[i]) / len(row), sums[shells[i]] + abs(row[i])
+        for i in range(len(row)):
+            row[i] = (abs(row[i]) - sums[shells[i]] / counts[shells[i]]) / mean if mean > 0 else 0
+    own, best, second = signals[CENTRE], 0.0, 0.0
+    for other in range(len(signals)):
+        shared = square = own_square = 0.0
+        for i in range(len(own)):
+            shared, square = shared + signals[other, i] * own[i], square + signals[other, i] ** 2
+            own_square += own[i] ** 2
+        if other != CENTRE and 2 * shared**2 > square * own_square:
+            best, second = (
+                max(best, shared / own_square),
+                max(second, min(best, shared / own_square)),
+            )
+    return second
+
+
+def neighbour_scatters(voxels: Sequence[Measurement]) -> list[np.ndarray]:
+    """For each, rows D (k, padded volumes): DᵀD is the covariance of the noise that denoising kept.
 
     That is the neighbours' scatter about a linear trend, up to the raw noise in any direction:
     more is anatomy. There are no rows if too few neighbours have all of the voxel's volumes.
     """
-    if voxel.neighbours is None or not voxel.raw_variance:
-        return np.zeros((0, len(voxel.signal)))
-    n = voxel.neighbours.shape[1]
-    signals = np.where(voxel.measured[:n] > 0, voxel.neighbours, 0)
-    whole = np.isfinite(signals.sum(axis=1))
-    if (detrend := _detrending(whole.tobytes())) is None:
-        return np.zeros((0, len(voxel.signal)))
-    scatter = np.zeros((len(detrend), len(voxel.signal)))
-    scatter[:, :n] = detrend / voxel.scale @ signals[whole]
-    variances, ways = np.linalg.eigh(scatter @ scatter.T)
-    gain = 1.0
-    if voxel.foreign and 0 < variances[-1] < voxel.raw_variance:  # smoothed, as by interpolation
-        gain = voxel.raw_variance / variances[-1]
-    factors = np.sqrt(np.minimum(gain, voxel.raw_variance / np.maximum(variances, 1e-300)))
-    return np.asarray((ways * factors).T @ scatter)
+    found = [np.zeros((0, len(own.signal))) for own in voxels]
+    places = [p for p, own in enumerate(voxels) if own.neighbours is not None and own.raw_variance]
+    if not places:
+        return found
+    each = [(v.neighbours, v.measured, v.scale, v.raw_variance, v.foreign) for v in voxels]
+    signals, measured, scales, raw, foreign = map(
+        np.array, zip(*(each[p] for p in places), strict=True)
+    )
+    n = signals.shape[2]
+    signals = np.where(measured[:, None, :n] > 0, signals, 0)
+    whole = np.isfinite(signals.sum(axis=2))
+    for rows in grouped(map(bytes, whole)):
+        if (detrend := _detrending(bytes(whole[rows[0]]))) is None:
+            continue
+        scatter = np.zeros((len(rows), len(detrend), measured.shape[1]))
+        scatter[..., :n] = (
+            detrend / scales[rows, None, None] @ signals[np.ix_(rows, whole[rows[0]])]
+        )
+        variances, ways = np.linalg.eigh(scatter @ scatter.swapaxes(1, 2))
+        limits = raw[rows, None] / np.maximum(variances, 1e-300)
+        smoothed = foreign[rows, None] & (variances[:, -1:] > 0)  # as by interpolation
+        factors = np.sqrt(np.minimum(np.maximum(limits[:, -1:] * smoothed, 1), limits))
+        for row, own in zip(rows, (ways * factors[:, None]).swapaxes(1, 2) @ scatter, strict=True):
+            found[places[row]] = own
+    return found
 
 
 @lru_cache(256)

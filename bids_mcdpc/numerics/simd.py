@@ -3,9 +3,13 @@
 The compiler vectorises a plain loop well if it is long. Around a short one it puts checks for
 overlap and a loop for the remainder, which cost more than the work. Lines, each a cache line of
 values as one operand, need neither, and become whatever vector instructions the CPU has. They take
-+, - and *, also with a number on the left.
++, - and *, also with a number on the left. A core overlaps only the instructions that lie close
+together, so a long chain of them runs faster on two lines as one operand.
+
+``for row in table`` hides from numba that a row is contiguous, and no loop over it then vectorises.
 """
 
+import ctypes
 import math
 import operator
 from functools import partial
@@ -17,7 +21,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from bids_mcdpc._jit import intrinsic, leaf
+from bids_mcdpc._jit import intrinsic, kernel, leaf
 
 # --- Lines: a cache line of values as one operand, 16 float32 or 8 float64.
 
@@ -26,11 +30,11 @@ _INDEX = ir.IntType(32)
 
 
 class _Line(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lines: int = 1) -> None:
         single = dtype == types.float32
-        self.dtype, self.count = dtype, LINE32 if single else LINE64
+        self.dtype, self.count = dtype, lines * (LINE32 if single else LINE64)
         self.vector = ir.VectorType(ir.FloatType() if single else ir.DoubleType(), self.count)
-        super().__init__(f"Line({dtype})")
+        super().__init__(f"Line({dtype}, {lines})")
 
 
 @register_model(_Line)
@@ -39,13 +43,13 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, line, line.vector)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(line: _Line, context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Of the line that starts at array[place]. No index may be negative."""
     kind = signature.args[0]
     indices = cgutils.unpack_tuple(builder, args[1]) if kind.ndim > 1 else [args[1]]
     array = context.make_array(kind)(context, builder, args[0])
     first = cgutils.get_item_pointer(context, builder, kind, array, indices)
-    return builder.bitcast(first, _Line(kind.dtype).vector.as_pointer())
+    return builder.bitcast(first, line.vector.as_pointer())
 
 
 def _repeated(context: Any, builder: Any, line: _Line, kind: Any, value: Any) -> Any:
@@ -56,44 +60,76 @@ def _repeated(context: Any, builder: Any, line: _Line, kind: Any, value: Any) ->
     return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, line.count)(None))
 
 
+def _loading(line: _Line, array: Any, place: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(line, context, builder, signature, args), align=4)
+
+    return line(array, place), emit
+
+
 @intrinsic
 def load(_context: Any, array: Any, place: Any) -> Any:
     """The line that starts at array[place]. The array's last axis must be contiguous."""
+    return _loading(_Line(array.dtype), array, place)
+
+
+@intrinsic
+def load_two(_context: Any, array: Any, place: Any) -> Any:
+    """That line and the next, as one operand."""
+    return _loading(_Line(array.dtype, 2), array, place)
+
+
+@intrinsic
+def store(_context: Any, array: Any, place: Any, line: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(line, context, builder, signature, args), align=4)
+
+    return (types.void(array, place, line), emit) if line.dtype == array.dtype else None
+
+
+@intrinsic
+def zeros(_context: Any, like: Any) -> Any:
+    """A line of zeros of an array's type, or of that of lines."""
+    line = like if isinstance(like, _Line) else _Line(like.dtype)
+    return line(like), lambda *_: line.vector(None)
+
+
+@intrinsic
+def in_order(_context: Any, line: Any, other: Any) -> Any:
+    """The lesser and the greater of each two values. None may be negative."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        whole = ir.VectorType(ir.IntType(line.dtype.bitwidth), line.count)
+        a, b = (builder.bitcast(own, whole) for own in args)  # such floats sort as their bits do
+        ends = (builder.select(builder.icmp_signed(way, a, b), a, b) for way in "<>")
+        lines = [builder.bitcast(end, line.vector) for end in ends]
+        return context.make_tuple(builder, signature.return_type, lines)
 
-    return _Line(array.dtype)(array, place), emit
-
-
-@intrinsic
-def store(_context: Any, array: Any, place: Any, _line: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
-
-    return types.void(array, place, _Line(array.dtype)), emit
+    return types.UniTuple(line, 2)(line, other), emit
 
 
-@intrinsic
-def zeros(_context: Any, array: Any) -> Any:
-    """A line of zeros of the array's type."""
-    line = _Line(array.dtype)
-    return line(array), lambda *_: line.vector(None)
-
-
-@intrinsic
-def total(_context: Any, line: Any) -> Any:
-    """The sum of a line's values, taken in float64."""
-
-    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+def _summing(line: _Line, kind: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         count = line.count
-        sums = builder.fpext(args[0], ir.VectorType(ir.DoubleType(), count))
+        sums = builder.fpext(args[0], ir.VectorType(context.get_value_type(kind), count))
         while count := count // 2:
             halves = (ir.VectorType(_INDEX, count)(list(range(s, s + count))) for s in (0, count))
             sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
         return builder.extract_element(sums, _INDEX(0))
 
-    return types.float64(line), emit
+    return kind(line), emit
+
+
+@intrinsic
+def total(_context: Any, line: Any) -> Any:
+    """The sum of a line's values, in their own precision."""
+    return _summing(line, line.dtype)
+
+
+@intrinsic
+def precise_total(_context: Any, line: Any) -> Any:
+    """The same, taken in float64."""
+    return _summing(line, types.float64)
 
 
 def _emit(name: str, context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -143,15 +179,42 @@ def _binary_exponent(_context: Any, _value: Any) -> Any:
     return types.float32(types.float32), emit
 
 
+_POWERS_OF_TWO = 0.00132186725, 0.00967169794, 0.0555089295, 0.24022238, 0.693146856, 1.0
+_ROUNDER = 1.5 * 2**23  # a sum with it keeps no fraction, and has the whole part in its last bits
+
+
+@intrinsic
+def _power_of_two(_context: Any, x: Any) -> Any:
+    """Each sum names its flags, or numba would let the compiler cancel the rounding."""
+    kind = x if isinstance(x, _Line) else types.float32
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        real = args[0].type
+        whole = ir.VectorType(_INT, kind.count) if isinstance(kind, _Line) else _INT
+        power = builder.select(
+            builder.fcmp_ordered(">", args[0], real(-50.0)), args[0], real(-50.0)
+        )
+        add, subtract, multiply = (
+            partial(step, flags=["contract"]) for step in (builder.fadd, builder.fsub, builder.fmul)
+        )
+        rounded = add(power, real(_ROUNDER))
+        fraction = subtract(power, subtract(rounded, real(_ROUNDER)))
+        value, *terms = (real(float(_F(term))) for term in _POWERS_OF_TWO)
+        for term in terms:
+            value = add(multiply(value, fraction), term)
+        shift = builder.shl(builder.bitcast(rounded, whole), whole(23))
+        return builder.bitcast(builder.add(builder.bitcast(value, whole), shift), real)
+
+    return kind(kind), emit
+
+
 @leaf
-def exp2(x: np.float32) -> np.float32:
-    """2**x to 3e-7. It stops at 2**-50, since products of smaller numbers are slow denormals."""
-    x = x if x > _F(-50) else _F(-50)
-    whole = np.rint(x)
-    t = x - whole
-    high = _F(0.0555089295) + t * (_F(0.00967169794) + t * _F(0.00132186725))
-    value = _F(1) + t * (_F(0.693146856) + t * (_F(0.24022238) + t * high))
-    return _times_power_of_two(value, whole)
+def exp2(x: Any) -> Any:
+    """2**x to 3e-7, of a number or of lines, in float32.
+
+    It stops at 2**-50, since products of smaller numbers are slow denormals.
+    """
+    return _power_of_two(x)
 
 
 @leaf
@@ -174,11 +237,11 @@ def dot32(a: np.ndarray, b: np.ndarray, n: int) -> np.float32:
 @leaf
 def fill_products(
     products: np.ndarray, rows: np.ndarray, chosen: np.ndarray, count: int, vector: np.ndarray,
-    n: int,
+    n: int, precise: bool,
 ) -> None:  # fmt: skip
     """Those of the first chosen rows with a vector. It may write three places too many.
 
-    No sum in float32 has more than 16 terms, so positive products are right to about 2e-8.
+    If ``precise``, no float32 sum has over 16 terms, and positive products are right to about 2e-8.
     """
     last = count - 1
     for m in range(0, count, 4):
@@ -191,9 +254,33 @@ def fill_products(
                 line = load(vector, i)
                 by_a, by_b = by_a + line * load(rows, (a, i)), by_b + line * load(rows, (b, i))
                 by_c, by_d = by_c + line * load(rows, (c, i)), by_d + line * load(rows, (d, i))
-            of_a, of_b = of_a + total(by_a), of_b + total(by_b)
-            of_c, of_d = of_c + total(by_c), of_d + total(by_d)
+            if precise:
+                of_a, of_b = of_a + precise_total(by_a), of_b + precise_total(by_b)
+                of_c, of_d = of_c + precise_total(by_c), of_d + precise_total(by_d)
+            else:
+                of_a, of_b = of_a + total(by_a), of_b + total(by_b)
+                of_c, of_d = of_c + total(by_c), of_d + total(by_d)
         products[m], products[m + 1], products[m + 2], products[m + 3] = of_a, of_b, of_c, of_d
+
+
+@leaf
+def add_rows(
+    sums: np.ndarray, rows: np.ndarray, chosen: np.ndarray, weights: np.ndarray, count: int,
+    n: int, sign: float,
+) -> None:  # fmt: skip
+    """Add the first chosen rows times their weights and a sign, four at a time.
+
+    It overwrites the next three places of ``chosen`` and ``weights``.
+    """
+    for m in range(count, count + 3):
+        chosen[m], weights[m] = chosen[0], 0
+    for m in range(0, count, 4):
+        a, b, c, d = chosen[m], chosen[m + 1], chosen[m + 2], chosen[m + 3]
+        of_a, of_b = sign * weights[m], sign * weights[m + 1]
+        of_c, of_d = sign * weights[m + 2], sign * weights[m + 3]
+        for i in range(0, n, LINE32):
+            line = load(sums, i) + of_a * load(rows, (a, i)) + of_b * load(rows, (b, i))
+            store(sums, i, line + of_c * load(rows, (c, i)) + of_d * load(rows, (d, i)))
 
 
 @leaf
@@ -234,5 +321,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarra
     """Zeros that start on a cache line. Loads that straddle two lines cost double."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % 64
+    return np.ndarray(shape, dtype, raw, start)
+
+
+@kernel
+def aligned_rows(count: int, length: int) -> np.ndarray:
+    """The same in float32 for the kernels, but with any content."""
+    raw = np.empty(count * length + LINE32, _F)
+    start = -np.int64(raw.ctypes.data) % 64 // 4
+    return raw[start : start + count * length].reshape(count, length)

@@ -97,12 +97,15 @@ def _turn_rows(rows: np.ndarray, a: int, b: int, cos: float, sin: float) -> None
 def geometric_median(axes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The axis with the least weighted sum of angles to unit axes that point to one side.
 
-    Weiszfeld's iteration; on the sphere each axis pulls with its weight over its angle's sine.
+    Weiszfeld's iteration; on the sphere each axis pulls with its weight over its angle's sine. One
+    whose weight is NaN does not count.
     """
     x = y = z = 0.0
     for _ in range(200):
         next_x = next_y = next_z = 0.0
         for i in range(len(axes)):
+            if not weights[i] > 0:
+                continue
             cos = axes[i, 0] * x + axes[i, 1] * y + axes[i, 2] * z
             pull = weights[i] / np.sqrt(max(1 - cos * cos, 1e-12)) * (-1 if cos < 0 else 1)
             next_x += pull * axes[i, 0]

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcdpc._jit import also_compiled, leaf
+from bids_mcdpc._jit import also_compiled, kernel, leaf
 from bids_mcdpc.core.quantities import of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.numerics.probability import ratio
@@ -166,30 +166,39 @@ def bin_of(component: np.ndarray, limits: BinLimits) -> int:
 
 # --- The solutions of one founder share their components, and differ only in the weights.
 
-_SLOTS = 4096
-
-
-def distinct(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of components (n, fields): the first of each kind, and each one's place among those."""
-    firsts, places = np.empty((2, len(components)), np.int64)
-    count = _find_distinct(firsts, places, components, np.zeros(_SLOTS, np.int32))
-    return firsts[:count], places
+SLOTS = 4096
 
 
 @leaf
-def _find_distinct(
-    firsts: np.ndarray, places: np.ndarray, components: np.ndarray, latest: np.ndarray
-) -> int:
-    """``latest`` is a hash table. A kind that it has forgotten is listed again, to no harm."""
-    count = 0
-    for p, own in enumerate(components):
-        slot = np.int64(abs(own[X] + np.pi * own[Y]) * 2**20) & (_SLOTS - 1)
-        place, new = latest[slot], count == 0
-        if not new:
-            for field in range(len(own)):
-                new |= (components[firsts[place], field] != own[field]) & (field != WEIGHT)
-        if new:
+def slot_of(component: np.ndarray) -> int:
+    """Its place in a hash table."""
+    return np.int64(abs(component[X] + np.pi * component[Y]) * 2**20) & (SLOTS - 1)
+
+
+@leaf
+def alike(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two components differ in nothing but their weight."""
+    differences = 0
+    for field in range(WEIGHT):
+        differences += one[field] != other[field]
+    for field in range(N_FIELDS, len(one)):
+        differences += one[field] != other[field]
+    return differences == 0
+
+
+@kernel
+def distinct(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of components (n, fields): the first of each kind, and each one's place among those.
+
+    A kind that the hash table has forgotten is listed again, to no harm.
+    """
+    firsts, places = np.empty(len(components), np.int64), np.empty(len(components), np.int64)
+    latest, count = np.zeros(SLOTS, np.int32), 0
+    for p in range(len(components)):
+        slot = slot_of(components[p])
+        place = latest[slot]
+        if count == 0 or not alike(components[firsts[place]], components[p]):
             place = latest[slot] = count
             firsts[count], count = p, count + 1
         places[p] = place
-    return count
+    return firsts[:count], places

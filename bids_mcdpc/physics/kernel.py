@@ -7,8 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcdpc._jit import leaf
-from bids_mcdpc.numerics.simd import LINE32, LOG2_E, aligned_zeros, exp2, load, padded, store
+from bids_mcdpc._jit import kernel, leaf
+from bids_mcdpc.numerics.simd import (
+    LINE32,
+    LOG2_E,
+    add_rows,
+    aligned_rows,
+    aligned_zeros,
+    exp2,
+    load,
+    load_two,
+    padded,
+    store,
+    total,
+    zeros,
+)
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import (
     AXIAL,
@@ -18,10 +31,13 @@ from bids_mcdpc.physics.components import (
     R1,
     R2,
     RADIAL,
+    SLOTS,
     WEIGHT,
     X,
     Y,
     Z,
+    alike,
+    slot_of,
 )
 from bids_mcdpc.physics.relaxation import IDEAL, Dimensions, Pulses, steady_state
 from bids_mcdpc.physics.spectra import lorentzian, passed
@@ -37,6 +53,8 @@ _KNEE, _PER_OCTAVE = 8.0, 3
 _RATES = _KNEE * (2 ** (np.arange(34) / _PER_OCTAVE) - 1)
 _FACTORS = -LOG2_E * np.array([1, 1, 1, 2, 2, 2])
 
+ROW_BLOCK = 2 * LINE32
+"""Rows are padded to a multiple of this."""
 _F = np.float32
 
 
@@ -103,27 +121,27 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
     zz, xy = _F(radial + excess * z * z), _F(excess * x * y)
     xz, yz = _F(excess * x * z), _F(excess * y * z)
     r2, r1 = _F(component[R2]), _F(component[R1])
-    # One loop would run out of registers, and its chain be too long for a core to overlap.
-    for i in range(n):
-        diagonal = design[BXX, i] * xx + design[BYY, i] * yy + design[BZZ, i] * zz
-        column[i] = diagonal + design[BXY, i] * xy
-    for i in range(n):
-        column[i] = column[i] + design[BXZ, i] * xz + design[BYZ, i] * yz + design[TE, i] * r2
+    for i in range(0, n, ROW_BLOCK):  # one loop would run out of registers
+        line = xx * load_two(design, (BXX, i)) + yy * load_two(design, (BYY, i))
+        line = line + zz * load_two(design, (BZZ, i)) + xy * load_two(design, (BXY, i))
+        line = line + xz * load_two(design, (BXZ, i)) + yz * load_two(design, (BYZ, i))
+        store(column, i, line + r2 * load_two(design, (TE, i)))
     if len(component) > N_FIELDS:
         _add_rises(column, design, n, component)
-    square = _F(0)
-    for i in range(n):
-        column[i] = design[SCALE, i] * exp2(column[i])
-        square += column[i] * column[i]
+    squares = zeros(load_two(column, 0))
+    for i in range(0, n, ROW_BLOCK):
+        line = load_two(design, (SCALE, i)) * exp2(load_two(column, i))
+        store(column, i, line)
+        squares += line * line
+    square = total(squares)
     if r1 > 0 and design[REFOCUSED, 0] != 0:
         square = _F(0)
         for i in range(n):
             rest = exp2(design[TR, i] * r1)
-            total = (
-                _F(1) + design[INVERTED, i] * exp2(design[TI, i] * r1) + design[RESTED, i] * rest
-            )
-            total += design[REFOCUSED, i] * exp2(design[SINCE_ECHO, i] * r1)
-            column[i] *= total / (_F(1) + design[KEPT, i] * rest)
+            inverted = design[INVERTED, i] * exp2(design[TI, i] * r1)
+            steady = _F(1) + inverted + design[RESTED, i] * rest
+            steady += design[REFOCUSED, i] * exp2(design[SINCE_ECHO, i] * r1)
+            column[i] *= steady / (_F(1) + design[KEPT, i] * rest)
             square += column[i] * column[i]
     elif r1 > 0:  # ideal pulses need fewer terms
         square = _F(0)
@@ -136,63 +154,63 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
 
 # --- Solutions share components, so the rows of the latest ones are cached.
 
-_ROOM = 64
+_ROOM = 128  # rows, besides those of one solution
 
 
 class RowCache(NamedTuple):
     rows: np.ndarray
-    owners: np.ndarray  # (fields, rows): the component of each row
-    taken: np.ndarray  # (1,): how many rows were handed out
+    owners: np.ndarray  # the component of each row
+    latest: np.ndarray  # a hash table of their places
+    taken: np.ndarray  # (1,): how many rows are in use
+    chosen: np.ndarray  # the rows of the latest solution
+    weights: np.ndarray  # of those
 
 
-def new_row_cache(length: int, components: np.ndarray) -> RowCache:
-    """For rows of this padded length, and components like these."""
-    owners = np.full((components.shape[-1], _ROOM), np.nan, components.dtype)
-    return RowCache(aligned_zeros((_ROOM, length)), owners, np.zeros(1, np.int64))
-
-
-@leaf
-def recall(recent: RowCache, component: np.ndarray) -> tuple[int, bool]:
-    """The place of the component's row, and whether it is new. The caller fills a new one."""
-    owners, x, found = recent.owners, component[X], np.int32(0)
-    for row in range(_ROOM):  # without a branch, so that it vectorises
-        found = max(found, np.int32(row) if owners[X, row] == x else np.int32(0))
-    new = False
-    for field in range(len(component)):
-        new |= (owners[field, found] != component[field]) & (field != WEIGHT)
-    if not new:
-        return int(found), False
-    oldest = recent.taken[0] % _ROOM
-    recent.taken[0] += 1
-    for field in range(len(component)):
-        owners[field, oldest] = component[field]
-    return oldest, True
+@kernel
+def new_row_cache(length: int, most: int, fields: int) -> RowCache:
+    """For rows of this padded length, and solutions of so many components."""
+    rows, owners = aligned_rows(_ROOM + most, length), np.empty((_ROOM + most, fields), _F)
+    latest, taken = np.zeros(SLOTS, np.int32), np.zeros(1, np.int32)
+    return RowCache(
+        rows, owners, latest, taken, np.zeros(most + 3, np.int64), np.empty(most + 3, _F)
+    )
 
 
 @leaf
-def fill_predictions(
-    predictions: np.ndarray, design: np.ndarray, solutions: np.ndarray, recent: RowCache
-) -> None:
-    """Add the signed signal of each of a voxel's solutions to its row."""
+def recall(recent: RowCache, solution: np.ndarray, weights: np.ndarray) -> tuple[int, int]:
+    """Choose the rows of the components that have a weight. Returns their number, and the first
+    new row. The caller fills that one and the others up to ``taken``.
+    """
+    count, first = 0, recent.taken[0] * (recent.taken[0] <= _ROOM)
+    recent.taken[0] = first
+    for c in range(len(solution)):
+        if weights[c] > 0:
+            component = solution[c]
+            slot, free = slot_of(component), recent.taken[0]
+            if recent.latest[slot] >= free or not alike(
+                recent.owners[recent.latest[slot]], component
+            ):
+                recent.latest[slot], recent.taken[0] = free, free + 1
+                for field in range(len(component)):
+                    recent.owners[free, field] = component[field]
+            recent.chosen[count], recent.weights[count] = recent.latest[slot], weights[c]
+            count += 1
+    return count, first
+
+
+@kernel
+def predictions(solutions: np.ndarray, design: np.ndarray, scale: float) -> np.ndarray:
+    """The signed signals (solutions, padded volumes) of one voxel's solutions, over a scale."""
     n = design.shape[1]
+    found, recent = aligned_rows(len(solutions), n), new_row_cache(n, *solutions.shape[1:])
     for s in range(len(solutions)):
-        prediction = predictions[s]
-        for c in range(solutions.shape[1]):
-            weight = _F(solutions[s, c, WEIGHT])
-            if weight > 0:
-                place, new = recall(recent, solutions[s, c])
-                column = recent.rows[place]
-                if new:
-                    fill_column(column, design, n, solutions[s, c])
-                for i in range(0, n, LINE32):
-                    store(prediction, i, load(prediction, i) + weight * load(column, i))
-
-
-def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """The signed signals (solutions, padded volumes) of one voxel's solutions."""
-    rows = aligned_zeros((len(solutions), design.shape[1]))
-    fill_predictions(rows, design, solutions, new_row_cache(design.shape[1], solutions))
-    return rows
+        count, first = recall(recent, solutions[s], solutions[s, :, WEIGHT])
+        for row in range(first, recent.taken[0]):
+            fill_column(recent.rows[row], design, n, recent.owners[row])
+        for i in range(0, n, LINE32):
+            store(found, (s, i), zeros(found))
+        add_rows(found[s], recent.rows, recent.chosen, recent.weights, count, n, 1 / scale)
+    return found
 
 
 # --- Volumes of the same encoding, such as a shell of spherical tensors, taken as one row.
@@ -200,8 +218,6 @@ def predictions(solutions: np.ndarray, design: np.ndarray) -> np.ndarray:
 # Least squares over the volumes has the same solution as over those rows' weighted means. The
 # protocol's signal is then computed once for each row.
 
-ROW_BLOCK = 32
-"""Rows are padded to a multiple of this."""
 _DECIMALS = 6  # of a design's terms; a turned sphere differs from itself by rounding
 
 

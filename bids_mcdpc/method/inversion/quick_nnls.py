@@ -21,6 +21,7 @@ from bids_mcdpc.method.inversion.nnls import (
 from bids_mcdpc.numerics.simd import (
     LINE32,
     LINE64,
+    add_rows,
     aligned_zeros,
     fill_products,
     load,
@@ -143,18 +144,10 @@ than the end of this one, but thrice as much widens the solutions' IQR well beyo
 
 @leaf
 def update_residual(problem: Problem, n: int) -> float:
-    members, weights, columns = problem.active.members, problem.active.weights, problem.columns
-    k, residual = problem.active.size[0], problem.residual
+    active, residual = problem.active, problem.residual
     for i in range(0, n, LINE32):
         store(residual, i, load(problem.target, i))
-    for m in range(k, k + 3):  # members are taken four at a time
-        members[m], weights[m] = members[0], 0.0
-    for m in range(0, k, 4):
-        a, b, c, d = members[m], members[m + 1], members[m + 2], members[m + 3]
-        of_a, of_b, of_c, of_d = weights[m], weights[m + 1], weights[m + 2], weights[m + 3]
-        for i in range(0, n, LINE32):
-            line = load(residual, i) - of_a * load(columns, (a, i)) - of_b * load(columns, (b, i))
-            store(residual, i, line - of_c * load(columns, (c, i)) - of_d * load(columns, (d, i)))
+    add_rows(residual, problem.columns, active.members, active.weights, active.size[0], n, -1.0)
     squares = zeros(residual)
     for i in range(0, n, LINE32):
         squares += load(residual, i) * load(residual, i)
@@ -173,7 +166,7 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
     for place in range(count):
         shortlist[place] = problem.live[first + place]
     while True:
-        fill_products(gradients, problem.columns, shortlist, count, problem.residual, n)
+        fill_products(gradients, problem.columns, shortlist, count, problem.residual, n, False)
         kept, best, least = 0, -1, TOLERANCE * norm
         steepest = least
         for place in range(count):
@@ -186,7 +179,7 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
         slot, count, k = shortlist[best], kept - 1, active.size[0]
         shortlist[best], active.members[k] = shortlist[count], slot
         fill_products(
-            active.cross, problem.columns, active.members, k + 1, problem.columns[slot], n
+            active.cross, problem.columns, active.members, k + 1, problem.columns[slot], n, True
         )
         admit(active, slot, steepest / problem.inverse_norms[slot])
         settle(active, -1)
@@ -197,7 +190,9 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
 def refit_target(problem: Problem, n: int) -> float:
     """Refit the members after the target has changed."""
     active = problem.active
-    fill_products(active.cross, problem.columns, active.members, active.size[0], problem.target, n)
+    fill_products(
+        active.cross, problem.columns, active.members, active.size[0], problem.target, n, True
+    )
     retarget(active)
     settle(active, -1)
     return update_residual(problem, n)
@@ -256,7 +251,7 @@ def close(inherited: Inheritance) -> None:
     """Call this once all components are in."""
     columns, gram, inherited.active.size[0] = inherited.columns, inherited.gram, 0
     for i in range(inherited.size[0]):
-        fill_products(gram[i], columns, inherited.places, i + 1, columns[i], columns.shape[1])
+        fill_products(gram[i], columns, inherited.places, i + 1, columns[i], columns.shape[1], True)
         inherited.inverse_norms[i] = 1 / np.sqrt(gram[i, i] + 1e-20)
         for j in range(i):
             gram[j, i] = gram[i, j]
@@ -269,15 +264,8 @@ def solve_inherited(inherited: Inheritance, target: np.ndarray, least: float, mo
     ``pruned`` then gets the ``most`` members that the fit would miss most. The next target starts
     from all of them, as it would only take most of the others back.
     """
-    active, size = inherited.active, inherited.size[0]
-    fill_products(
-        inherited.products,
-        inherited.columns,
-        inherited.places,
-        size,
-        target,
-        inherited.columns.shape[1],
-    )
+    active, size, columns = inherited.active, inherited.size[0], inherited.columns
+    fill_products(inherited.products, columns, inherited.places, size, target, len(target), True)
     for m in range(active.size[0]):
         active.cross[m] = inherited.products[active.members[m]]
     retarget(active)

@@ -365,10 +365,11 @@ def _beyond(
 
 @leaf
 def _fill_terms(jacobian: np.ndarray, first: int, terms: ErrorTerms, factors: np.ndarray) -> None:
-    for index, factor in enumerate(factors):
-        for term in terms.directed if index else terms.isotropic:
-            for i in range(len(term)):
-                jacobian[first, i] = term[i] * factor[i]
+    for index in range(len(factors)):
+        own = terms.directed if index else terms.isotropic
+        for term in range(len(own)):
+            for i in range(own.shape[1]):
+                jacobian[first, i] = own[term, i] * factors[index, i]
             first += 1
 
 

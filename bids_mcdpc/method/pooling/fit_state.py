@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.method.pooling.hierarchy import PROBES, probed
@@ -27,7 +28,7 @@ from bids_mcdpc.method.tissue.compartments import (
     of_both,
 )
 from bids_mcdpc.method.tissue.likelihood import Noise
-from bids_mcdpc.method.tissue.modes import Fitting
+from bids_mcdpc.method.tissue.modes import RESIDUAL, SIGNAL, SLOPE, Fitting
 from bids_mcdpc.method.tissue.optimiser import SIGNED, LikelihoodRows, minimise, new_fits
 from bids_mcdpc.method.tissue.posterior import Mode, Posterior
 from bids_mcdpc.method.tissue.priors import FULL, make_prior
@@ -75,19 +76,36 @@ def fit_state_of(work: Fitting, noise: Noise, full: Mode, posterior: Posterior |
     The expected magnitude E is linearised at the voxel's own signal S, which follows its dispersion
     more closely than any that a bundle shares. A measurement y then stands for S + (y - E) / E'.
     """
-    rows, (signal, left, slope) = work.likelihood.merged, work.slots.rows[FULL]
+    rows, fit = work.likelihood.merged, work.slots.rows[FULL]
     best, two_compartment = (posterior.best, posterior.two_compartment) if posterior else (full, 0)
     compartments = full.compartments if posterior else full.compartments.take([])
     if not posterior:
         compartments.values[GREY, AMPLITUDE] += full.compartments.values[:WATER, AMPLITUDE].sum()
-    used = np.abs(slope) > _FLAT * rows.weights[0]
-    inverse = used / np.where(used, slope, 1)
-    target = signal + left * inverse
-    lift = rows.targets[0] * rows.weights[0] * inverse - target
-    weights = used * np.abs(slope) / best.overdispersion**0.5
+    _linearised(
+        by_row := np.empty_like(fit), fit, rows.targets[0], rows.weights[0], best.overdispersion
+    )
     sharing = max(work.voxel.raw_variance / (noise.thermal + noise.denoising), 1)
-    residual = probed(left) * noise.residual_share**0.5
-    return FitState(compartments, target, weights, lift, residual, two_compartment, sharing)
+    residual = probed(fit[RESIDUAL]) * noise.residual_share**0.5
+    return FitState(
+        compartments, by_row[0], by_row[1], by_row[2], residual, two_compartment, sharing
+    )
+
+
+@leaf
+def _linearised(
+    found: np.ndarray,
+    fit: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    overdispersion: float,
+) -> None:
+    """Write the state's target, weights and lift, from a slot's rows and their likelihood."""
+    for i, slope in enumerate(fit[SLOPE]):
+        used = abs(slope) > _FLAT * weights[i]
+        inverse = 1 / slope if used else 0.0
+        found[0, i] = target = fit[SIGNAL, i] + fit[RESIDUAL, i] * inverse
+        found[1, i] = used * abs(slope) / np.sqrt(overdispersion)
+        found[2, i] = targets[i] * weights[i] * inverse - target
 
 
 def as_maps(states: Mapping[int, FitState], solutions: Solutions, space: Workspace) -> Maps:

@@ -99,9 +99,9 @@ def own_noise(voxel: Voxel, own: Likelihood, last: Noise, fit: Linearised) -> No
     if len(voxel.scatter):
         others = _squares(voxel.scatter)
         fill_shapes(own, fit.jacobian, fit.of_shape)
-        for way in own.shapes[: len(fit.of_shape)]:
-            for row in voxel.scatter:
-                others -= _dot(row, way) ** 2
+        for way in range(len(fit.of_shape)):
+            for row in range(len(voxel.scatter)):
+                others -= _dot(voxel.scatter[row], own.shapes[way]) ** 2
         denoising = min(max(others, 0.0) / len(fit.jacobian), voxel.raw_variance)
     floor = voxel.known_floor if voxel.known_floor else np.sqrt(thermal) * voxel.floored
     if voxel.floored and voxel.channels > 1 and not voxel.known_floor:
@@ -223,7 +223,7 @@ def fill_shapes(own: Likelihood, jacobian: np.ndarray, of_shape: np.ndarray) -> 
 
 
 def denoising_errors(voxel: Voxel, own: Likelihood, shapes: int, foreign: bool) -> np.ndarray:
-    """Weighted rows E (k, rows) whose EᵀE is their covariance; or an SD for each row.
+    """Weighted rows E (k, rows) whose EᵀE is their covariance; if ``foreign``, one of their SDs.
 
     Axes and spreads change from voxel to voxel, and are smoothed by about as much as they are
     denoised, so they keep the raw noise. In all other ways the neighbours' scatter counts twice:
@@ -232,12 +232,32 @@ def denoising_errors(voxel: Voxel, own: Likelihood, shapes: int, foreign: bool) 
     """
     rows, weighted = own.merged.targets.shape[1], own.shares * own.weights
     if foreign:
-        return np.sqrt(voxel.raw_variance * np.bincount(own.rows, weighted**2, rows))
-    ways = own.shapes[:shapes]
-    others = voxel.scatter - voxel.scatter @ ways.T @ ways
-    errors = np.concatenate([2**0.5 * others, voxel.raw_variance**0.5 * ways])
+        return np.sqrt(voxel.raw_variance * np.bincount(own.rows, weighted**2, rows))[None]
+    errors = np.concatenate([voxel.scatter, own.shapes[:shapes]])
+    _split_errors(errors[: len(voxel.scatter)], errors[len(voxel.scatter) :], voxel.raw_variance)
     by_row(sums := np.empty((len(errors), rows)), errors, own.rows, weighted)
     return sums
+
+
+@leaf
+def _split_errors(others: np.ndarray, ways: np.ndarray, raw_variance: float) -> None:
+    """In place, from the scatter and from orthonormal shapes."""
+    for k in range(len(others)):
+        _take_out(others[k], ways)
+        for i in range(others.shape[1]):
+            others[k, i] *= 2**0.5
+    for k in range(len(ways)):
+        for i in range(ways.shape[1]):
+            ways[k, i] *= raw_variance**0.5
+
+
+@leaf
+def _take_out(row: np.ndarray, ways: np.ndarray) -> None:
+    """Leave what is orthogonal to some orthonormal rows."""
+    for k in range(len(ways)):
+        product = _dot(row, ways[k])
+        for i in range(len(row)):
+            row[i] -= product * ways[k, i]
 
 
 @leaf
@@ -245,10 +265,7 @@ def _orthonormalise(rows: np.ndarray) -> None:
     """By Gram and Schmidt, in place. A row that adds no direction becomes 0."""
     for k in range(len(rows)):
         row = rows[k]
-        for j in range(k):
-            product = _dot(row, rows[j])
-            for i in range(len(row)):
-                row[i] -= product * rows[j, i]
+        _take_out(row, rows[:k])
         square = _dot(row, row)
         factor = 1 / np.sqrt(square) if square > 1e-20 else 0.0
         for i in range(len(row)):

@@ -4,16 +4,16 @@ They give the starts and the first noise. From here on, signals are in units of 
 at the shortest echo time.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_mcdpc._jit import leaf
 from bids_mcdpc.core.settings import Settings
-from bids_mcdpc.method.magnitude import restored, trust_in
+from bids_mcdpc.method.magnitude import mean_fit, restored
 from bids_mcdpc.method.tissue.compartments import (
     AMPLITUDE,
+    GREY,
     INEFFICIENCY,
     INNER,
     LOG_DISO,
@@ -21,13 +21,13 @@ from bids_mcdpc.method.tissue.compartments import (
     LOG_R2,
     OUTER,
     WATER,
-    of_both,
 )
 from bids_mcdpc.method.tissue.derivatives import Blocks, make_blocks
 from bids_mcdpc.method.tissue.optimiser import new_scratch
 from bids_mcdpc.method.tissue.priors import prior_means
 from bids_mcdpc.method.tissue.signal import shortest_echo
-from bids_mcdpc.method.voxels import Measurement, neighbour_scatter
+from bids_mcdpc.method.voxels import Measurement
+from bids_mcdpc.numerics.simd import LOG2_E, exp2
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, at_frequency
 from bids_mcdpc.physics.kernel import Repeats, predictions
 from bids_mcdpc.physics.protocol import Protocol
@@ -61,7 +61,7 @@ class Voxel(NamedTuple):
     measured: np.ndarray  # 1 or 0
     distribution: np.ndarray  # (2, volumes): its squared residual, and the solutions' variance
     typical: np.ndarray  # the prior's means for one fibre, at the distribution's scales
-    scatter: np.ndarray  # of a denoised voxel's neighbours; see ``neighbour_scatter``
+    scatter: np.ndarray  # of a denoised voxel's neighbours; see ``neighbour_scatters``
     unit: float  # on the measurement's scale
     components: float  # of a solution, on average
     raw_variance: float  # this and those below as in ``Measurement``
@@ -72,44 +72,49 @@ class Voxel(NamedTuple):
     unsigned: bool
 
 
-def make_voxel(space: Workspace, own: Measurement, solutions: np.ndarray) -> Voxel:
-    """``solutions`` (solutions, components, 8) are on the measurement's scale."""
-    fits = predictions(solutions, own.design)
-    trust = trust_in(fits, own)
-    fitted = trust @ fits
-    plain = at_frequency(solutions, space.frequencies[0])
-    count, unit, fluid, *means = _means(plain, trust, space.echo_time, space.settings.big_diso)
-    typical = _PRIOR_MEANS.copy()
-    for field, mean in zip((LOG_DISO, LOG_R2, LOG_R1), means, strict=True):
-        if mean:  # a rate that is not fitted has the mean 0, and stays as it is
-            usual = (typical[0, INNER + field] + typical[0, OUTER + field]) / 2
-            typical[::2, of_both(field)] += math.log(mean) - usual
-    typical[WATER, AMPLITUDE] = fluid
-    typical[:, INEFFICIENCY] = 1 - own.protocol.pulses.efficiency
+def make_voxel(
+    space: Workspace, own: Measurement, solutions: np.ndarray, scatter: np.ndarray
+) -> Voxel:
+    """From its solutions (solutions, components, 8), and its rows of ``neighbour_scatters``."""
+    fits = predictions(solutions, own.design, own.scale)
+    trust, fitted, variance = mean_fit(fits, own.signal, own.unsigned)
+    plain, typical = at_frequency(solutions, space.frequencies[0]), _PRIOR_MEANS.copy()
+    count, unit = _scale_typical(typical, plain, trust, space.echo_time, space.settings.big_diso)
+    typical[:, INEFFICIENCY], unit = 1 - own.protocol.pulses.efficiency, unit / own.scale
     target, inverse = restored(own, fitted), np.float32(1 / unit)
-    fits -= fitted
-    distribution = np.array([np.square(target - fitted), trust @ np.square(fits)]) * inverse**2
+    distribution = np.array([np.square(target - fitted), variance]) * inverse**2
     return Voxel(
         own.signal * inverse, target * inverse, own.measured, distribution, typical,
-        neighbour_scatter(own) * inverse, unit, count, own.raw_variance / unit**2,
+        scatter * inverse, unit, count, own.raw_variance / unit**2,
         own.known_floor / unit, float(own.channels), own.volumes, own.floored, own.unsigned,
     )  # fmt: skip
 
 
 @leaf
-def _means(
-    solutions: np.ndarray, trust: np.ndarray, echo_time: float, big_diso: float
-) -> tuple[float, float, float, float, float, float]:
-    """The number of components, the signal at TE₀, its fluid share, and the rest's Diso, R2, R1."""
+def _scale_typical(
+    typical: np.ndarray, solutions: np.ndarray, trust: np.ndarray, echo_time: float, big_diso: float
+) -> tuple[float, float]:
+    """Give it the solutions' share of fluid, and the Diso, R2 and R1 of the rest.
+
+    Returns their mean number of components, and their signal at TE₀.
+    """
     count = total = fluid = tissue = size = r2 = r1 = 0.0
     for s in range(len(solutions)):
         for component in solutions[s]:
             if component[WEIGHT] > 0:
-                signal = trust[s] * component[WEIGHT] * np.exp(-component[R2] * echo_time)
+                decay = exp2(np.float32(-LOG2_E * echo_time) * component[R2])
+                signal = np.float64(trust[s]) * component[WEIGHT] * decay
                 diso = (component[AXIAL] + 2 * component[RADIAL]) / 3
                 count, total = count + 1, total + signal
                 if diso > big_diso:
                     fluid, signal = fluid + signal, signal / 1000  # in case all is fluid
                 tissue, size = tissue + signal, size + signal * diso
                 r2, r1 = r2 + signal * component[R2], r1 + signal * component[R1]
-    return count / len(solutions), total, fluid / total, size / tissue, r2 / tissue, r1 / tissue
+    for field, weighted in ((LOG_DISO, size), (LOG_R2, r2), (LOG_R1, r1)):
+        if weighted:  # a rate that is not fitted is 0, and stays as it is
+            usual = (typical[0, INNER + field] + typical[0, OUTER + field]) / 2
+            for constituent in (0, GREY):
+                typical[constituent, INNER + field] += np.log(weighted / tissue) - usual
+                typical[constituent, OUTER + field] += np.log(weighted / tissue) - usual
+    typical[WATER, AMPLITUDE] = fluid / total
+    return count / len(solutions), total

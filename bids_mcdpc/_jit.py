@@ -105,7 +105,7 @@ class Kernel:
         return self.entry(*arguments)
 
     def address(self, *examples: Any) -> int:
-        """Where its code lies in this process, for ``call_at``. The first examples fix the types."""
+        """Where its code lies in this process, for ``call_at``. The first call fixes the types."""
         if not self._address:
             self.entry.compile(kinds := tuple(map(numba.typeof, examples)))
             compiled = self.entry.overloads[kinds]

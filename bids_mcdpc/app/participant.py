@@ -104,7 +104,7 @@ def survey_dataset(options: Options) -> Survey:
 
 
 def _plan(scan: Scan, options: Options) -> Job:
-    return plan_scan(
+    job = plan_scan(
         scan,
         options.settings,
         solutions=options.solutions,
@@ -114,6 +114,7 @@ def _plan(scan: Scan, options: Options) -> Job:
         bids_dir=options.bids_dir,
         command=options.command,
     )
+    return replace(job, atlas=options.atlas)
 
 
 def run_participants(survey: Survey, options: Options) -> list[str]:
@@ -157,13 +158,14 @@ def work_folder(job: Job, options: Options) -> Path:
     return options.work_dir / "mcdpc_wf" / job.record.prefix
 
 
-def targets_of(save_solutions: bool) -> list[str]:
-    return ["write_data", "write_maps", *["write_solutions"] * save_solutions]
+def targets_of(job: Job, save_solutions: bool) -> list[str]:
+    wanted = ["write_data", "register", "write_maps", *["write_solutions"] * save_solutions]
+    return [name for name in wanted if STAGES[name].applies(job)]
 
 
 def show_graph(job: Job, options: Options) -> None:
     if options.write_graph:
-        path = write_graph(job, targets_of(options.save_solutions), work_folder(job, options))
+        path = write_graph(job, targets_of(job, options.save_solutions), work_folder(job, options))
         LOG.info("%s: the graph is %s", job.record.prefix, path)
 
 
@@ -188,11 +190,11 @@ def run_scan(job: Job, options: Options) -> Record:
         job = run(job, ["select"], *how)
         job = job.noting(inversion_key=name_product(job, STAGES["invert"]))
         keep = _standing_solutions(job, options)
-        record = run(job, targets_of(options.save_solutions and not keep), *how).record
+        record = run(job, targets_of(job, options.save_solutions and not keep), *how).record
         _log_counts(record)
         stack.enter_context(doing(f"{prefix}: writing the outputs"))
         add_twins(job.out, record)
-        record = _with_anatomy(job.out, record, options)
+        record = _with_anatomy(job, record, options)
         record = publish(job.out, options.output_dir, record, keep)
         store.tidy()
     took, folder = duration(time.monotonic() - started), options.output_dir / record.folder
@@ -200,10 +202,10 @@ def run_scan(job: Job, options: Options) -> Record:
     return record
 
 
-def _with_anatomy(folder: Path, record: Record, options: Options) -> Record:
-    """Add named bundles and the T1w's transforms to the maps that wait in a folder."""
-    files = [path.name for path in folder.iterdir()]
-    scan, findings = SavedFit(folder, replace(record, folder="", files=files)), []
+def _with_anatomy(job: Job, record: Record, options: Options) -> Record:
+    """Add named bundles and the T1w's transforms to the maps that wait to be published."""
+    files = [path.name for path in job.out.iterdir()]
+    scan, findings = SavedFit(job.out, replace(record, folder="", files=files)), []
 
     def t1w(stage: Path) -> tuple[bool, list[Finding]]:
         found = t1w_candidates(scan, options.derivatives)
@@ -211,7 +213,8 @@ def _with_anatomy(folder: Path, record: Record, options: Options) -> Record:
 
     if options.atlas != "none":
         failure = Finding("no-named-bundles", "There are no named bundles:")
-        atlas = partial(measure_atlas, scan, AtlasRequest(options.atlas))
+        request = AtlasRequest(options.atlas, threads=job.threads)
+        atlas = partial(measure_atlas, scan, request, registered=job.made("register"))
         findings += _attempt(scan, "placing the atlas", atlas, failure, options)
     if "t1w" not in options.ignore:
         failure = Finding("t1w-unregistered", "The T1w is not registered:")

@@ -25,14 +25,16 @@ from bids_mcdpc.derivatives.tables import (
     write_sources,
     write_tables,
 )
-from bids_mcdpc.io.atlas import atlas_folder, atlas_labels, read_atlas, read_template
+from bids_mcdpc.io.atlas import atlas_folder, atlas_labels
 from bids_mcdpc.io.atomic import locked, remove
 from bids_mcdpc.io.images import iter_volumes
 from bids_mcdpc.io.text import write_tsv
 from bids_mcdpc.io.tractograms import tck_bytes
+from bids_mcdpc.numerics.parallel import in_order
+from bids_mcdpc.pipeline.template import Registered, register_atlas
 from bids_mcdpc.tracts import atlas as placing
-from bids_mcdpc.tracts.atlas import Agreement, Atlas, Guide, agreement, volume_of
-from bids_mcdpc.tracts.registration import Anatomy, Warp, anatomy_of, fit_affine, fit_warp
+from bids_mcdpc.tracts.atlas import Agreement, Atlas, Guide
+from bids_mcdpc.tracts.registration import Anatomy, Warp
 from bids_mcdpc.tracts.streamlines import Streamlines
 from bids_mcdpc.tracts.tractometry import (
     MAX_ANGLE,
@@ -45,10 +47,7 @@ from bids_mcdpc.tracts.tractometry import (
 )
 
 NODES = 50
-_LEAST_FITTED = 0.05  # of the template's brain
-_SIZES = (0.3, 2.5)  # likewise; an adult has 0.55 to 0.85 of ICBM's, and a newborn 0.2
 _MOST_NAMED = 10
-_HOPELESS = 40.0  # degrees after the affine transform alone, which no warp mends
 _LEAST_SHARE = 0.5  # of a bundle, that should be fitted and should follow a fibre
 
 
@@ -58,6 +57,7 @@ class AtlasRequest(NamedTuple):
     atlas: str
     nodes: int = NODES
     max_angle: float = MAX_ANGLE
+    threads: int = 1
 
 
 def add_atlas(scan: SavedFit, request: AtlasRequest) -> tuple[Path | None, list[Finding]]:
@@ -78,35 +78,27 @@ def add_atlas(scan: SavedFit, request: AtlasRequest) -> tuple[Path | None, list[
 
 
 def measure_atlas(
-    scan: SavedFit, request: AtlasRequest, folder: Path, volumes: Iterable[np.ndarray] | None = None
-) -> tuple[bool, list[Finding]]:
+    scan: SavedFit, request: AtlasRequest, folder: Path,
+    volumes: Iterable[np.ndarray] | None = None, registered: Registered | str | None = None,
+) -> tuple[bool, list[Finding]]:  # fmt: skip
     """Writes into ``folder``, under the scan's prefix. Returns whether there are named bundles.
 
     ``volumes`` are those of the corrected series, if these do not lie beside the maps.
     """
     source, stem = atlas_folder(request.atlas), str(folder / scan.record.prefix)
-    name, template = atlas_labels(source)[0], read_template(source)
 
     def refusal(reason: str, level: str = WARNING) -> tuple[bool, list[Finding]]:
-        text = f"There are no named bundles of {name}: {reason}."
+        text = f"There are no named bundles of {atlas_labels(source)[0]}: {reason}."
         return False, [Finding("no-named-bundles", text, level=level)]
 
-    whole, expected = (
-        volume_of(template.values > 0, template.affine),
-        NOTE if request.atlas == "auto" else WARNING,
-    )
-    if (fitted := volume_of(scan.fitted, scan.affine)) < _LEAST_FITTED * whole:
-        return refusal(_wrong_size("the fitted voxels fill", fitted, whole), expected)
-    image = scan.path(f"{outputs.PREPROCESSED}.nii.gz")
-    anatomy = anatomy_of(volumes or iter_volumes(image), scan.acquisition, scan.affine)
-    if not _SIZES[0] < (size := volume_of(anatomy.brain, scan.affine)) / whole < _SIZES[1]:
-        return refusal(_wrong_size("what was scanned fills", size, whole), expected)
-
-    atlas = read_atlas(source, folder)
-    warp = Warp(fit_affine(anatomy.anisotropy, anatomy.brain, template))
-    if (found := agreement(atlas, warp, anatomy)).angle < _HOPELESS:
-        warp = fit_warp(anatomy.anisotropy, template, warp.affine)
-        found = agreement(atlas, warp, anatomy)
+    if registered is None:
+        volumes = volumes or iter_volumes(scan.path(f"{outputs.PREPROCESSED}.nii.gz"))
+        registered = register_atlas(
+            source, volumes, scan.acquisition, scan.fitted, scan.affine, folder
+        )
+    if isinstance(registered, str):
+        return refusal(registered, NOTE if request.atlas == "auto" else WARNING)
+    atlas, warp, anatomy, found = registered
     reason = _why_not(found)
     _write_verdict(stem, atlas, warp, anatomy, found, reason)
     if reason:
@@ -121,14 +113,6 @@ def measure_atlas(
     options = {"file": str(source), "nodes": request.nodes, "max_angle": request.max_angle}
     write_sources(scan, tables, outputs.BUNDLES, dict.fromkeys(bundles, options))
     return True, findings
-
-
-def _wrong_size(what: str, volume: float, whole: float) -> str:
-    return (
-        f"{what} {volume / 1000:.4g} mL, and its template's brain {whole / 1000:.4g} mL. This is a "
-        "phantom, a slab, a small mask, or a brain of another size. For an infant or an animal, "
-        "give --atlas a template of its own"
-    )
 
 
 def _why_not(found: Agreement) -> str | None:
@@ -171,16 +155,18 @@ class Placed(NamedTuple):
 def _place_bundles(
     atlas: Atlas, warp: Warp, anatomy: Anatomy, field: FibreField, request: AtlasRequest
 ) -> dict[str, Placed]:
-    guide, bundles = Guide(field), {}
-    for name in atlas.bundles:
+    guide = Guide(field)
+
+    def placed(name: str) -> Placed:
         lines = atlas.streamlines(name)
         angle = placing.bundle_angle(atlas, lines, warp, anatomy)
         warped = lines.moved(warp.to_scan(lines.points))
         if angle > placing.MOST_BUNDLE_ANGLE:
             warped = Streamlines(lines.points[:0], lines.offsets[:1])
         refined, nodes = guide.refined(warped), warp.to_scan(atlas.nodes(name, request.nodes))
-        bundles[name] = Placed(refined, placing.nodes_in_scan(nodes, warped, refined), angle)
-    return bundles
+        return Placed(refined, placing.nodes_in_scan(nodes, warped, refined), angle)
+
+    return dict(zip(atlas.bundles, in_order(placed, atlas.bundles, request.threads), strict=True))
 
 
 def write_named_bundles(

@@ -85,7 +85,7 @@ def _descriptors(solutions: Solutions, settings: Settings) -> dict[str, np.ndarr
     sums = np.zeros((*components.shape[:2], len(BINS), N_SUMS))
     scatter = np.zeros((*components.shape[:2], len(AVERAGED), N_SUMS))
     _sum_bins(sums, scatter, components, bin_limits(settings))
-    whole = sum(np.moveaxis(sums, 2, 0))
+    whole = np.einsum("vsbq->vsq", sums)
     s0, means = whole[..., 0], mean_quantities(whole, solutions.dimensions)
     found = {"s0": s0} | means
     for b, bin_name in enumerate(BINS):

@@ -110,7 +110,7 @@ def _tested(
         map(partial(make_voxel, space), measured, solutions, neighbour_scatters(measured))
     )
     fits = list(map(partial(_selected, selector), measured, voxels, proposals))
-    found, posteriors = [], {}
+    found, posteriors = list[VoxelFibres](), {}
     for own, (*_, graph), (full, posterior, state) in zip(points, proposals, fits, strict=True):
         if posterior:
             posteriors[len(found)], axes = posterior, posterior.mean_axes

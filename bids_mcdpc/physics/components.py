@@ -172,7 +172,7 @@ SLOTS = 4096
 @leaf
 def slot_of(component: np.ndarray) -> int:
     """Its place in a hash table."""
-    return np.int64(abs(component[X] + np.pi * component[Y]) * 2**20) & (SLOTS - 1)
+    return int(abs(component[X] + np.pi * component[Y]) * 2**20) & (SLOTS - 1)
 
 
 @leaf

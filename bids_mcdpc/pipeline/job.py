@@ -25,7 +25,7 @@ PROCESS_GB = 0.3
 """A process with the libraries and the compiled code loaded."""
 
 _CHUNK_SECONDS = 4  # about the most work that an interruption costs each process
-_CHUNK_VOXELS = 64
+_CHUNK_VOXELS = 128
 _CHUNK_GB = 0.01
 _SPECTRA_BYTES = 7000  # of a volume, in a voxel that has its own gradients
 _WORKING_COPIES = 12  # of a chunk's solutions, while they are summarised
@@ -48,6 +48,7 @@ class Job:
     threads : of a stage that can use several.
     as_stored : whether raw series are looked at without any correction, as in a dry run.
     models : those whose maps are wanted.
+    atlas : the value of ``--atlas``.
     out : where the stages that write put the outputs.
     passed : the stages that are behind it.
     """
@@ -61,6 +62,7 @@ class Job:
     threads: int = 1
     as_stored: bool = False
     models: tuple[str, ...] = tuple(MODELS)
+    atlas: str = "none"
     out: Path = Path()
     passed: frozenset[str] = frozenset()
 

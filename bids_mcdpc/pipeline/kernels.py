@@ -17,7 +17,7 @@ from bids_mcdpc.method.fibres import fibre_maps
 from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.odf import odf_maps
 from bids_mcdpc.method.pooling.rounds import pooled_maps
-from bids_mcdpc.method.voxels import Solutions, Voxels
+from bids_mcdpc.method.voxels import Solutions, Voxels, continuation, measurements
 from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import distinct, predict
 from bids_mcdpc.physics.relaxation import Dimensions
@@ -76,6 +76,8 @@ def _warm_fibres(settings: Settings) -> None:
     around = voxels.signals + np.random.default_rng(0).normal(0, 0.005, (1, 27, len(acquisition)))
     voxels = replace(voxels, sigma=np.full(1, 0.02), rank=np.ones(1), neighbours=around)
     voxel_maps(solutions, voxels, acquisition, settings)
+    _, voxel = next(measurements(voxels, acquisition, solutions, settings))
+    continuation(voxel, voxel.signal)
     maps = fibre_maps(solutions, odf_maps(solutions, settings), voxels, acquisition, settings)
     if settings.method == "default":
         pooled_maps(lambda _: maps, np.zeros((1, 3), int), np.ones(3), acquisition, settings)

@@ -41,7 +41,7 @@ from bids_mcdpc.method.pooling.rounds import pooled_maps
 from bids_mcdpc.method.voxels import Maps, Solutions, joined
 from bids_mcdpc.numerics.parallel import in_order
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.pipeline import alignment, denoising, selection
+from bids_mcdpc.pipeline import alignment, denoising, selection, template
 from bids_mcdpc.pipeline.job import GB, PROCESS_GB, Job, Stage
 from bids_mcdpc.pipeline.kernels import load_kernels
 
@@ -292,6 +292,8 @@ _TABLE = (
 
     Stage("gather", _gather, _FITTED, **_OUTPUT),
     Stage("write_data", _write_data, ("select",), **_OUTPUT),
+    Stage("register", template.register, ("write_data",), lambda job: job.atlas != "none",
+          mem_gb=lambda job: 0.5, **_OUTPUT),
     Stage("write_solutions", _write_solutions, ("invert",), **_OUTPUT),
     Stage("write_maps", _write_maps, _FITTED, then=_written, **_OUTPUT),
 )

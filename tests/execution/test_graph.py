@@ -9,6 +9,7 @@ from tests.command import SHAPE
 
 CORRECTIONS = {"denoise", "gibbs", "motion", "fields", "drift", "resample"}
 ALWAYS = {"inspect", "select", "invert", "odf", "fibres", "review", "write_data", "write_maps"}
+ALWAYS |= {"register"}
 
 
 def drawn(study):

@@ -94,7 +94,7 @@ def test_memberships_and_the_means_of_clusters(solutions, thin_ddelta):
     points, axes = gather_points(solutions, 0), np.eye(3)[:2]
     labels = memberships(points, axes, Settings(thin_ddelta=thin_ddelta, cluster_radius=60))
     (values, shape), cosines = plain(points.components), points.axes @ axes.T
-    means = cluster_means(points, Clusters(labels, axes, None), BOTH)
+    means = cluster_means([points], [Clusters(labels, axes, None)], BOTH).take(0)
     assert set(labels) == {OUTLIER, 0, 1}
     for f in range(2):
         near = (np.abs(cosines).argmax(axis=1) == f) & (np.abs(cosines[:, f]) > 0.5)

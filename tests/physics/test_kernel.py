@@ -66,7 +66,7 @@ def test_signal_matches_the_equation(name):
     plain = random_components(30, dimensions._replace(frequency=False)).reshape(10, 3, 8)
     solutions = with_random_rises(plain, acquisition, np.random.default_rng(0)).astype(np.float32)
     solutions[..., WEIGHT] = 1 / 3
-    fast = predictions(solutions, make_design(acquisition, dimensions))
+    fast = predictions(solutions, make_design(acquisition, dimensions), 1.0)
     rounding = 2e-3 if dimensions.frequency else 1e-6  # each Γ lies between two tables
     np.testing.assert_allclose(
         fast[:, : len(acquisition)], predict(solutions, acquisition), atol=rounding
@@ -75,20 +75,23 @@ def test_signal_matches_the_equation(name):
 
 
 def test_predictions_of_solutions_that_share_more_components_than_are_remembered():
-    acquisition, shared = protocol("short-t2"), random_components(150, R2_ONLY).astype(np.float32)
+    acquisition, shared = protocol("short-t2"), random_components(400, R2_ONLY).astype(np.float32)
     rng = np.random.default_rng(0)
-    solutions = shared[rng.integers(0, 150, (96, 10))]
+    solutions = shared[rng.integers(0, 400, (96, 10))]
     solutions[..., WEIGHT] = np.maximum(rng.uniform(-0.1, 0.2, (96, 10)), 0)
-    fast = predictions(solutions, make_design(acquisition, R2_ONLY))[:, : len(acquisition)]
+    fast = predictions(solutions, make_design(acquisition, R2_ONLY), 1.0)[:, : len(acquisition)]
     np.testing.assert_allclose(fast, predict(solutions, acquisition), atol=1e-6)
 
 
 @pytest.mark.parametrize("field", range(WEIGHT))
 def test_components_that_differ_in_one_field_are_remembered_apart(field):
-    memory = new_row_cache(64, one := np.ones(8, np.float32))
+    memory, one = new_row_cache(64, 4, 8), np.ones(8, np.float32)
     other, heavier = one + (np.arange(8) == field), one + (np.arange(8) == WEIGHT)
-    found = [recall(memory, component) for component in (one, heavier, other, other)]
-    assert found == [(0, True), (0, False), (1, True), (1, False)]
+    solution = np.array([one, heavier, other, other])
+    assert recall(memory, solution, solution[:, WEIGHT]) == (4, 0)
+    assert memory.chosen[:4].tolist() == [0, 0, 1, 1] and memory.taken[0] == 2
+    assert recall(memory, solution[2:], np.array([0, 1], np.float32)) == (1, 2)
+    assert memory.chosen[0] == 1 and memory.taken[0] == 2
 
 
 def test_components_that_differ_only_in_weight_are_one_kind():

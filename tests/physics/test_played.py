@@ -64,7 +64,7 @@ def test_a_second_pool_looks_like_a_lower_efficiency_once_it_has_mixed():
 def test_the_inversions_kernel_plays_real_pulses(name):
     tissue, acquisition = paper_crossing(), protocol(name)
     design = nominal(acquisition).with_pulses(b1=0.75, efficiency=0.8).design
-    fast = predictions(tissue.components[None].astype("f4"), design)[0, : len(acquisition)]
+    fast = predictions(tissue.components[None].astype("f4"), design, 1.0)[0, : len(acquisition)]
     calibration = tissue.signal(acquisition, PulseSequence(b1=0.75, efficiency=0.8))
     np.testing.assert_allclose(fast, calibration, atol=2e-6)
 

@@ -113,7 +113,7 @@ def test_the_kernel_matches_its_twin(name):
     dimensions = choose_dimensions(acquisition)[0]
     rest = np.tile([10.0 * dimensions.r2, 0, 1], (60, 1))
     components = np.column_stack([*sizes[:2], axes, rest, sizes[2], *rates]).astype(np.float32)
-    found = predictions(components[:, None].copy(), make_design(acquisition, dimensions))
+    found = predictions(components[:, None].copy(), make_design(acquisition, dimensions), 1.0)
     np.testing.assert_allclose(
         found[:, : len(acquisition)], decays(components, acquisition), atol=3e-3
     )

@@ -1,7 +1,5 @@
 """The posterior's kernels, each against its twin in plain NumPy."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -9,7 +7,7 @@ from scipy.special import eval_legendre, expit
 
 from bids_mcdpc.method.tissue import compartments as P
 from bids_mcdpc.method.tissue.posterior import Draws, _normals, draw, orientational_order
-from bids_mcdpc.method.tissue.priors import make_prior, prior_means
+from bids_mcdpc.method.tissue.priors import VARIANTS, make_prior, prior_means
 from bids_mcdpc.numerics.probability import shear
 from bids_mcdpc.numerics.sphere import make_mesh
 from bids_mcdpc.physics.relaxation import Dimensions
@@ -22,15 +20,9 @@ def test_draws_come_in_opposite_pairs_within_their_limits(variant):
         P.Compartments(prior_means(2), frames.as_matrix()),
         np.linalg.inv(prior.precision),
     )
-    mode = SimpleNamespace(prior=prior, compartments=compartments, variant=variant)
     draws, axes = np.zeros((P.N_VALUES, 4, 100), np.float32), np.zeros((2, 3, 100))
-    draw(
-        Draws(draws, axes, compartments.axes * [[1], [-1]]),
-        range(20, 100),
-        mode,
-        prior.mean,
-        covariance,
-    )
+    given = compartments, VARIANTS.index(variant), prior, prior.mean, covariance, _normals()
+    draw(Draws(draws, axes, compartments.axes * [[1], [-1]]), 20, 100, *given, np.empty((2, 9999)))
 
     offsets = np.linalg.cholesky(covariance) @ _normals()[: len(covariance), 10:50]
     theirs = np.clip(prior.mean + np.hstack([offsets, -offsets]).T, prior.low, prior.high)

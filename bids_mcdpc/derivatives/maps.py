@@ -1,7 +1,8 @@
 """Writes a scan's images and tables with their sidecars, after BEP016."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from bids_mcdpc.io.text import column, number, read_tsv
 from bids_mcdpc.method.dwi import Dwi, SeriesNames
 from bids_mcdpc.method.pooling.rounds import POOLED_DESCS
 from bids_mcdpc.method.voxels import Maps
+from bids_mcdpc.numerics.parallel import in_order
 from bids_mcdpc.preproc.corrected_scan import COLUMNS
 
 _ANGLE = MapKey("mcdpc", "b0angle")
@@ -34,26 +36,31 @@ BIASED_VERSION = 1
 """That of release 0.3.0. It has only the first three rows, and its values are biased."""
 
 
-def write_maps(folder: Path, dwi: Dwi, chunks: Iterable[Maps], record: Record) -> None:
+def write_maps(
+    folder: Path, dwi: Dwi, chunks: Iterable[Maps], record: Record, threads: int = 1
+) -> None:
     """Write the maps of each chunk in turn as images, each with its sidecar.
 
     Chunks hold rows of voxels and images need columns. They are turned in a scratch file, so that
-    the memory in use is that of one volume.
+    the memory in use is that of one volume for each thread.
     """
     first = next(chunks := iter(chunks))
     layout = {key: rows.shape[1:] for key, rows in first.items() if key in outputs.ROWS}
-    width = sum(shape[0] if shape else 1 for shape in layout.values())
+    *firsts, width = accumulate(map(prod, layout.values()), initial=0)
     scratch = VolumeFile.create(folder / "columns.npy", (len(dwi.indices), width))
     tables = (_table(maps, layout, record.main_field) for maps in chain([first], chunks))
     for chunk in dwi.chunks[:: (step := max(1, _BLOCK // dwi.chunk_size))]:
         scratch.write_voxels(dwi.rows(chunk).start, np.concatenate(list(islice(tables, step))))
-    columns = iter(scratch)
-    for key, shape in layout.items():
-        row, stem = outputs.ROWS[key], outputs.map_stem(record.prefix, key)
-        volumes = (_placed(own, dwi, row.fill) for own in islice(columns, shape[0] if shape else 1))
+
+    def write(place: tuple[MapKey, int]) -> None:
+        key, first = place
+        row, stem, shape = outputs.ROWS[key], outputs.map_stem(record.prefix, key), layout[key]
+        volumes = (_placed(scratch.read(first + v), dwi, row.fill) for v in range(prod(shape)))
         kind = np.uint8 if row.integer else np.float32
         write_nifti(folder / f"{stem}.nii.gz", volumes, dwi.shape + shape, dwi.world, kind)
         write_json(folder / f"{stem}.json", sidecar(key, record))
+
+    list(in_order(write, zip(layout, firsts, strict=True), threads))
     remove(scratch.path)
 
 

@@ -59,7 +59,7 @@ from bids_mcdpc.physics.acquisition import Acquisition
 from bids_mcdpc.physics.components import at_frequency
 from bids_mcdpc.physics.protocol import Protocol
 
-_BLOCK = 24  # voxels, whose draws the cache can hold
+_BLOCK = 32  # voxels, whose draws the cache can hold
 
 
 class VoxelFibres(NamedTuple):

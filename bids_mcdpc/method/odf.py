@@ -20,7 +20,7 @@ from bids_mcdpc.numerics.simd import (
     aligned_rows,
     aligned_zeros,
     exp2,
-    in_order,
+    lesser_and_greater,
     load_two,
     padded,
     store,
@@ -162,7 +162,7 @@ def _median(median: np.ndarray, rows: np.ndarray, network: np.ndarray) -> None:
             store(strip, (s, 0), load_two(rows, (s, i)))
         for pair in range(len(network)):
             a, b = network[pair, 0], network[pair, 1]
-            low, high = in_order(load_two(strip, (a, 0)), load_two(strip, (b, 0)))
+            low, high = lesser_and_greater(load_two(strip, (a, 0)), load_two(strip, (b, 0)))
             store(strip, (a, 0), low)
             store(strip, (b, 0), high)
         middle = load_two(strip, ((count - 1) // 2, 0)) + load_two(strip, (count // 2, 0))

@@ -98,7 +98,7 @@ def joined(parts: Sequence[Maps]) -> Maps:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def in_blocks(compute: Callable[[slice], Maps], count: int, size: int = 16) -> Maps:
+def in_blocks(compute: Callable[[slice], Maps], count: int, size: int = 64) -> Maps:
     """Compute maps a few voxels at a time, so that NumPy's temporaries stay in the cache."""
     return joined([compute(slice(start, start + size)) for start in range(0, max(count, 1), size)])
 

@@ -95,8 +95,8 @@ def zeros(_context: Any, like: Any) -> Any:
 
 
 @intrinsic
-def in_order(_context: Any, line: Any, other: Any) -> Any:
-    """The lesser and the greater of each two values. None may be negative."""
+def lesser_and_greater(_context: Any, line: Any, other: Any) -> Any:
+    """Of each two values. None may be negative."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = ir.VectorType(ir.IntType(line.dtype.bitwidth), line.count)

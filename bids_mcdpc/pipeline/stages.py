@@ -224,7 +224,7 @@ def _write_maps(job: Job, _: Path, findings: list[Finding]) -> dict[str, int]:
     dwi, prefix, counts = job.dwi, job.record.prefix, Counter[str]()
     for stage in ("review", *["pool"] * _pools(job)):
         job = job.noting(job.store.get(stage).findings)
-    files.write_maps(job.out, dwi, chunk_maps(job, counts), job.record)
+    files.write_maps(job.out, dwi, chunk_maps(job, counts), job.record, job.threads)
     if _pools(job):
         files.write_pooled(job.out / f"{prefix}_{outputs.POOLED}", dwi, job.made("pool").maps)
     if "mcdpc" in job.models:
@@ -295,7 +295,7 @@ _TABLE = (
     Stage("register", template.register, ("write_data",), lambda job: job.atlas != "none",
           mem_gb=lambda job: 0.5, **_OUTPUT),
     Stage("write_solutions", _write_solutions, ("invert",), **_OUTPUT),
-    Stage("write_maps", _write_maps, _FITTED, then=_written, **_OUTPUT),
+    Stage("write_maps", _write_maps, _FITTED, then=_written, threaded=True, **_OUTPUT),
 )
 # fmt: on
 STAGES = {stage.name: stage for stage in _TABLE}

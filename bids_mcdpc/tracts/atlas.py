@@ -5,7 +5,7 @@ Only places and directions decide here, and never the values that are then measu
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -186,14 +186,16 @@ class Guide:
         places = moved(np.linalg.inv(self._affine), points) + 2
         voxels = np.clip(np.rint(places), 1, self._shape - 2).astype(int)
         offsets = (_AROUND + (voxels - places)[:, None]).astype(np.float32)
-        near = np.exp(-np.sum(offsets**2, axis=2)) + 1e-30
+        near = np.exp(-np.einsum("nvi,nvi->nv", offsets, offsets)) + 1e-30
         fibres = self._fibres[(voxels @ self._strides)[:, None] + _AROUND @ self._strides]
-        cosines = np.einsum("nvki,ni->nvk", fibres, tangents)
+        cosines = (fibres.reshape(len(points), -1, 3) @ tangents[..., None]).reshape(
+            fibres.shape[:3]
+        )
         fits = (
             np.exp((cosines**2 - 1) / np.float32(2 * _WIDTH**2)) * (cosines != 0) * near[..., None]
         )
         along = unit(np.einsum("nvk,nvki->ni", fits * np.sign(cosines), fibres))
-        weights, total = fits.max(axis=2), near.sum(axis=1)
+        weights, total = reduce(np.maximum, np.moveaxis(fits, 2, 0)), near.sum(axis=1)
         share = weights.sum(axis=1) / total
         shift = np.einsum("nv,nvi->ni", weights - share[:, None] * near, offsets)
         shift = shift / (weights.sum(axis=1) + 0.1 * total)[:, None] @ self._affine[:3, :3].T

@@ -137,9 +137,12 @@ class _Probe:
         volumes = np.unique(np.linspace(0, data.shape[3] - 1, _PROBED_VOLUMES).astype(int))
         sigma = np.where(found.sigma > 0, found.sigma, np.inf)[..., None]
         self.values, self.signal = (
-            np.nan_to_num(array[..., volumes], posinf=0, neginf=0) / sigma
-            for array in (data, found.signal)
+            data[..., volumes].astype(np.float32, copy=False),
+            found.signal[..., volumes],
         )
+        for array in (self.values, self.signal):  # in place, as memory is at its peak here
+            array[~np.isfinite(array)] = 0
+            array /= sigma
         self.mask = mask
 
     def interpolation(self, signed: bool) -> str | None:
@@ -148,13 +151,15 @@ class _Probe:
             expected = ndtr(-self.signal[self.values != 0]).sum()
             if expected > 50 and np.sum(self.values < 0) < 0.4 * expected:
                 return "some values are negative, but too few for real-valued data"
-        residuals = np.clip(self.values - self.signal, -3, 3) * self.mask[..., None]
-        power = np.sum(residuals**2, dtype=float)
-        correlations = []
-        for axis in np.flatnonzero(np.array(self.mask.shape) > 2):
-            lined = np.moveaxis(residuals, axis, 0)
-            # Negative where the PCA took the smooth part of the noise for signal.
-            correlations.append(abs(np.sum(lined[1:] * lined[:-1], dtype=float)) / power)
+        axes, power = np.flatnonzero(np.array(self.mask.shape) > 2), 0.0
+        products = np.zeros(len(axes))
+        for v in range(self.values.shape[3]):
+            residuals = np.clip(self.values[..., v] - self.signal[..., v], -3, 3) * self.mask
+            lined = [np.moveaxis(residuals, axis, 0) for axis in axes]
+            power += np.sum(residuals**2, dtype=float)
+            products += [np.sum(own[1:] * own[:-1], dtype=float) for own in lined]
+        # Negative where the PCA took the smooth part of the noise for signal.
+        correlations = np.abs(products / power).tolist()
         every_way = len(correlations) == 3 and min(correlations) > _CORRELATED_EVERY_WAY
         if every_way or max(correlations) > _CORRELATED:
             return f"the noise of neighbours correlates by {max(correlations):.2f}"

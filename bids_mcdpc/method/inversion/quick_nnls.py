@@ -264,8 +264,8 @@ def solve_inherited(inherited: Inheritance, target: np.ndarray, least: float, mo
     ``pruned`` then gets the ``most`` members that the fit would miss most. The next target starts
     from all of them, as it would only take most of the others back.
     """
-    active, size, columns = inherited.active, inherited.size[0], inherited.columns
-    fill_products(inherited.products, columns, inherited.places, size, target, len(target), True)
+    active, size, n = inherited.active, inherited.size[0], inherited.columns.shape[1]
+    fill_products(inherited.products, inherited.columns, inherited.places, size, target, n, True)
     for m in range(active.size[0]):
         active.cross[m] = inherited.products[active.members[m]]
     retarget(active)

@@ -39,13 +39,7 @@ def repeat(kernel: int, problem: Any, design: np.ndarray) -> float:
         elif kernel == 1:
             chosen = problem.live[k:]
             fill_products(
-                problem.gradients,
-                problem.columns,
-                chosen,
-                CANDIDATES,
-                problem.residual,
-                ROWS,
-                False,
+                problem.gradients, problem.columns, chosen, CANDIDATES, problem.residual, ROWS
             )
         else:
             total += update_residual(problem, ROWS)

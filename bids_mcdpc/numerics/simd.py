@@ -88,10 +88,10 @@ def store(_context: Any, array: Any, place: Any, line: Any) -> Any:
 
 
 @intrinsic
-def zeros(_context: Any, like: Any) -> Any:
-    """A line of zeros of an array's type, or of that of lines."""
-    line = like if isinstance(like, _Line) else _Line(like.dtype)
-    return line(like), lambda *_: line.vector(None)
+def zeros(_context: Any, array: Any) -> Any:
+    """A line of zeros of the array's type."""
+    line = _Line(array.dtype)
+    return line(array), lambda *_: line.vector(None)
 
 
 @intrinsic
@@ -108,28 +108,19 @@ def lesser_and_greater(_context: Any, line: Any, other: Any) -> Any:
     return types.UniTuple(line, 2)(line, other), emit
 
 
-def _summing(line: _Line, kind: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+@intrinsic
+def total(_context: Any, line: Any) -> Any:
+    """The sum of a line's values, taken in float64."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         count = line.count
-        sums = builder.fpext(args[0], ir.VectorType(context.get_value_type(kind), count))
+        sums = builder.fpext(args[0], ir.VectorType(ir.DoubleType(), count))
         while count := count // 2:
             halves = (ir.VectorType(_INDEX, count)(list(range(s, s + count))) for s in (0, count))
             sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
         return builder.extract_element(sums, _INDEX(0))
 
-    return kind(line), emit
-
-
-@intrinsic
-def total(_context: Any, line: Any) -> Any:
-    """The sum of a line's values, in their own precision."""
-    return _summing(line, line.dtype)
-
-
-@intrinsic
-def precise_total(_context: Any, line: Any) -> Any:
-    """The same, taken in float64."""
-    return _summing(line, types.float64)
+    return types.float64(line), emit
 
 
 def _emit(name: str, context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -237,11 +228,11 @@ def dot32(a: np.ndarray, b: np.ndarray, n: int) -> np.float32:
 @leaf
 def fill_products(
     products: np.ndarray, rows: np.ndarray, chosen: np.ndarray, count: int, vector: np.ndarray,
-    n: int, precise: bool,
+    n: int,
 ) -> None:  # fmt: skip
     """Those of the first chosen rows with a vector. It may write three places too many.
 
-    If ``precise``, no float32 sum has over 16 terms, and positive products are right to about 2e-8.
+    No sum in float32 has more than 16 terms, so positive products are right to about 2e-8.
     """
     last = count - 1
     for m in range(0, count, 4):
@@ -254,12 +245,8 @@ def fill_products(
                 line = load(vector, i)
                 by_a, by_b = by_a + line * load(rows, (a, i)), by_b + line * load(rows, (b, i))
                 by_c, by_d = by_c + line * load(rows, (c, i)), by_d + line * load(rows, (d, i))
-            if precise:
-                of_a, of_b = of_a + precise_total(by_a), of_b + precise_total(by_b)
-                of_c, of_d = of_c + precise_total(by_c), of_d + precise_total(by_d)
-            else:
-                of_a, of_b = of_a + total(by_a), of_b + total(by_b)
-                of_c, of_d = of_c + total(by_c), of_d + total(by_d)
+            of_a, of_b = of_a + total(by_a), of_b + total(by_b)
+            of_c, of_d = of_c + total(by_c), of_d + total(by_d)
         products[m], products[m + 1], products[m + 2], products[m + 3] = of_a, of_b, of_c, of_d
 
 

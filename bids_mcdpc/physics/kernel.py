@@ -16,10 +16,8 @@ from bids_mcdpc.numerics.simd import (
     aligned_zeros,
     exp2,
     load,
-    load_two,
     padded,
     store,
-    total,
     zeros,
 )
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -53,8 +51,6 @@ _KNEE, _PER_OCTAVE = 8.0, 3
 _RATES = _KNEE * (2 ** (np.arange(34) / _PER_OCTAVE) - 1)
 _FACTORS = -LOG2_E * np.array([1, 1, 1, 2, 2, 2])
 
-ROW_BLOCK = 2 * LINE32
-"""Rows are padded to a multiple of this."""
 _F = np.float32
 
 
@@ -121,27 +117,27 @@ def fill_column(column: np.ndarray, design: np.ndarray, n: int, component: np.nd
     zz, xy = _F(radial + excess * z * z), _F(excess * x * y)
     xz, yz = _F(excess * x * z), _F(excess * y * z)
     r2, r1 = _F(component[R2]), _F(component[R1])
-    for i in range(0, n, ROW_BLOCK):  # one loop would run out of registers
-        line = xx * load_two(design, (BXX, i)) + yy * load_two(design, (BYY, i))
-        line = line + zz * load_two(design, (BZZ, i)) + xy * load_two(design, (BXY, i))
-        line = line + xz * load_two(design, (BXZ, i)) + yz * load_two(design, (BYZ, i))
-        store(column, i, line + r2 * load_two(design, (TE, i)))
+    # One loop would run out of registers, and its chain be too long for a core to overlap.
+    for i in range(n):
+        diagonal = design[BXX, i] * xx + design[BYY, i] * yy + design[BZZ, i] * zz
+        column[i] = diagonal + design[BXY, i] * xy
+    for i in range(n):
+        column[i] = column[i] + design[BXZ, i] * xz + design[BYZ, i] * yz + design[TE, i] * r2
     if len(component) > N_FIELDS:
         _add_rises(column, design, n, component)
-    squares = zeros(load_two(column, 0))
-    for i in range(0, n, ROW_BLOCK):
-        line = load_two(design, (SCALE, i)) * exp2(load_two(column, i))
-        store(column, i, line)
-        squares += line * line
-    square = total(squares)
+    square = _F(0)
+    for i in range(n):
+        column[i] = design[SCALE, i] * exp2(column[i])
+        square += column[i] * column[i]
     if r1 > 0 and design[REFOCUSED, 0] != 0:
         square = _F(0)
         for i in range(n):
             rest = exp2(design[TR, i] * r1)
-            inverted = design[INVERTED, i] * exp2(design[TI, i] * r1)
-            steady = _F(1) + inverted + design[RESTED, i] * rest
-            steady += design[REFOCUSED, i] * exp2(design[SINCE_ECHO, i] * r1)
-            column[i] *= steady / (_F(1) + design[KEPT, i] * rest)
+            total = (
+                _F(1) + design[INVERTED, i] * exp2(design[TI, i] * r1) + design[RESTED, i] * rest
+            )
+            total += design[REFOCUSED, i] * exp2(design[SINCE_ECHO, i] * r1)
+            column[i] *= total / (_F(1) + design[KEPT, i] * rest)
             square += column[i] * column[i]
     elif r1 > 0:  # ideal pulses need fewer terms
         square = _F(0)
@@ -218,6 +214,8 @@ def predictions(solutions: np.ndarray, design: np.ndarray, scale: float) -> np.n
 # Least squares over the volumes has the same solution as over those rows' weighted means. The
 # protocol's signal is then computed once for each row.
 
+ROW_BLOCK = 32
+"""Rows are padded to a multiple of this."""
 _DECIMALS = 6  # of a design's terms; a turned sphere differs from itself by rounding
 
 

@@ -166,7 +166,7 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
     for place in range(count):
         shortlist[place] = problem.live[first + place]
     while True:
-        fill_products(gradients, problem.columns, shortlist, count, problem.residual, n, False)
+        fill_products(gradients, problem.columns, shortlist, count, problem.residual, n)
         kept, best, least = 0, -1, TOLERANCE * norm
         steepest = least
         for place in range(count):
@@ -179,7 +179,7 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
         slot, count, k = shortlist[best], kept - 1, active.size[0]
         shortlist[best], active.members[k] = shortlist[count], slot
         fill_products(
-            active.cross, problem.columns, active.members, k + 1, problem.columns[slot], n, True
+            active.cross, problem.columns, active.members, k + 1, problem.columns[slot], n
         )
         admit(active, slot, steepest / problem.inverse_norms[slot])
         settle(active, -1)
@@ -190,9 +190,7 @@ def solve(problem: Problem, first: int, last: int, design: np.ndarray, norm: flo
 def refit_target(problem: Problem, n: int) -> float:
     """Refit the members after the target has changed."""
     active = problem.active
-    fill_products(
-        active.cross, problem.columns, active.members, active.size[0], problem.target, n, True
-    )
+    fill_products(active.cross, problem.columns, active.members, active.size[0], problem.target, n)
     retarget(active)
     settle(active, -1)
     return update_residual(problem, n)
@@ -251,7 +249,7 @@ def close(inherited: Inheritance) -> None:
     """Call this once all components are in."""
     columns, gram, inherited.active.size[0] = inherited.columns, inherited.gram, 0
     for i in range(inherited.size[0]):
-        fill_products(gram[i], columns, inherited.places, i + 1, columns[i], columns.shape[1], True)
+        fill_products(gram[i], columns, inherited.places, i + 1, columns[i], columns.shape[1])
         inherited.inverse_norms[i] = 1 / np.sqrt(gram[i, i] + 1e-20)
         for j in range(i):
             gram[j, i] = gram[i, j]
@@ -265,7 +263,7 @@ def solve_inherited(inherited: Inheritance, target: np.ndarray, least: float, mo
     from all of them, as it would only take most of the others back.
     """
     active, size, n = inherited.active, inherited.size[0], inherited.columns.shape[1]
-    fill_products(inherited.products, inherited.columns, inherited.places, size, target, n, True)
+    fill_products(inherited.products, inherited.columns, inherited.places, size, target, n)
     for m in range(active.size[0]):
         active.cross[m] = inherited.products[active.members[m]]
     retarget(active)

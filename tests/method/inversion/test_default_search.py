@@ -155,7 +155,7 @@ def test_sweeps_leave_no_steep_column_and_keep_the_inverse_of_the_gram_matrix(ap
 def test_products_summed_in_float32_are_right_to_far_less_than_the_ridge(count, n):
     rows, products = np.random.default_rng(6).random((9, n), np.float32), np.zeros(12)
     chosen = np.arange(9)[::-1].copy()
-    fill_products(products, rows, chosen, count, rows[0], n, True)
+    fill_products(products, rows, chosen, count, rows[0], n)
     exact = rows[chosen[:count]].astype(float) @ rows[0]
     np.testing.assert_allclose(products[:count], exact, rtol=RIDGE / 3)
 

@@ -1,6 +1,6 @@
 """CPU time per voxel on one core, against the baseline's inversion in the same run.
 
-    python -m benchmarks.speed
+    python -m benchmarks.speed [--tables baseline tissues]
     NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES= python -m benchmarks.speed    # AVX2 alone
 
 Both kinds of voxel have 686 volumes and 96 solutions. "Whole job" is the command, from reading to
@@ -24,7 +24,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import plain_inversion
-from benchmarks.tables import print_header, print_row
+from benchmarks.moments import grey_matter
+from benchmarks.tables import print_chosen, print_header, print_row
 from benchmarks.whole_brain import children_cpu
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.io.importing import write_description, write_raw_scan
@@ -34,9 +35,10 @@ from bids_mcdpc.method.inversion.invert import invert
 from bids_mcdpc.method.odf import odf_maps
 from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.pipeline.kernels import compile_kernels
+from bids_mcdpc.simulate.phantoms import CASES as VOXELS
 from bids_mcdpc.simulate.phantoms import Phantom, crossings
 from bids_mcdpc.simulate.protocols import protocol
-from bids_mcdpc.simulate.tissue import white_matter
+from bids_mcdpc.simulate.tissue import noisy_voxels, white_matter
 
 
 def realistic(shape: tuple[int, int, int]) -> Phantom:
@@ -49,12 +51,18 @@ CASES = {
     "Realistic crossings, SNR 300": (realistic, 300, "default"),
     "Paper's crossing, `published`": (crossings, 90, "published"),
 }
+TISSUES = {
+    "Two bundles": lambda rng: white_matter(rng, 2),
+    "One bundle": lambda rng: white_matter(rng, 1),
+    "Grey matter": grey_matter,
+    "Fluid": VOXELS["water"],
+}
 STAGES = ("Inversion", "Descriptors", "ODF and peaks", "Fibres")
 TURN_SECONDS = 2
 
 
-def stage_seconds(signals: np.ndarray, settings: Settings) -> list[float]:
-    acquisition, seconds, voxels = protocol(), [], Voxels(signals, np.arange(len(signals)))
+def stage_seconds(signals: np.ndarray, settings: Settings, name: str = "paper") -> list[float]:
+    acquisition, seconds, voxels = protocol(name), [], Voxels(signals, np.arange(len(signals)))
 
     def timed(stage: Callable[..., Any], *inputs: Any) -> Any:
         start = time.process_time()
@@ -64,6 +72,7 @@ def stage_seconds(signals: np.ndarray, settings: Settings) -> list[float]:
 
     compile_kernels(settings)
     solutions = timed(invert, voxels, acquisition)
+    voxel_maps(solutions[:1], voxels[:1], acquisition, settings)  # builds its estimator
     timed(voxel_maps, solutions, voxels, acquisition)
     timed(fibre_maps, solutions, timed(odf_maps, solutions), voxels, acquisition)
     return seconds
@@ -99,21 +108,29 @@ def whole_job_seconds(data: np.ndarray, method: str) -> tuple[float, float]:
     return used / int(np.prod(data.shape[:3])), baseline
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--voxels", type=int, default=3000, help="for the default's whole job")
-    voxels = parser.parse_args().voxels
+def baseline(parsed: argparse.Namespace) -> None:
     print_header("ms a voxel", *STAGES, "Whole job", "Baseline", "Ratio")
-    with threadpool_limits(1):
-        for title, (phantom, snr, method) in CASES.items():
-            count = voxels if method == "default" else voxels // 30
-            data = phantom((10, 10, max(count // 100, 1))).image(protocol(), snr)
-            some = data.reshape(-1, data.shape[-1])[: max(count // 10, 8)]
-            stages = stage_seconds(some, Settings(method=method))
-            job, baseline = whole_job_seconds(data, method)
-            cells = [f"{1000 * seconds:.1f}" for seconds in (*stages, job)]
-            print_row([title, *cells, f"{1000 * baseline:,.0f}", f"{baseline / job:,.0f}"])
+    for title, (phantom, snr, method) in CASES.items():
+        count = parsed.voxels if method == "default" else parsed.voxels // 30
+        data = phantom((10, 10, max(count // 100, 1))).image(protocol(), snr)
+        some = data.reshape(-1, data.shape[-1])[: max(count // 10, 8)]
+        stages = stage_seconds(some, Settings(method=method))
+        job, plain = whole_job_seconds(data, method)
+        cells = [f"{1000 * seconds:.1f}" for seconds in (*stages, job)]
+        print_row([title, *cells, f"{1000 * plain:,.0f}", f"{plain / job:,.0f}"])
+
+
+def tissues(parsed: argparse.Namespace) -> None:
+    """What each kind of voxel costs, with 224 volumes at SNR 100."""
+    print_header("ms a voxel", *STAGES, "Together")
+    for title, tissue in TISSUES.items():
+        signals = noisy_voxels(tissue, protocol("designed"), 100, parsed.voxels // 10)[0].signals
+        stages = stage_seconds(signals, Settings(), "designed")
+        print_row([title, *(f"{1000 * seconds:.1f}" for seconds in (*stages, sum(stages)))])
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--voxels", type=int, default=3000, help="for the default's whole job")
+    with threadpool_limits(1):
+        print_chosen(parser, baseline, tissues)

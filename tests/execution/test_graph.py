@@ -8,8 +8,8 @@ import pytest
 from tests.command import SHAPE
 
 CORRECTIONS = {"denoise", "gibbs", "motion", "fields", "drift", "resample"}
-ALWAYS = {"inspect", "select", "invert", "odf", "fibres", "review", "write_data", "write_maps"}
-ALWAYS |= {"register"}
+ALWAYS = {"inspect", "select", "invert", "odf", "fibres", "review", "register"}
+ALWAYS |= {"write_data", "write_maps"}
 
 
 def drawn(study):
@@ -38,3 +38,5 @@ def test_the_graph_follows_the_options(study):
     study.add()
     assert study.run("--write-graph", "--dry-run", "--method", "published", "--save-solutions") == 0
     assert drawn(study)[0] == sorted(ALWAYS | {"join", "write_solutions"})
+    assert study.run("--write-graph", "--dry-run", "--atlas", "none") == 0
+    assert "register" not in drawn(study)[0]

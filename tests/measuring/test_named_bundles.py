@@ -149,3 +149,13 @@ def test_a_faulty_atlas_is_refused_before_the_fit(study, fault, capsys):
         (folder / fault).unlink()
     assert study.run("--atlas", folder) != 0 and not study.maps()
     assert fault in capsys.readouterr().err
+
+
+def test_a_registration_that_fails_costs_no_maps(study, monkeypatch):
+    def broken(folder):
+        raise RuntimeError("no template")
+
+    monkeypatch.setattr("bids_mcdpc.pipeline.template.read_template", broken)
+    study.add()
+    assert study.run() == 0 and study.record().complete
+    assert found(study.record().findings, "no-named-bundles", "no template").level == "warning"

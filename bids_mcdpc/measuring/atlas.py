@@ -31,7 +31,7 @@ from bids_mcdpc.io.images import iter_volumes
 from bids_mcdpc.io.text import write_tsv
 from bids_mcdpc.io.tractograms import tck_bytes
 from bids_mcdpc.numerics.parallel import in_order
-from bids_mcdpc.pipeline.template import Registered, register_atlas
+from bids_mcdpc.pipeline.template import LaidAtlas, register_atlas
 from bids_mcdpc.tracts import atlas as placing
 from bids_mcdpc.tracts.atlas import Agreement, Atlas, Guide
 from bids_mcdpc.tracts.registration import Anatomy, Warp
@@ -79,7 +79,7 @@ def add_atlas(scan: SavedFit, request: AtlasRequest) -> tuple[Path | None, list[
 
 def measure_atlas(
     scan: SavedFit, request: AtlasRequest, folder: Path,
-    volumes: Iterable[np.ndarray] | None = None, registered: Registered | str | None = None,
+    volumes: Iterable[np.ndarray] | None = None, registered: LaidAtlas | str | None = None,
 ) -> tuple[bool, list[Finding]]:  # fmt: skip
     """Writes into ``folder``, under the scan's prefix. Returns whether there are named bundles.
 

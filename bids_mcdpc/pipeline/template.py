@@ -20,7 +20,7 @@ _SIZES = (0.3, 2.5)  # likewise; an adult has 0.55 to 0.85 of ICBM's, and a newb
 _HOPELESS = 40.0  # degrees after the affine transform alone, which no warp mends
 
 
-class Registered(NamedTuple):
+class LaidAtlas(NamedTuple):
     atlas: Atlas
     warp: Warp
     anatomy: Anatomy
@@ -30,7 +30,7 @@ class Registered(NamedTuple):
 def register_atlas(
     source: Path, volumes: Iterable[np.ndarray], acquisition: Acquisition, fitted: np.ndarray,
     affine: np.ndarray, scratch: Path,
-) -> Registered | str:  # fmt: skip
+) -> LaidAtlas | str:  # fmt: skip
     """The atlas in a folder; or the reason why the scan's size rules that out."""
     template = read_template(source)
     whole = volume_of(template.values > 0, template.affine)
@@ -43,7 +43,7 @@ def register_atlas(
     warp = Warp(fit_affine(anatomy.anisotropy, anatomy.brain, template))
     if agreement(atlas, warp, anatomy).angle < _HOPELESS:
         warp = fit_warp(anatomy.anisotropy, template, warp.affine)
-    return Registered(atlas, warp, anatomy, agreement(atlas, warp, anatomy))
+    return LaidAtlas(atlas, warp, anatomy, agreement(atlas, warp, anatomy))
 
 
 def _wrong_size(what: str, volume: float, whole: float) -> str:
@@ -54,7 +54,7 @@ def _wrong_size(what: str, volume: float, whole: float) -> str:
     )
 
 
-def register(job: Job, folder: Path, _: Any) -> Registered | str | None:
+def register(job: Job, folder: Path, _: Any) -> LaidAtlas | str | None:
     """The stage. A failure must not cost the maps, so it is left to recur once they are made."""
     dwi, image = job.dwi, job.out / f"{job.record.prefix}_{outputs.PREPROCESSED}.nii.gz"
     with suppress(Exception):

@@ -218,6 +218,6 @@ def test_a_moved_work_folder_still_serves(study, raw, stages):
     undisturbed, options = raw
     undisturbed.work.rename(study.work)
     assert study.run(*options, bids=undisturbed.bids, preprocessed=False) == 0
-    assert stages.take() == ["write_data", "write_maps"]
+    assert stages.take() == ["register", "write_data", "write_maps"]
     assert study.maps() == undisturbed.maps()
     assert study.record().findings == undisturbed.record().findings

@@ -43,7 +43,7 @@ def fit(
     """Find the fibres in each voxel of data that are corrected already.
 
     It makes every check of the command that arrays allow, and issues what it finds as warnings of
-    the class ``Finding``. The first call on a machine compiles, which takes about a minute.
+    the class ``Finding``. The first call on a machine compiles, which takes a minute or two.
 
     Parameters
     ----------

@@ -26,6 +26,7 @@ from bids_mcdpc.method.moment_prior import (
     draw_voxels,
 )
 from bids_mcdpc.method.tissue.signal import SNR, shortest_echo
+from bids_mcdpc.method.voxels import grouped
 from bids_mcdpc.numerics.probability import QUARTILE
 from bids_mcdpc.physics.acquisition import B_ZERO
 from bids_mcdpc.physics.components import (
@@ -513,9 +514,8 @@ class Estimator:
         harmonics = self.shells.harmonics(components, residuals, gains)
         mean, sd = np.zeros((2, len(noise), len(NAMES)))
         patterns = [own.tobytes() for own in rounded(gains)]
-        for pattern in set(patterns):
-            rows = [v for v, own in enumerate(patterns) if own == pattern]
-            bases, mixture = self._remaining(pattern)
+        for rows in grouped(patterns):
+            bases, mixture = self._remaining(patterns[rows[0]])
             powder = (harmonics[rows, None, :, 0] @ bases[0])[:, 0]
             second = _along_main_axis(bases[1].T @ harmonics[rows, :, 1:], noise[rows])
             scale = np.linalg.norm(powder, axis=1) + 1e-30

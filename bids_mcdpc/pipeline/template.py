@@ -41,9 +41,10 @@ def register_atlas(
         return _wrong_size("what was scanned fills", size, whole)
     atlas = read_atlas(source, scratch)
     warp = Warp(fit_affine(anatomy.anisotropy, anatomy.brain, template))
-    if agreement(atlas, warp, anatomy).angle < _HOPELESS:
+    if (found := agreement(atlas, warp, anatomy)).angle < _HOPELESS:
         warp = fit_warp(anatomy.anisotropy, template, warp.affine)
-    return LaidAtlas(atlas, warp, anatomy, agreement(atlas, warp, anatomy))
+        found = agreement(atlas, warp, anatomy)
+    return LaidAtlas(atlas, warp, anatomy, found)
 
 
 def _wrong_size(what: str, volume: float, whole: float) -> str:

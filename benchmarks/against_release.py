@@ -41,7 +41,7 @@ class Runner:
         self.process = psutil.Popen(
             [sys.executable, "-m", "bids_mcdpc", *map(str, words)],
             cwd=self.folder.name,
-            env=os.environ | {"PYTHONPATH": str(source.resolve())},
+            env=os.environ | {"PYTHONPATH": str(source.resolve()), "PYTHONDONTWRITEBYTECODE": ""},
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )

@@ -158,14 +158,13 @@ def work_folder(job: Job, options: Options) -> Path:
     return options.work_dir / "mcdpc_wf" / job.record.prefix
 
 
-def targets_of(job: Job, save_solutions: bool) -> list[str]:
-    wanted = ["write_data", "register", "write_maps", *["write_solutions"] * save_solutions]
-    return [name for name in wanted if STAGES[name].applies(job)]
+def _targets(save_solutions: bool) -> list[str]:
+    return ["write_data", "register", "write_maps", *["write_solutions"] * save_solutions]
 
 
 def show_graph(job: Job, options: Options) -> None:
     if options.write_graph:
-        path = write_graph(job, targets_of(job, options.save_solutions), work_folder(job, options))
+        path = write_graph(job, _targets(options.save_solutions), work_folder(job, options))
         LOG.info("%s: the graph is %s", job.record.prefix, path)
 
 
@@ -190,7 +189,7 @@ def run_scan(job: Job, options: Options) -> Record:
         job = run(job, ["select"], *how)
         job = job.noting(inversion_key=name_product(job, STAGES["invert"]))
         keep = _standing_solutions(job, options)
-        record = run(job, targets_of(job, options.save_solutions and not keep), *how).record
+        record = run(job, _targets(options.save_solutions and not keep), *how).record
         _log_counts(record)
         stack.enter_context(doing(f"{prefix}: writing the outputs"))
         add_twins(job.out, record)

@@ -1,6 +1,6 @@
 """Writes a scan's images and tables with their sidecars, after BEP016."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, chain, islice
 from math import prod
 from pathlib import Path
@@ -20,7 +20,7 @@ from bids_mcdpc.io.atomic import remove, write_json, write_text
 from bids_mcdpc.io.bids.encoding import gradient_files, sidecar_text
 from bids_mcdpc.io.bids.scan import SCANNER_Z
 from bids_mcdpc.io.bids.sidecars import IMPUTED, MAIN_FIELD, SPACE
-from bids_mcdpc.io.images import VolumeFile, read_header, read_volumes, write_nifti
+from bids_mcdpc.io.images import VolumeFile, write_nifti
 from bids_mcdpc.io.text import column, number, read_tsv
 from bids_mcdpc.method.dwi import Dwi, SeriesNames
 from bids_mcdpc.method.pooling.rounds import POOLED_DESCS
@@ -28,7 +28,7 @@ from bids_mcdpc.method.voxels import Maps
 from bids_mcdpc.numerics.parallel import in_order
 from bids_mcdpc.preproc.corrected_scan import COLUMNS
 
-_ANGLE = MapKey("mcdpc", "b0angle")
+_ANGLE, _COUNT, _DIRECTION = (MapKey("mcdpc", name) for name in ("b0angle", "count", "direction"))
 _BLOCK = 4096  # voxels that are turned from rows to columns at a time
 
 POOLED_VERSION = 2
@@ -39,7 +39,7 @@ BIASED_VERSION = 1
 def write_maps(
     folder: Path, dwi: Dwi, chunks: Iterable[Maps], record: Record, threads: int = 1
 ) -> None:
-    """Write the maps of each chunk in turn as images, each with its sidecar.
+    """Write the maps of each chunk in turn as images with sidecars, and as MRtrix's fixels.
 
     Chunks hold rows of voxels and images need columns. They are turned in a scratch file, so that
     the memory in use is that of one volume for each thread.
@@ -52,22 +52,29 @@ def write_maps(
     for chunk in dwi.chunks[:: (step := max(1, _BLOCK // dwi.chunk_size))]:
         scratch.write_voxels(dwi.rows(chunk).start, np.concatenate(list(islice(tables, step))))
 
-    def write(place: tuple[MapKey, int]) -> None:
-        key, first = place
-        row, stem, shape = outputs.ROWS[key], outputs.map_stem(record.prefix, key), layout[key]
-        volumes = (_placed(scratch.read(first + v), dwi, row.fill) for v in range(prod(shape)))
+    def columns(key: MapKey) -> Iterator[np.ndarray]:
+        for index in range(starts[key], starts[key] + prod(layout[key])):
+            yield np.where(np.isfinite(own := scratch.read(index)), own, outputs.ROWS[key].fill)
+
+    def write(key: MapKey) -> None:
+        row, stem = outputs.ROWS[key], outputs.map_stem(record.prefix, key)
+        volumes = (_placed(own, dwi, row.fill) for own in columns(key))
         kind = np.uint8 if row.integer else np.float32
-        write_nifti(folder / f"{stem}.nii.gz", volumes, dwi.shape + shape, dwi.world, kind)
+        write_nifti(folder / f"{stem}.nii.gz", volumes, dwi.shape + layout[key], dwi.world, kind)
         write_json(folder / f"{stem}.json", sidecar(key, record))
 
-    list(in_order(write, zip(layout, firsts, strict=True), threads))
+    starts = dict(zip(layout, firsts, strict=True))
+    list(in_order(write, layout, threads))
+    if _COUNT in layout:
+        fixels = folder / f"{record.prefix}_{outputs.FIXELS}"
+        _write_fixels(fixels, dwi, layout, lambda key: np.column_stack([*columns(key)]))
     remove(scratch.path)
 
 
 def _table(maps: Maps, keys: Iterable[MapKey], main_field: list[float] | None) -> np.ndarray:
     """Maps side by side, as float32 (voxels, volumes of all maps)."""
     if _ANGLE in maps and main_field and tuple(main_field) != SCANNER_Z:
-        maps = maps | {_ANGLE: _angles(maps[MapKey("mcdpc", "direction")], np.array(main_field))}
+        maps = maps | {_ANGLE: _angles(maps[_DIRECTION], np.array(main_field))}
     return np.column_stack([maps[key] for key in keys]).astype(np.float32)
 
 
@@ -79,7 +86,7 @@ def _angles(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
 
 def _placed(column: np.ndarray, dwi: Dwi, fill: float) -> np.ndarray:
     flat = np.full(int(np.prod(dwi.shape)), fill, np.float32)
-    flat[dwi.indices] = np.where(np.isfinite(column), column, fill)
+    flat[dwi.indices] = column
     return flat.reshape(dwi.shape, order="F")
 
 
@@ -183,28 +190,26 @@ def write_pooled(path: Path, dwi: Dwi, maps: Maps) -> None:
 # --- MRtrix's fixel folder, made from a scan's per-fibre maps.
 
 
-def write_fixels(folder: Path, prefix: str) -> None:
-    """Add ``<prefix>_fixels`` to a folder of maps. Without any fibre it holds only the index."""
-
-    def path(key: MapKey) -> Path:
-        return folder / f"{outputs.map_stem(prefix, key)}.nii.gz"
-
-    fixels, counted = folder / f"{prefix}_{outputs.FIXELS}", path(MapKey("mcdpc", "count"))
-    fixels.mkdir(exist_ok=True)
-    count = read_volumes(counted, np.uint32)[..., 0]
-    directions = read_volumes(path(MapKey("mcdpc", "direction"))).reshape(*count.shape, -1, 3)
-    present = np.arange(directions.shape[3]) < count[..., None]
-    write_fixel_index(fixels, count, directions[present], read_header(counted).affine)
+def _write_fixels(
+    folder: Path, dwi: Dwi, keys: Collection[MapKey], read: Callable[[MapKey], np.ndarray]
+) -> None:
+    """``read`` gives a map as (voxels, volumes). Without any fibre there is only the index."""
+    folder.mkdir(exist_ok=True)
+    count, order = read(_COUNT).astype(int), np.lexsort(dwi.positions()[::-1])
+    directions = read(_DIRECTION).reshape(len(count), -1, 3)
+    places, fibres = np.nonzero(np.arange(directions.shape[1]) < count[order])
+    present, on_grid = (order[places], fibres), _placed(count[:, 0], dwi, 0).astype(int)
+    write_fixel_index(folder, on_grid, directions[present], dwi.world.astype("f4").astype(float))
     if not count.any():
         return
     described = {}
     for key, row in outputs.ROWS.items():
-        if row.layout is outputs.PER_FIBRE and path(key).is_file():
+        if row.layout is outputs.PER_FIBRE and key in keys:
             name = key.param + (f"_{key.desc}" if key.desc not in (None, "median") else "") + ".nii"
             name = name if key == outputs.fibre_key(key.param, key.desc) else f"{key.model}_{name}"
-            write_fixel_list(fixels / name, read_volumes(path(key))[present])
+            write_fixel_list(folder / name, read(key)[present])
             described[name] = column(outputs.description(key), outputs.units(key))
-    write_json(fixels / "contents.json", described)
+    write_json(folder / "contents.json", described)
 
 
 def write_fixel_index(

@@ -51,14 +51,17 @@ def run_workflow(
         "remove_unnecessary_outputs": False,
         "write_provenance": False,
     }
-    if options.plugin and not all(n.run_without_submitting for n in workflow._get_all_nodes()):
-        run_on_cluster(workflow, options, on_status)
-        return
-    if options.local_plugin:
-        run_with_stock_plugin(workflow, options, on_status)
-        return
     limits = {"n_procs": options.nprocs, "memory_gb": options.mem_gb - PROCESS_GB}
-    workflow.run(plugin=ForkPlugin({**limits, "status_callback": on_status}))
+    gc.freeze()  # or a child's collector would copy every page, and Nipype's go through them all
+    try:
+        if options.plugin and not all(n.run_without_submitting for n in workflow._get_all_nodes()):
+            run_on_cluster(workflow, options, on_status)
+        elif options.local_plugin:
+            run_with_stock_plugin(workflow, options, on_status)
+        else:
+            workflow.run(plugin=ForkPlugin({**limits, "status_callback": on_status}))
+    finally:
+        gc.unfreeze()
 
 
 # --- A Nipype plugin that runs each node in a process of its own, on this machine.
@@ -87,7 +90,6 @@ class ForkPlugin(PluginBase):
         self._running: dict[Any, _Running] = {}
         self._kills: Counter[Node] = Counter()
         failures: list[str] = []
-        gc.freeze()  # or each child's collector would copy every page that holds an object
         try:
             while self._running or (self._waiting and not failures):
                 ready = [node for node, count in self._waiting.items() if not (count or failures)]
@@ -99,7 +101,6 @@ class ForkPlugin(PluginBase):
                 for pipe in wait(list(self._running)):
                     failures += self._collect(pipe, graph)
         finally:
-            gc.unfreeze()
             for job in self._running.values():
                 job.process.kill()
                 job.process.join()

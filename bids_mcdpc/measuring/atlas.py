@@ -30,17 +30,15 @@ from bids_mcdpc.io.atomic import locked, remove
 from bids_mcdpc.io.images import iter_volumes
 from bids_mcdpc.io.text import write_tsv
 from bids_mcdpc.io.tractograms import tck_bytes
-from bids_mcdpc.numerics.parallel import in_order
+from bids_mcdpc.numerics.parallel import beside, spread
 from bids_mcdpc.pipeline.template import LaidAtlas, register_atlas
 from bids_mcdpc.tracts import atlas as placing
-from bids_mcdpc.tracts.atlas import Agreement, Atlas, Guide
-from bids_mcdpc.tracts.registration import Anatomy, Warp
+from bids_mcdpc.tracts.atlas import Agreement, Guide
 from bids_mcdpc.tracts.streamlines import Streamlines
 from bids_mcdpc.tracts.tractometry import (
     MAX_ANGLE,
     FibreField,
     Follower,
-    Membership,
     Tract,
     average,
     box_of,
@@ -98,18 +96,22 @@ def measure_atlas(
         )
     if isinstance(registered, str):
         return refusal(registered, NOTE if request.atlas == "auto" else WARNING)
-    atlas, warp, anatomy, found = registered
-    reason = _why_not(found)
-    _write_verdict(stem, atlas, warp, anatomy, found, reason)
+    atlas, reason = registered.atlas, _why_not(registered.agreement)
     if reason:
+        _write_verdict(stem, registered, reason)
         return refusal(reason)
-    field = fibre_field(scan)
-    write_transforms(stem, scan, atlas, warp)
-    fibres = placing.matching_fibres(atlas, warp, field, request.max_angle)
-    write_template_fixels(stem, scan, atlas, field.values, fibres)
-    bundles = _place_bundles(atlas, warp, anatomy, field, request)
-    (tables := Path(f"{stem}_{outputs.bundles_ending(atlas.name)}")).mkdir()
-    findings = write_named_bundles(scan, tables, bundles, field, request.max_angle)
+    field, tables = fibre_field(scan), Path(f"{stem}_{outputs.bundles_ending(atlas.name)}")
+    bundles = _measure_bundles(registered, field, request)
+
+    def write_registered() -> None:
+        _write_verdict(stem, registered, None)
+        write_transforms(stem, scan, atlas, registered.warp)
+        fibres = placing.matching_fibres(atlas, registered.warp, field, request.max_angle)
+        write_template_fixels(stem, scan, atlas, field.values, fibres)
+
+    with beside(write_registered, request.threads) as written:
+        findings = _write_bundles(scan, tables, bundles, len(field.b0sin4))
+        written()
     options = {"file": str(source), "nodes": request.nodes, "max_angle": request.max_angle}
     write_sources(scan, tables, outputs.BUNDLES, dict.fromkeys(bundles, options))
     return True, findings
@@ -130,11 +132,10 @@ def _why_not(found: Agreement) -> str | None:
     return None
 
 
-def _write_verdict(
-    stem: str, atlas: Atlas, warp: Warp, anatomy: Anatomy, found: Agreement, reason: str | None
-) -> None:
+def _write_verdict(stem: str, laid: LaidAtlas, reason: str | None) -> None:
     from bids_mcdpc.reports.atlas import registration_figure
 
+    atlas, warp, anatomy, found = laid
     verdict: dict[str, Any] = {"atlas": atlas.name, "space": atlas.space, "accepted": not reason}
     verdict |= {
         key: value if np.isfinite(value) else None for key, value in found._asdict().items()
@@ -144,47 +145,51 @@ def _write_verdict(
     picture.write_bytes(registration_figure(atlas, warp, anatomy).encoded())
 
 
-class Placed(NamedTuple):
-    """A bundle in the scan. ``angle`` is the check of its registration, and may be NaN."""
+class NamedBundle(NamedTuple):
+    """In the scan. ``angle`` is the check of its registration, and may be NaN."""
 
     lines: Streamlines
     nodes: np.ndarray
     angle: float
+    fibres: tuple[np.ndarray, np.ndarray]  # those that it follows, and for how many mm
+    values: Tract
 
 
-def _place_bundles(
-    atlas: Atlas, warp: Warp, anatomy: Anatomy, field: FibreField, request: AtlasRequest
-) -> dict[str, Placed]:
-    guide = Guide(field)
+def _measure_bundles(
+    laid: LaidAtlas, field: FibreField, request: AtlasRequest
+) -> dict[str, NamedBundle]:
+    (atlas, warp, anatomy, _), guide = laid, Guide(field)
 
-    def placed(name: str) -> Placed:
+    def measured(name: str) -> NamedBundle:
         lines = atlas.streamlines(name)
         angle = placing.bundle_angle(atlas, lines, warp, anatomy)
         warped = lines.moved(warp.to_scan(lines.points))
         if angle > placing.MOST_BUNDLE_ANGLE:
             warped = Streamlines(lines.points[:0], lines.offsets[:1])
         refined, nodes = guide.refined(warped), warp.to_scan(atlas.nodes(name, request.nodes))
-        return Placed(refined, placing.nodes_in_scan(nodes, warped, refined), angle)
+        nodes = placing.nodes_in_scan(nodes, warped, refined)
+        follower = Follower(field, nodes, request.max_angle, box_of(refined, field))
+        follower.follow(refined)
+        members = follower.membership()
+        values = average(members, refined.lengths(), field)
+        return NamedBundle(refined, nodes, angle, members.whole(), values)
 
-    return dict(zip(atlas.bundles, in_order(placed, atlas.bundles, request.threads), strict=True))
+    first, *others = atlas.bundles  # the first loads the code and the tables that all share
+    found = [measured(first), *spread(measured, others, request.threads)]
+    return dict(zip(atlas.bundles, found, strict=True))
 
 
-def write_named_bundles(
-    scan: SavedFit, folder: Path, bundles: dict[str, Placed], field: FibreField, max_angle: float
+def _write_bundles(
+    scan: SavedFit, folder: Path, bundles: dict[str, NamedBundle], n_fibres: int
 ) -> list[Finding]:
     """Their tables, streamlines and pictures."""
     from bids_mcdpc.reports.atlas import nodes_figure, profiles_figure
 
-    members: dict[str, Membership] = {}
-    for name, (lines, nodes, _) in bundles.items():
-        follower = Follower(field, nodes, max_angle, box_of(lines, field))
-        follower.follow(lines)
-        members[name] = follower.membership()
-        (folder / f"{name}.tck").write_bytes(tck_bytes(lines))
-    shared = placing.overlaps([own.whole() for own in members.values()], len(field.b0sin4))
+    folder.mkdir()
+    shared = placing.overlaps([own.fibres for own in bundles.values()], n_fibres)
     names, tracts = list(bundles), {}
-    for index, (name, (lines, _, angle)) in enumerate(bundles.items()):
-        whole, profile = average(members[name], lines.lengths(), field)
+    for index, (name, (lines, _, angle, _, (whole, profile))) in enumerate(bundles.items()):
+        (folder / f"{name}.tck").write_bytes(tck_bytes(lines))
         others = np.nan_to_num(shared[index]) * (np.arange(len(names)) != index)
         partner = names[int(others.argmax())] if others.any() else None
         more = {"angle": angle, "shared": shared[index, index], "partner": partner}

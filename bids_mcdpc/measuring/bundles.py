@@ -40,7 +40,6 @@ from bids_mcdpc.io.atomic import locked, replacing
 from bids_mcdpc.io.images import describe_grid
 from bids_mcdpc.io.labels import MOST_REGIONS, Labels, image_stem, read_labels
 from bids_mcdpc.io.tractograms import Tractogram, open_tractogram, tractogram_stem
-from bids_mcdpc.reports.charts import profile_chart
 from bids_mcdpc.tracts.registration import Image, sample
 from bids_mcdpc.tracts.streamlines import Streamlines, batches, centre_line, model_lines
 from bids_mcdpc.tracts.tractometry import (
@@ -173,6 +172,8 @@ def measure_bundles(
 
     Each file gets a connectome of each of the ``parcellations``.
     """
+    from bids_mcdpc.reports.charts import profile_chart  # Matplotlib is slow to load
+
     stored, spaces = read_bundles(scan).sources, Spaces(scan)
     field, ledger = fibre_field(scan), Ledger(scan, stored)
     tracts: dict[str, Tract] = {}

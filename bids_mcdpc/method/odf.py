@@ -5,6 +5,7 @@ is the median of that sum over the solutions.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,7 +55,8 @@ def odf_maps(solutions: Solutions, settings: Settings) -> Maps:
 
 def _block_maps(solutions: Solutions, settings: Settings) -> Maps:
     mesh, limits = make_mesh(settings.mesh_points), (settings.peak_threshold, settings.max_fibres)
-    odf = median_odf(solutions, mesh.axes, settings)
+    thin = thin_part(solutions, settings)
+    odf = median_odf(thin, mesh.axes)
     basis, fit = _harmonics(settings.mesh_points, settings.sh_order)
     # Voxel by voxel, so that rounding does not depend on which voxels share a block.
     sh = (odf[:, None] @ fit.T)[:, 0]
@@ -68,7 +70,7 @@ def _block_maps(solutions: Solutions, settings: Settings) -> Maps:
         "count": found.sum(axis=1),
         "shcount": (find_peaks((sh[:, None] @ basis.T)[:, 0], mesh, *limits) >= 0).sum(axis=1),
     }
-    maps |= odf_metrics(solutions, axes, settings)
+    maps |= odf_metrics(thin, axes)
     return {MapKey("odf", name): values.astype(np.float32) for name, values in maps.items()}
 
 
@@ -78,11 +80,17 @@ def _harmonics(points: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.linalg.pinv(basis)
 
 
-def _thin_weights(solutions: Solutions, settings: Settings) -> np.ndarray:
-    """The thin components' weights as fitted, over the voxel's median S0."""
+class ThinPart(NamedTuple):
+    solutions: Solutions
+    weights: np.ndarray  # of the thin components as fitted, over the voxel's median S0; else 0
+    kappa: float
+
+
+def thin_part(solutions: Solutions, settings: Settings) -> ThinPart:
     weights, s0 = _keep_thin(solutions.rows, bin_limits(settings))
     s0 = quantiles(s0, [0.5])[0].astype(np.float32)
-    return np.asarray(weights / np.where(s0 > 0, s0, 1)[:, None, None])
+    weights /= np.where(s0 > 0, s0, 1)[:, None, None]
+    return ThinPart(solutions, weights, float(settings.kappa))
 
 
 @kernel
@@ -98,14 +106,14 @@ def _keep_thin(components: np.ndarray, limits: BinLimits) -> tuple[np.ndarray, n
     return weights, s0
 
 
-def median_odf(solutions: Solutions, axes: np.ndarray, settings: Settings) -> np.ndarray:
+def median_odf(thin: ThinPart, axes: np.ndarray) -> np.ndarray:
     """The median over solutions of Σ w exp(κ (cos²β - 1)) at axes (m, 3), as (voxels, m).
 
     This is the paper's ODF over S0 exp(κ), so a sharp fibre peaks at its fraction of S0.
     """
-    nodes, weights = aligned_zeros((3, padded(len(axes)))), _thin_weights(solutions, settings)
+    (solutions, weights, _), nodes = thin, aligned_zeros((3, padded(len(axes))))
     nodes[:, : len(axes)], count = axes.T, weights.shape[1]
-    odf, kappa = np.zeros((len(solutions), nodes.shape[1]), _F), _F(settings.kappa * LOG2_E)
+    odf, kappa = np.zeros((len(solutions), nodes.shape[1]), _F), _F(thin.kappa * LOG2_E)
     # Where most solutions have no thin component, the median is 0.
     for v in np.flatnonzero(2 * weights.any(axis=2).sum(axis=1) >= count):
         _median(
@@ -196,15 +204,12 @@ def refine_peaks(values: np.ndarray, nodes: np.ndarray, mesh: Mesh) -> np.ndarra
     return axes / np.linalg.norm(axes, axis=-1, keepdims=True)
 
 
-def odf_metrics(
-    solutions: Solutions, axes: np.ndarray, settings: Settings
-) -> dict[str, np.ndarray]:
+def odf_metrics(thin: ThinPart, axes: np.ndarray) -> dict[str, np.ndarray]:
     """The median over solutions of each ODF-weighted mean at axes (voxels, m, 3)."""
-    components = solutions.rows
+    components = thin.solutions.rows
     sums = np.zeros((*axes.shape[:2], components.shape[1], N_SUMS))
-    axes, weights = np.ascontiguousarray(axes, float), _thin_weights(solutions, settings)
-    _sum_along(sums, components, weights, axes, float(settings.kappa))
-    means = mean_quantities(sums, solutions.dimensions)
+    _sum_along(sums, components, thin.weights, np.ascontiguousarray(axes, float), thin.kappa)
+    means = mean_quantities(sums, thin.solutions.dimensions)
     return dict(zip(means, quantiles(np.array(list(means.values())), [0.5])[0], strict=True))
 
 

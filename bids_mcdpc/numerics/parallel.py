@@ -74,7 +74,7 @@ def spread(
     function: Callable[[Item], Output],
     items: Sequence[Item],
     cores: int,
-    prepare: Callable[[], None],
+    prepare: Callable[[], None] = lambda: None,
 ) -> list[Output]:
     """Like ``map``. ``prepare`` runs before a fork, for what each process would else repeat."""
     with ExitStack() as stack:

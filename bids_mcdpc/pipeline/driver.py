@@ -29,8 +29,8 @@ def needs_of(stage: Stage, job: Job) -> list[Stage]:
 
 
 def stages_for(job: Job, targets: Collection[str]) -> list[Stage]:
-    """Those that it takes to make the targets, in their order."""
-    wanted = set(targets)
+    """Those that it takes to make the targets which apply to the job, in their order."""
+    wanted = {name for name in targets if STAGES[name].applies(job)}
     for stage in reversed(STAGES.values()):
         if stage.name in wanted:
             wanted |= {need.name for need in needs_of(stage, job)}

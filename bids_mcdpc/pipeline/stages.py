@@ -3,11 +3,14 @@
 The table gives the order of the work, the names in the work folder, and the nodes of the graph.
 """
 
+import pickle
 import shutil
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,19 +104,31 @@ def _fibres(job: Job, chunk: int) -> Maps:
     return with_open_ends(maps, solutions, job.settings)
 
 
-def _pool(job: Job, _: Path, findings: list[Finding]) -> PooledScan:
-    dwi, size = job.dwi, job.dwi.chunk_size
+def _fit_states(job: Job, rows: slice) -> Maps:
+    size = job.dwi.chunk_size
+    chunks, skipped = range(rows.start // size, -(-rows.stop // size)), rows.start % size
+    maps = joined([pooling_inputs(job.store.get("fibres", chunk)) for chunk in chunks])
+    return {key: own[skipped : skipped + rows.stop - rows.start] for key, own in maps.items()}
 
-    def read(rows: slice) -> Maps:
-        chunks, skipped = range(rows.start // size, -(-rows.stop // size)), rows.start % size
-        maps = joined([pooling_inputs(job.store.get("fibres", chunk)) for chunk in chunks])
-        return {key: own[skipped : skipped + rows.stop - rows.start] for key, own in maps.items()}
 
+def _gathered_once(job: Job, folder: Path, rows: slice) -> Maps:
+    """Pooling reads each block in every pass, and the chunks hold much that it does not need."""
+    if (path := folder / f"{rows.start}-{rows.stop}").exists():
+        return dict(pickle.loads(path.read_bytes()))
+    path.write_bytes(pickle.dumps(maps := _fit_states(job, rows), pickle.HIGHEST_PROTOCOL))
+    return maps
+
+
+def _pool(job: Job, folder: Path, findings: list[Finding]) -> PooledScan:
+    dwi, read = job.dwi, partial(_fit_states, job)
     assert dwi.voxel_size is not None
-    if job.has_files:
-        load_kernels(job.settings.method)
     places, each = np.transpose(dwi.positions()), partial(in_order, threads=job.threads)
-    maps, grey = pooled_maps(read, places, dwi.voxel_size, dwi.acquisition, job.settings, each)
+    with ExitStack() as stack:
+        if job.has_files:
+            load_kernels(job.settings.method)
+            blocks = stack.enter_context(TemporaryDirectory(dir=folder))
+            read = partial(_gathered_once, job, Path(blocks))
+        maps, grey = pooled_maps(read, places, dwi.voxel_size, dwi.acquisition, job.settings, each)
     present = maps[MapKey("pooled", "diso", "median")] != 0
     shares = (key for key in maps if key.desc == "data" and key in outputs.ROWS and present.any())
     findings += pooling_notes(
@@ -227,8 +242,6 @@ def _write_maps(job: Job, _: Path, findings: list[Finding]) -> dict[str, int]:
     files.write_maps(job.out, dwi, chunk_maps(job, counts), job.record, job.threads)
     if _pools(job):
         files.write_pooled(job.out / f"{prefix}_{outputs.POOLED}", dwi, job.made("pool").maps)
-    if "mcdpc" in job.models:
-        files.write_fixels(job.out, prefix)
     found = job.made("review")
     files.write_residuals(job.out, prefix, found.residuals, found.misfits, dwi.names)
     return _counted(job, counts, findings)

@@ -13,7 +13,7 @@ from bids_mcdpc.core.quantities import QUANTITIES, MapKey
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.derivatives.outputs import MISFIT
 from bids_mcdpc.method.fibres import VoxelFibres
-from bids_mcdpc.method.odf import median_odf, odf_metrics
+from bids_mcdpc.method.odf import median_odf, odf_metrics, thin_part
 from bids_mcdpc.method.voxels import Maps, Solutions
 from bids_mcdpc.numerics.sphere import make_mesh
 from bids_mcdpc.physics.acquisition import Acquisition
@@ -137,7 +137,7 @@ def _distribution(axes: Axes, voxel: Explained, name: str) -> None:
 
 def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name: str) -> None:
     nodes, shown = surface()[0], QUANTITIES[name]
-    odf = median_odf(voxel.solutions, nodes, voxel.settings)[0]
+    odf = median_odf(thin := thin_part(voxel.solutions, voxel.settings), nodes)[0]
     plain, coloured = (figure.panel(left, bottom, 2.25, 2.25) for left in (0.15, 2.45))
     set_stage(plain, view, "ODF and its peaks")
     set_stage(coloured, view, f"ODF by {shown.label}")
@@ -152,7 +152,7 @@ def _odfs(figure: Plot, bottom: float, voxel: Explained, view: np.ndarray, name:
         x, y = 1.2 * radii.max() * view[:2] @ peak
         colour = 0.8 * direction_colours(peak)
         plain.plot((-x, x), (-y, y), color=colour, linewidth=1.2, zorder=0.5)
-    values = shown.factor * odf_metrics(voxel.solutions, nodes[None], voxel.settings)[name][0]
+    values = shown.factor * odf_metrics(thin, nodes[None])[name][0]
     scale = Scale(shown.axis_label, span(values[odf > 0.2 * odf.max()]), shown.colours)
     draw_surface(coloured, view, radii, scale(values))
     draw_key(figure, scale, 4.7, bottom + 0.4, 1.45)

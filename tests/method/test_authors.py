@@ -11,7 +11,7 @@ from bids_mcdpc import Settings, fit
 from bids_mcdpc.core.quantities import MapKey
 from bids_mcdpc.io.mddmri import read_solutions, read_xps
 from bids_mcdpc.method.fibres import fibre_maps
-from bids_mcdpc.method.odf import median_odf, odf_maps, odf_metrics
+from bids_mcdpc.method.odf import median_odf, odf_maps, odf_metrics, thin_part
 from bids_mcdpc.method.voxels import Voxels
 from bids_mcdpc.numerics.sphere import angle_between
 from bids_mcdpc.physics.relaxation import choose_dimensions
@@ -66,10 +66,10 @@ def test_odfs_from_their_solutions(stored, name):
     nodes = np.column_stack([theirs[axis] for axis in "xyz"]) * TO_THEIRS
     settings, amplitudes = Settings(kappa=theirs["kappa"]), theirs["w_bin"].reshape(8, -1)
     for ours, stored_odf in zip(
-        median_odf(case.solutions, nodes, settings), amplitudes, strict=True
+        median_odf(thin_part(case.solutions, settings), nodes), amplitudes, strict=True
     ):
         assert np.corrcoef(ours, stored_odf)[0, 1] > 0.9999
-    metrics = odf_metrics(case.solutions, np.tile(nodes, (8, 1, 1)), settings)
+    metrics = odf_metrics(thin_part(case.solutions, settings), np.tile(nodes, (8, 1, 1)))
     for ours, key in ((case.rate, f"{case.rate}_bin"), ("ddelta2", "sqddelta_bin")):
         assert np.median(np.abs(metrics[ours] / theirs[key].reshape(8, -1) - 1)) < 1e-3
 

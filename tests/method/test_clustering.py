@@ -16,7 +16,7 @@ from bids_mcdpc.method.clustering import (
     entropy_cutoff,
     published_clusters,
 )
-from bids_mcdpc.method.odf import median_odf, odf_maps
+from bids_mcdpc.method.odf import median_odf, odf_maps, thin_part
 from bids_mcdpc.method.voxels import Solutions
 from bids_mcdpc.numerics.sphere import angle_between, make_mesh, sh_basis
 from bids_mcdpc.physics.components import AXIS, WEIGHT
@@ -116,7 +116,7 @@ def test_odf_is_the_median_of_watson_sums(count):
     )
     sums = np.einsum("sk,skm->sm", weights, np.exp(14.9 * ((axes @ nodes.T) ** 2 - 1)))
     plain = np.median(sums, axis=0) / np.median(weights.sum(axis=1))
-    ours = median_odf(solutions_along(axes, weights), nodes, Settings())[0]
+    ours = median_odf(thin_part(solutions_along(axes, weights), Settings()), nodes)[0]
     np.testing.assert_allclose(ours, plain, rtol=1e-4)
 
 

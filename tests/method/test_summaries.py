@@ -13,7 +13,7 @@ from bids_mcdpc.method.clustering import (
     propose,
 )
 from bids_mcdpc.method.descriptors import _descriptors
-from bids_mcdpc.method.odf import odf_metrics
+from bids_mcdpc.method.odf import odf_metrics, thin_part
 from bids_mcdpc.method.voxels import Solutions
 from bids_mcdpc.physics.components import AXIS, WEIGHT
 from bids_mcdpc.physics.relaxation import Dimensions
@@ -64,7 +64,7 @@ def test_descriptors(solutions):
 
 def test_metrics_of_the_odf(solutions):
     axes, (values, shape) = np.array([[1, 0, 0], [0, 0.6, 0.8], [0, 0, 0]]), plain(solutions)
-    ours = odf_metrics(Solutions(solutions[None], BOTH), axes[None], SETTINGS)
+    ours = odf_metrics(thin_part(Solutions(solutions[None], BOTH), SETTINGS), axes[None])
     weights = solutions[..., WEIGHT] * (shape >= 0.5) * (values["diso"] <= 2.5)
     pulls = weights * np.exp(14.9 * (np.moveaxis(solutions[..., AXIS] @ axes.T, -1, 0) ** 2 - 1))
     for name, value in values.items():

@@ -102,7 +102,7 @@ def pooled_maps(
     scan = StoredStates(read, spans, nominal, settings, each)
     directions, two_compartment, sharing, residuals, is_grey = (
         np.concatenate(columns)
-        for columns in zip(*(_first_look(read(s)) for s in spans), strict=True)
+        for columns in zip(*each(lambda span: _first_look(read(span)), spans), strict=True)
     )
     response, directions = _grey_matter(scan, is_grey), directions.reshape(len(positions), -1, 3)
 

@@ -35,10 +35,14 @@ def signals(seed=0, shape=SHAPE):
 
 @dataclass
 class Study:
-    """A dataset with an output and a work folder beside it. Reports take time, so are optional."""
+    """A dataset with an output and a work folder beside it.
+
+    Reports take time, so are optional. So is the default plugin, which ``forks`` for each stage.
+    """
 
     root: Path
     reports: bool = False
+    forks: bool = False
 
     @property
     def bids(self):
@@ -67,6 +71,7 @@ class Study:
         usual = ["--n-bootstraps", 8, "--nprocs", 1, "-w", self.work]
         usual += ["--preprocessed"] if preprocessed else []
         usual += [] if self.reports else ["--no-reports"]
+        usual += [] if self.forks else ["--use-plugin", Path(__file__).with_name("linear.yml")]
         words = [bids or self.bids, out or self.out, "participant", *usual, *options]
         return [str(word) for word in words]
 
@@ -81,6 +86,7 @@ class Study:
         """A run in a process group of its own. As a fork, it has the test's patches."""
 
         def run():
+            self.forks = True
             os.setsid()
             before()
             sys.exit(self.run(*options, **folders))

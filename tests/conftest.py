@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,10 @@ from bids_mcdpc.pipeline import stages
 from tests.command import Study
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_collection_finish():
+    gc.set_threshold(100_000, 10, 10)  # as the command does
 
 
 @pytest.fixture(scope="session")
@@ -24,7 +29,7 @@ def study(tmp_path):
 @pytest.fixture(scope="session")
 def clean(tmp_path_factory):
     """An undisturbed run of the usual dataset, which tests only read."""
-    study = Study(tmp_path_factory.mktemp("clean é"))
+    study = Study(tmp_path_factory.mktemp("clean é"), forks=True)
     study.add()
     assert study.run("--save-solutions") == 0
     assert len(study.maps()) > 100  # or any run without maps would equal it

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any, Self
@@ -373,6 +374,20 @@ def write_nifti(
     dtype: DTypeLike = np.float32,
 ) -> None:
     """Write a .nii.gz of ``shape`` (3D or 4D) from its volumes (x, y, z)."""
+    header = _header(tuple(shape), np.asarray(affine, float).tobytes(), np.dtype(dtype))
+    # Noise has no repeats to search for. Run lengths catch the background, several times as fast.
+    packer = zlib.compressobj(1, wbits=_GZIP, memLevel=9, strategy=zlib.Z_RLE)
+    with path.open("wb") as file:
+        file.write(packer.compress(header))
+        for volume in volumes:
+            file.write(packer.compress(np.asarray(volume, dtype).tobytes("F")))
+        file.write(packer.flush())
+
+
+@lru_cache(16)
+def _header(shape: tuple[int, ...], packed_affine: bytes, dtype: np.dtype) -> bytes:
+    """A scan's hundreds of maps share a few."""
+    affine = np.frombuffer(packed_affine).reshape(4, 4)
     header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
@@ -381,13 +396,7 @@ def write_nifti(
     header.set_xyzt_units("mm", "sec")
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
-    # Noise has no repeats to search for. Run lengths catch the background, several times as fast.
-    packer = zlib.compressobj(1, wbits=_GZIP, memLevel=9, strategy=zlib.Z_RLE)
-    with path.open("wb") as file:
-        file.write(packer.compress(header.binaryblock.ljust(header.single_vox_offset, b"\0")))
-        for volume in volumes:
-            file.write(packer.compress(np.asarray(volume, dtype).tobytes("F")))
-        file.write(packer.flush())
+    return bytes(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
 
 
 # --- An uncompressed 4D work file that is written and read in parts.
@@ -435,7 +444,7 @@ class VolumeFile:
 
     @property
     def _voxels(self) -> int:
-        return int(np.prod(self.shape[:-1]))
+        return math.prod(self.shape[:-1])
 
     def _position(self, volume: int, voxel: int = 0) -> int:
         if not 0 <= volume < len(self):

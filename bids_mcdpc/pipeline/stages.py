@@ -50,7 +50,7 @@ from bids_mcdpc.pipeline.kernels import load_kernels
 
 _S0 = MapKey("dtd", "s0", "median")
 _WORKING_GRID_GB = 150_000 * 10 / GB  # per volume, at most, while motion is estimated
-_POOLED_BYTES, _POOLING_THREAD_GB = 5500, 0.04  # of a voxel with a crossing; of a block's fits
+_POOLED_BYTES, _POOLING_THREAD_GB = 5500, 0.06  # of a voxel with a crossing; of a block's fits
 
 
 class Inverted(NamedTuple):

@@ -79,6 +79,7 @@ def test_python_pools_as_the_command_does(clean):
 def test_processes_and_chunks_change_nothing(study, clean, monkeypatch):
     monkeypatch.setattr(Job, "largest_chunk", 3)
     study.add()
+    study.forks = True
     assert study.run("--nprocs", 3) == 0
     assert len(list(study.work.rglob("fibres-*/chunk-*"))) == 11
     assert study.maps() == clean.maps()

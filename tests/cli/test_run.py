@@ -114,6 +114,7 @@ def test_a_fresh_process_needs_no_home_user_or_network_and_compiles_in_no_worker
     }
     environment = kept | {"NUMBA_CACHE_DIR": str(cache_root().parent), "NUMBA_DEBUG_CACHE": "1"}
     terminal, its_end = pty.openpty()
+    study.forks = True
     run = subprocess.Popen(
         [sys.executable, "-u", "-c", GUARDED, *study.arguments("--clean-workdir", "--nprocs", 2)],
         env=environment,

@@ -1,6 +1,6 @@
 """The fibres of simulated voxels against their truth."""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pytest
@@ -24,14 +24,9 @@ from bids_mcdpc.simulate.tissue import Tissue, component, free_water, noisy_voxe
 VALUES = ("t2", "r2", "diso", "ddelta2")
 
 
-def scored(tissue, snr, count, name="paper", method="default"):
+def scored(tissue, snr, count, name="paper", **settings):
     voxels, tissues = noisy_voxels(tissue, protocol(name), snr, count, seed=7)
-    return Score(fit_voxels(voxels, protocol(name), Settings(method=method), 1), tissues)
-
-
-@cache
-def three_fibres(method):
-    return scored(CASES["three"], 90, 100, method=method)
+    return Score(fit_voxels(voxels, protocol(name), Settings(**settings), 1), tissues)
 
 
 def equal_pair() -> Tissue:
@@ -41,13 +36,14 @@ def equal_pair() -> Tissue:
 
 
 def test_both_methods_on_the_papers_crossing():
-    for score in map(three_fibres, ("published", "default")):
+    published = scored(CASES["three"], 90, 100, method="published", n_bootstraps=32)
+    default = scored(CASES["three"], 90, 100)
+    for score in (published, default):
         assert score.right_count >= 0.9
         assert score.error("axis") <= 2
         assert max(score.error("t2"), score.error("diso")) <= 0.07
         assert score.error("ddelta2") <= 0.06
 
-    published, default = map(three_fibres, ("published", "default"))
     rmse = MapKey("dtd", "rmse", "median")
     assert default.maps[rmse].mean() <= 1.01 * published.maps[rmse].mean()
     for name in ("axis", *VALUES):

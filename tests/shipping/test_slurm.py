@@ -27,7 +27,7 @@ def private_slurm():
 
 @pytest.fixture(scope="module")
 def local(tmp_path_factory):
-    study = Study(tmp_path_factory.mktemp("local"))
+    study = Study(tmp_path_factory.mktemp("local"), forks=True)
     study.add()
     assert study.run() == 0
     return study
@@ -36,7 +36,7 @@ def local(tmp_path_factory):
 @pytest.fixture
 def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    study = Study(tmp_path)
+    study = Study(tmp_path, forks=True)
     study.add()
     return study
 

@@ -1,5 +1,6 @@
 """Finding a dataset's subjects and images with pybids, and telling which files are not used."""
 
+import json
 import os
 import re
 import warnings
@@ -58,7 +59,8 @@ def is_derivative(root: Path) -> bool:
 
 def index_images(tree: Tree, subjects: Sequence[str]) -> dict[str, list[Name]]:
     """Each subject's diffusion and EPI images in file-name order. No other folder is entered."""
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer  # takes most of a second
+    from bids.config import get_option  # takes most of a second
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
     wanted = "|".join(map(re.escape, subjects))
     elsewhere = re.compile(rf"^(?!/sub-({wanted})(/ses-[^/]+)?(/(dwi|fmap)(/[^/]+\.nii[.gz]*)?)?$)")
@@ -66,8 +68,10 @@ def index_images(tree: Tree, subjects: Sequence[str]) -> dict[str, list[Name]]:
     indexed: set[Path] = set()
     # pybids fails in many ways on an odd description; add_unindexed then finds the same files.
     with warnings.catch_warnings(action="ignore"), suppress(Exception):
+        config = json.loads(Path(get_option("config_paths")["bids"]).read_bytes())
+        asked = [own for own in config["entities"] if own["name"] == "suffix"]  # each takes 8 ms
         # With validation, pybids would drop echo- and inv- files without a word.
-        layout = BIDSLayout(tree.root, validate=False, indexer=indexer, config="bids")
+        layout = BIDSLayout(tree.root, False, indexer=indexer, config=config | {"entities": asked})
         files = layout.get(suffix=[s for group in _SUFFIXES.values() for s in group])
         indexed = {Path(file.path) for file in files}
     images: dict[str, list[Name]] = {subject: [] for subject in subjects}

@@ -83,7 +83,7 @@ POOLED_DESCS = ("median", "voxelsd", "typicalsd", "noisesd", "data")
 from scan to scan; and the share of a change in the truth that it shows."""
 ROUNDS = 4
 _NUDGE = 1e-4  # of θ, for the Jacobian of the quantities
-_BLOCK = 512  # voxels that are read and fitted at a time
+_BLOCK = 1024  # voxels that are read and fitted at a time; with fewer, NumPy's calls cost most
 
 
 def pooled_maps(

@@ -21,6 +21,7 @@ from bids_mcdpc.simulate.protocols import protocol
 
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])
 SHAPE = (4, 4, 2)
+IN_PROCESS = ["--use-plugin", str(Path(__file__).with_name("linear.yml"))]
 
 
 @cache
@@ -71,7 +72,7 @@ class Study:
         usual = ["--n-bootstraps", 8, "--nprocs", 1, "-w", self.work]
         usual += ["--preprocessed"] if preprocessed else []
         usual += [] if self.reports else ["--no-reports"]
-        usual += [] if self.forks else ["--use-plugin", Path(__file__).with_name("linear.yml")]
+        usual += [] if self.forks else IN_PROCESS
         words = [bids or self.bids, out or self.out, "participant", *usual, *options]
         return [str(word) for word in words]
 

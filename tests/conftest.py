@@ -13,6 +13,10 @@ def pytest_collection_finish():
     gc.set_threshold(100_000, 10, 10)  # as the command does
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections take longer than xdist waits for a worker
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's data beside the checkout, which is read in place."""

@@ -1,5 +1,6 @@
 """The public workflow against the command, under Nipype's own plugins."""
 
+import gc
 import json
 import os
 import re
@@ -22,6 +23,14 @@ from tests.findings import codes, found
 from tests.graphs import by_entities, command_maps, run, write_echoes, write_mask
 
 ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def little_to_collect():
+    """MultiProc collects garbage at every poll, which in this large process takes seconds."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.mark.parametrize(

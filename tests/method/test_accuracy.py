@@ -119,4 +119,4 @@ def test_t1_of_crossing_fibres(name):
 
 
 def test_published_method_takes_inversion_recovery():
-    assert scored(CASES["two-90"], 90, 4, "inversion", "published").error("t1") <= 0.07
+    assert scored(CASES["two-90"], 90, 4, "inversion", method="published").error("t1") <= 0.07

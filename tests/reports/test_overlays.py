@@ -23,7 +23,7 @@ def no_plot(monkeypatch):
     class Blank:
         encoded = bytes
 
-    monkeypatch.setattr("bids_mcdpc.measuring.bundles.profile_chart", lambda *_: Blank)
+    monkeypatch.setattr("bids_mcdpc.reports.charts.profile_chart", lambda *_: Blank)
 
 
 def run(study, *words):

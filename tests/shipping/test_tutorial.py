@@ -6,6 +6,7 @@ import pytest
 
 from bids_mcdpc.simulate.study import AFFECTED, CHANGE
 from scripts.tutorial import blocks, run
+from tests.command import IN_PROCESS
 from tests.reports.crossing import table
 
 BUNDLES = "out/sub-01/dwi/sub-01_bundles/bundles.tsv"
@@ -15,7 +16,7 @@ def quicker(words):
     if words[0] == "bids-mcdpc-simulate":
         return [*words, "--groups", "2", "--shape", "18", "18", "2"]
     if words[0] == "bids-mcdpc":
-        return [*words, "--n-bootstraps", "4", "--founders", "1", "--nprocs", "1", "--no-reports"]
+        return [*words, "--n-bootstraps", "4", "--founders", "1", "--no-reports", *IN_PROCESS]
     return [*words, "--nodes", "4"]
 
 

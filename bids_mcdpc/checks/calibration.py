@@ -255,7 +255,7 @@ def _costs(
         fit = make_voxel(
             space, voxel._replace(raw_variance=0), own, np.zeros((0, len(voxel.signal)))
         )
-        proposals = propose(gather_points(at_frequency(own, space.frequencies[0]), 0), settings)
+        proposals = propose(gather_points(at_frequency(own, space.lowest_frequency), 0), settings)
         work, _ = selector.run(fit, voxel.protocol, proposals)
         sigma = np.sqrt(voxel.raw_variance)
         expected = fit.unit * work.signal[: len(acquisition)] / sigma

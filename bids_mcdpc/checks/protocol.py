@@ -66,8 +66,8 @@ def _moment_caveats(acquisition: Acquisition, information: Information) -> Itera
             "one-shell",
             f"The protocol has {'in effect ' * bool(more)}only one shell, which does not determine "
             "a distribution of diffusivities: do not trust diso, ddelta2, their variances, ufa, "
-            f"mki, mka, the bin fractions or the fibres' weights.{more} The map fa is that of "
-            "one tensor, as in DTI.",
+            f"mki, mka, daxon, faxon, the bin fractions or the fibres' weights.{more} The map fa "
+            "is that of one tensor, as in DTI.",
         )
     if (share := information.of_anisotropy()) < RECOVERED:
         main = weighted.shapes == np.bincount(weighted.shapes, weighted.b**2).argmax()

@@ -62,7 +62,8 @@ def _draw(scan: "SavedFit", parsed: argparse.Namespace) -> None:
 
 def check_new_figure(path: Path) -> None:
     if path.suffix.lower() not in _KINDS or path.exists():
-        raise argparse.ArgumentTypeError(f"{path}: give -o a new {', '.join(_KINDS)} file")
+        fault = "exists" if path.exists() else "is of another kind"
+        raise argparse.ArgumentTypeError(f"{path} {fault}: give -o a new {', '.join(_KINDS)} file")
 
 
 def save_figure(figure: "Figure", path: Path, dpi: int) -> None:

@@ -26,7 +26,7 @@ _BINNED = ("thin", "thick", "microscopic", "weight")
 TOPICS = {
     "The protocol": {
         "one-shell": Code("There is only one shell, or the others add too little",
-                          (*_BINNED, "big", "Diso", "shape"), CAVEAT),
+                          (*_BINNED, "big", "Diso", "shape", "daxon", "faxon"), CAVEAT),
         "one-shape": Code("There is only one shape of b-tensor, or the others add too little",
                           (*_BINNED, "shape", "spread of Diso"), CAVEAT),
         "no-low-b": Code("No volume is weakly weighted", ("s0", "fa", "microscopic", "diso",

@@ -14,7 +14,7 @@ import numpy as np
 
 from bids_mcdpc.core.codes import NOTE, UNCODED
 from bids_mcdpc.core.findings import Finding, InputError, distinct
-from bids_mcdpc.core.quantities import MapKey, fibre_model, of_kind
+from bids_mcdpc.core.quantities import QUANTITIES, MapKey, fibre_model, of_kind
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.maps import BIASED_VERSION, POOLED_VERSION
@@ -122,7 +122,8 @@ class Fit:
         if key not in keys:
             raise KeyError(
                 f"This fit has no map {model, param, desc}; its `names` lists them, in lower case. "
-                "T2 needs several echo times, and T1 several repetition or inversion times"
+                "T2 needs several echo times, T1 several repetition or inversion times, and "
+                "pooled maps three spatial axes"
             )
         return self._image(key)
 
@@ -162,7 +163,14 @@ class Fit:
         ----------
         model, param : str
             As for ``map``.
+
+        Raises
+        ------
+        KeyError
+            If no fit has such a model or quantity.
         """
+        if model not in outputs.MODELS or param not in QUANTITIES:
+            raise KeyError(f"There is no map {model, param}; the fit's `names` lists its own")
         return tuple(finding for finding in self.findings if finding.concerns(model, param))
 
 
@@ -377,7 +385,7 @@ def choose_scan(
             "participant level."
         )
     wanted = [
-        (name, label.removeprefix(f"{key}-"))
+        (name, str(label).removeprefix(f"{key}-"))
         for name, key, label in (
             ("subject", "sub", participant), ("session", "ses", session), ("group", "acq", acq)
         )

@@ -291,8 +291,13 @@ def read_tsv(path: Path) -> list[dict[str, str]]:
     return parse_rows(path, read_text(path, MOST_BYTES))
 
 
-def parse_rows(path: Path, text: str, delimiter: str = "\t") -> list[dict[str, str]]:
-    """The same for a file's text, whose first line that is not blank names the columns."""
+def parse_rows(
+    path: Path, text: str, delimiter: str = "\t", short: list[str] | None = None
+) -> list[dict[str, str]]:
+    """The same for a file's text, whose first line that is not blank names the columns.
+
+    ``short`` gains the first cell of each row that ends before the last named column.
+    """
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True)
     try:
         lines = [own for line in reader if any(own := list(map(str.strip, line)))]
@@ -302,6 +307,8 @@ def parse_rows(path: Path, text: str, delimiter: str = "\t") -> list[dict[str, s
     named = [name for name in names if name]
     if len(set(named)) < len(named) or any("".join(row[len(names) :]) for row in rows):
         raise InputError(f"{path} has columns without a name of their own. Give each one.")
+    if short is not None:
+        short += [row[0] for row in rows if any(names[len(row) :])]
     found = [dict(zip_longest(names, row[: len(names)], fillvalue=MISSING)) for row in rows]
     for row in found:
         row.pop("", None)

@@ -204,7 +204,10 @@ class Overlays(Problems):
             read = partial(sample, image, outside=np.nan)
         overlay = Overlay(lambda points: read(space.from_scan(points)), image.sizes.min())
         seen = overlay.at(Image(self._scan.fitted, self._scan.affine).centres()[self._scan.fitted])
-        if not np.nan_to_num(seen).any():
+        if kind == MASKS and not image.values.any():  # as a control's is
+            text = f"{path} is empty, so each bundle lies outside it."
+            self.warnings.append(Finding("mask", text, level=NOTE))
+        elif not np.nan_to_num(seen).any():
             text = f"{path} is 0 or absent at the centre of every fitted voxel. {CHECK_SPACE}"
             doubts.append(Finding("little-overlap", text))
         self.warnings += doubts

@@ -247,26 +247,35 @@ class ClusterMeans(NamedTuple):
         return ClusterMeans(self.axes[index], self.values[index])
 
 
-def gather_points(solutions: np.ndarray, least_ddelta: float) -> Points:
-    """Every component with a DΔ above this, whatever its Diso."""
+def gather_points(
+    solutions: np.ndarray, least_ddelta: float, judged: np.ndarray | None = None
+) -> Points:
+    """Every component with a DΔ above this, whatever its Diso.
+
+    That DΔ may be ``judged`` in the same solutions at another frequency.
+    """
     room = solutions.size // N_FIELDS
     components, solution = np.empty((room, N_FIELDS)), np.empty(room, np.int64)
-    count = _gather(components, solution, solutions, np.float32(least_ddelta))
+    judged = solutions if judged is None else judged
+    count = _gather(components, solution, solutions, judged, np.float32(least_ddelta))
     return Points(components[:count], solution[:count], len(solutions))
 
 
 @leaf
-def _gather(points: np.ndarray, solution: np.ndarray, solutions: np.ndarray, least: float) -> int:
+def _gather(
+    points: np.ndarray, solution: np.ndarray, solutions: np.ndarray, judged: np.ndarray,
+    least: float,
+) -> int:  # fmt: skip
     count = 0
     for s in range(len(solutions)):
         s0 = 0.0
         for component in solutions[s]:
             s0 += component[WEIGHT]
-        for component in solutions[s]:
+        for k, component in enumerate(solutions[s]):
             for field in range(N_FIELDS):
                 points[count, field] = component[field]
             points[count, WEIGHT], solution[count] = component[WEIGHT] / s0, s
-            count += (component[WEIGHT] > 0) & (ddelta(component) > least)
+            count += (component[WEIGHT] > 0) & (ddelta(judged[s, k]) > least)
     return count
 
 

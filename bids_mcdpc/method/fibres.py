@@ -104,8 +104,12 @@ def _tested(
 ) -> list[VoxelFibres]:
     """All voxels take a step before any takes the next, so that its code stays in the cache."""
     space, settings = selector.space, selector.space.settings
-    points = [gather_points(at_frequency(own, space.frequencies[0]), 0) for own in solutions]
+    thinnest = [at_frequency(own, space.lowest_frequency) for own in solutions]
+    points = [gather_points(own, 0) for own in thinnest]
     proposals = [propose(own, settings) for own in points]
+    if space.dimensions.frequency:  # the stated one changes the fibres' values, and not the fibres
+        stated = (at_frequency(own, space.frequencies[0]) for own in solutions)
+        points = [gather_points(own, 0, low) for own, low in zip(stated, thinnest, strict=True)]
     voxels = list(
         map(partial(make_voxel, space), measured, solutions, neighbour_scatters(measured))
     )

@@ -50,6 +50,10 @@ from bids_mcdpc.pipeline.kernels import load_kernels
 
 _S0 = MapKey("dtd", "s0", "median")
 _WORKING_GRID_GB = 150_000 * 10 / GB  # per volume, at most, while motion is estimated
+_UNSOLVED = (
+    "too few finite values, or a signal that scatters as much as noise alone, as in air or at an "
+    "edge that moved"
+)
 _POOLED_BYTES, _POOLING_THREAD_GB = 5500, 0.06  # of a voxel with a crossing; of a block's fits
 
 
@@ -194,11 +198,11 @@ def _counted(job: Job, fit: Counter[str], findings: list[Finding]) -> dict[str, 
     counts = job.dwi.counts | fit | {"left_out": job.dwi.counts["mask"] - fit["fitted"]}
     solutions, unsolved = job.record.solutions, counts["left_out"] - counts["no_signal"]
     if not counts["fitted"]:
-        cause = f"{solutions} has none" if solutions else "too few finite values"
+        cause = f"{solutions} has none" if solutions else _UNSOLVED
         text = f"No voxel of {job.record.prefix} has a solution ({cause})."
         findings += [Finding("no-signal", f"{text} Check the image and the mask.")] * bool(unsolved)
     elif counts["left_out"]:
-        cause = "no saved solution" if solutions else "too few finite values"
+        cause = "no saved solution" if solutions else _UNSOLVED
         text = "{left_out} of {mask} voxels were left out and hold 0: {no_signal} have no positive"
         text = f"{text.format(**counts)} signal, and {unsolved} have {cause}."
         findings.append(Finding("voxels-left-out", text))

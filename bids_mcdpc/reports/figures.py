@@ -24,7 +24,7 @@ from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.core.quantities import QUANTITIES, MapKey
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.result import Fit, SavedFit, open_fit
-from bids_mcdpc.derivatives.tables import atlases_of, read_sources
+from bids_mcdpc.derivatives.tables import PART_OF, atlases_of, read_sources
 from bids_mcdpc.io.bids.companions import Owner
 from bids_mcdpc.io.tractograms import EXTENSIONS, open_tractogram
 from bids_mcdpc.reports.slices import (
@@ -95,7 +95,7 @@ def colouring(fit: Fit, name: str, model: str | None = None) -> Colouring:
     if not shown.label:
         units = shown.units not in (None, "s", "deg") and f" ({shown.units})"
         shown = replace(shown, label=name + (units or ""), units=None if units else shown.units)
-    colours = "viridis" if shown.colours == "gray" else shown.colours
+    colours = "viridis" if shown.colours in ("gray", "magma") else shown.colours  # no black sticks
     return Colouring(key, values, Scale(shown.axis_label + _MODELS[key.model], limits, colours))
 
 
@@ -319,7 +319,8 @@ def named_bundles(fit: Fit) -> dict[str, BundleFile]:
                 f"{atlas}_" * (len(atlases) > 1),
             )
             for name, source in read_sources(fit, folder, outputs.BUNDLES)[0].items():
-                found[start + name] = BundleFile(folder / f"{name}.tck", source["max_angle"])
+                if PART_OF not in source:
+                    found[start + name] = BundleFile(folder / f"{name}.tck", source["max_angle"])
     return found
 
 

@@ -16,7 +16,7 @@ from bids_mcdpc.core.findings import InputError
 from bids_mcdpc.core.settings import Settings
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.qc import read_fitted_voxels
-from bids_mcdpc.derivatives.result import SavedFit, choose_scan
+from bids_mcdpc.derivatives.result import Fit, SavedFit, open_fit
 from bids_mcdpc.derivatives.solutions import find_saved, open_saved
 from bids_mcdpc.io import mddmri
 from bids_mcdpc.method.dwi import Dwi
@@ -36,7 +36,7 @@ _KEEPING_SOLUTIONS = partial(run_here, slim=False)
 
 @at_work()
 def plot_voxel(
-    source: str | os.PathLike | ArrayLike,
+    source: Fit | str | os.PathLike | ArrayLike,
     voxel: Sequence[int] = (),
     acquisition: Acquisition | None = None,
     settings: Settings | None = None,
@@ -53,9 +53,9 @@ def plot_voxel(
 
     Parameters
     ----------
-    source : path or (..., n) array
-        An output folder of the command. Or data, which are checked and fitted as by ``fit``, with
-        the same warnings.
+    source : path, Fit or (..., n) array
+        An output folder of the command, or what ``open_fit`` gave of one. Or data, which are
+        checked and fitted as by ``fit``, with the same warnings.
     voxel : sequence of int
         The voxel's index, from 0. A single signal needs none.
     acquisition, settings, noise_map, b1, grad_dev, **changes
@@ -80,10 +80,11 @@ def plot_voxel(
     """
     changes |= {"noise_map": noise_map, "b1": b1, "grad_dev": grad_dev}
     if isinstance(source, str | os.PathLike):
+        source = open_fit(source, participant, session, acq)
+    if isinstance(source, SavedFit):
         if any(given is not None for given in (acquisition, settings, *changes.values())):
             raise ValueError("An output folder has its own acquisition and settings; give none")
-        scan = choose_scan(Path(source), participant, session, acq)
-        return voxel_figure(explain_stored(scan, voxel))
+        return voxel_figure(explain_stored(source, voxel))
     data = np.asarray(source)
     if acquisition is None or data.shape[-1:] != (len(acquisition),) or np.iscomplexobj(data):
         raise ValueError("Give real data with its acquisition, whose volumes are the last axis")

@@ -25,6 +25,9 @@ def test_it_gives_the_maps_of_the_files_with_the_caveats_of_their_sidecars(clean
         assert sidecar.get("Caveats", []) == [own.text for own in caveats]
     np.testing.assert_array_equal(result.affine, image.affine)
     found(result.caveats("dtd", "t2"), "two-times")
+    for slip in (("t2", "dtd"), ("dtd", "T2")):
+        with pytest.raises(KeyError, match="no map"):
+            result.caveats(*slip)
     with pytest.raises(KeyError, match="no map"):
         result.fibres("t1")
 

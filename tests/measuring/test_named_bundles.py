@@ -15,10 +15,11 @@ from bids_mcdpc.interfaces import NamedBundles
 from bids_mcdpc.io.atlas import atlas_folder
 from bids_mcdpc.io.tractograms import tck_bytes
 from bids_mcdpc.measuring.atlas import AtlasRequest, add_atlas
+from bids_mcdpc.reports.figures import named_bundles
 from bids_mcdpc.tracts.registration import Image, sample
 from tests.command import Study
 from tests.findings import found
-from tests.measuring.brain import ATLAS, BRAIN, LEFT, RIGHT, SPACE, output, points, rows
+from tests.measuring.brain import ATLAS, BRAIN, LEFT, RIGHT, SPACE, output, points, rows, save_image
 from tests.reports.crossing import Page, mrtrix, needs_mrtrix
 
 
@@ -79,8 +80,14 @@ def test_mrtrix_reads_the_templates_fixels_and_missing_ones_are_nan(brain, tmp_p
     assert nib.load(file).shape == (ATLAS.peaks.any(axis=-1).sum(), 1, 1)
 
 
-def test_the_report_shows_the_registration_and_credits_the_atlas(brain, tmp_path):
+def test_the_report_shows_the_registration_and_credits_the_atlas_after_a_lesion(brain, tmp_path):
     shutil.copytree(brain.out, tmp_path / "out")
+    lesion = save_image(
+        tmp_path / "lesion.nii", Image(np.ones((2, 2, 2)), np.diag([20, 20, 20, 1]))
+    )
+    assert bundles_command([str(tmp_path / "out"), "--within", str(lesion)]) == 0
+    assert LEFT in (drawn := named_bundles(open_fit(tmp_path / "out")))
+    assert f"{LEFT}_lesion_inside" not in drawn
     study = Study(brain.root, reports=True)
     assert study.run("--reports-only", out=tmp_path / "out") == 0
     text = Page(tmp_path / "out/sub-01.html").text

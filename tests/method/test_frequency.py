@@ -65,6 +65,13 @@ def test_maps_are_taken_at_the_stated_frequency(method):
     assert "narrow-frequencies" not in codes(result.caveats("dtd", "diso"))
 
 
+def test_the_stated_frequency_changes_the_values_and_not_the_fibres():
+    signals = noisy_voxels(crossing((0.3, 3.0)), PRECLINICAL, 200, 4)[0].signals
+    low, high = (fitted(signals, PRECLINICAL, frequencies=own) for own in ((), (300, 900)))
+    assert low.count.all() and np.array_equal(low.count, high.count)
+    assert np.all(high.fibres("dperp").max(axis=1) > low.fibres("dperp").max(axis=1))
+
+
 @pytest.mark.parametrize("cells", [0.0, 5.0])
 def test_each_of_two_crossing_fibres_has_its_own_slope(cells):
     score = score_tissue(crossing((0.3, 2.0), cells), PRECLINICAL, 200, 12, SETTINGS)

@@ -120,6 +120,15 @@ def test_masks_and_images_add_up_reach_the_group_and_go_stale(copy, tmp_path, ca
     assert read(copy).share["a_m_inside"] > 0.5 and read(copy).share["b_m_inside"] == 0
 
 
+def test_a_controls_empty_mask_raises_no_doubt_about_its_space(copy, tmp_path, capsys):
+    empty = image(tmp_path / "lesion.nii", 0 * X)
+    assert run(copy, save(tmp_path / "a.tck", bundle(0)), "--within", empty) == 0
+    told = capsys.readouterr().err
+    assert "[little-overlap]" not in told
+    logged(told, "mask", empty)
+    assert read(copy).share["a_lesion_outside"] == 1
+
+
 def test_what_cannot_be_laid_over_bundles_changes_nothing(copy, tmp_path, capsys):
     good, lines = image(tmp_path / "m.nii", X < 7), save(tmp_path / "a.tck", bundle(0))
     assert run(copy, "--within", good) == 1 and "no bundles" in capsys.readouterr().err

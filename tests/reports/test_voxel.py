@@ -32,7 +32,7 @@ def drawn_t2(figure):
 
 
 def test_the_figure_of_an_output_folder_shows_the_values_of_the_maps(crossing):
-    figure = bids_mcdpc.plot_voxel(crossing.out, (3, 4, 1))
+    figure = bids_mcdpc.plot_voxel(bids_mcdpc.open_fit(crossing.out), (3, 4, 1))
     titles = {axes.get_title("left") for axes in figure.axes}
     assert {"Signal and fit", "Distribution", "ODF and its peaks", "Decision graph"} <= titles
     assert drawn_t2(figure) == pytest.approx(

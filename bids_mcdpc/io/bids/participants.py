@@ -121,7 +121,8 @@ def _read(
     """
     text, warnings = read_wording(path, MOST_BYTES)
     rows: dict[tuple[str, ...], dict[str, str]] = {}
-    for row in parse_rows(path, *_from_header(path, text, keys[-1])):
+    short: list[str] = []
+    for row in parse_rows(path, *_from_header(path, text, keys[-1]), short):
         if subject and not any(map(_KEY_CELLS["participant"].fullmatch, row)):
             row["participant_id"] = subject
         labels = tuple(_take_label(path, row, key) for key in keys)
@@ -133,6 +134,12 @@ def _read(
         if all(labels) and rows.setdefault(labels, cells) != cells:
             whose = "_".join(_PREFIXES[key] + own for key, own in zip(keys, labels, strict=True))
             raise InputError(f"{path} has two different rows for {whose}. Keep one.")
+    if short:
+        study.warn(
+            f"{path}: {len(short)} rows have fewer cells than there are columns, first that of "
+            f"{short[0]}. Their last columns are taken as n/a; if another cell is missing, the "
+            "rest lie in the wrong columns. Write n/a in each empty cell."
+        )
     described: dict[str, Any] = {}
     for dictionary in (own for own in dictionaries if own and own.exists()):
         warnings += read_wording(dictionary, MAX_JSON_BYTES)[1]

@@ -31,7 +31,7 @@ from bids_mcdpc.numerics.simd import LOG2_E, exp2
 from bids_mcdpc.physics.components import AXIAL, R1, R2, RADIAL, WEIGHT, at_frequency
 from bids_mcdpc.physics.kernel import Repeats, predictions
 from bids_mcdpc.physics.protocol import Protocol
-from bids_mcdpc.physics.relaxation import stated_frequencies
+from bids_mcdpc.physics.relaxation import frequency_band, stated_frequencies
 
 _PRIOR_MEANS = prior_means(1)
 
@@ -43,6 +43,7 @@ class Workspace:
         self.nominal, self.dimensions, self.settings = nominal, nominal.dimensions, settings
         self.echo_time = shortest_echo(nominal.acquisition, nominal.dimensions)
         self.frequencies = stated_frequencies(nominal.acquisition, settings)
+        self.lowest_frequency = float(frequency_band(nominal.acquisition)[0])  # axons are thinnest
         self.repeats = Repeats(nominal.design)
         self.scratch = new_scratch(settings.max_fibres + 2, self.repeats.design.shape[1])
         self._latest: tuple[Protocol, Blocks] | None = None
@@ -78,7 +79,7 @@ def make_voxel(
     """From its solutions (solutions, components, 8), and its rows of ``neighbour_scatters``."""
     fits = predictions(solutions, own.design, own.scale)
     trust, fitted, variance = mean_fit(fits, own.signal, own.unsigned)
-    plain, typical = at_frequency(solutions, space.frequencies[0]), _PRIOR_MEANS.copy()
+    plain, typical = at_frequency(solutions, space.lowest_frequency), _PRIOR_MEANS.copy()
     count, unit = _scale_typical(typical, plain, trust, space.echo_time, space.settings.big_diso)
     typical[:, INEFFICIENCY], unit = 1 - own.protocol.pulses.efficiency, unit / own.scale
     target, inverse = restored(own, fitted), np.float32(1 / unit)

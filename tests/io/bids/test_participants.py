@@ -35,6 +35,15 @@ def test_a_code_page_is_not_guessed_in_silence(tmp_path, encoding):
     assert not warnings or found(warnings, "text-encoding", "participants.tsv", "line 2")
 
 
+def test_a_row_that_lacks_a_cell_is_named(tmp_path):
+    (tmp_path / "participants.tsv").write_text(
+        "participant_id\tage\tscore\t\nsub-01\t30\t\nsub-02\t4\n"
+    )
+    study = read_participants(tmp_path)
+    assert "sub-01" not in str(found(study.warnings, "participants", "participants.tsv", "sub-02"))
+    assert study.rows["02"] == {"age": "4", "score": "n/a"}
+
+
 def test_a_table_in_another_format_is_told(tmp_path):
     (tmp_path / "participants.csv").write_text(TABLE)
     found(read_participants(tmp_path).warnings, "participants", "participants.csv")

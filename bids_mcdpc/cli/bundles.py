@@ -97,7 +97,7 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     from bids_mcdpc.measuring.bundles import measure_atlases, measure_bundles, read_parcellations
 
     _check(parsed)
-    problems, told, atlas = Problems(), set[Finding](), parsed.atlas or "none"
+    problems, told, atlas = Problems(), set[Finding | Path](), parsed.atlas or "none"
     of_bundles = parsed.files or parsed.within or parsed.map or atlas != "none"
     overlays = Overlays(scan) if of_bundles else None
     if parsed.t1w:  # if it is refused, no file must go through the transform of another
@@ -127,7 +127,7 @@ def _measure(scan: "SavedFit", parsed: argparse.Namespace) -> None:
     problems.raise_errors()
 
 
-def _tell(folder: Path | None, warnings: list[Finding], told: set[Finding]) -> None:
+def _tell(folder: Path | None, warnings: list[Finding], told: set[Finding | Path]) -> None:
     for warning in warnings:
         if warning not in told:
             print(
@@ -135,5 +135,6 @@ def _tell(folder: Path | None, warnings: list[Finding], told: set[Finding]) -> N
                 file=sys.stderr,
             )
     told.update(warnings)
-    if folder:
+    if folder and folder not in told:
+        told.add(folder)
         print(f"Wrote {folder}")

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bids_mcdpc.core.codes import NOTE, WARNING
-from bids_mcdpc.core.findings import Finding
+from bids_mcdpc.core.findings import Finding, InputError
 from bids_mcdpc.derivatives import outputs
 from bids_mcdpc.derivatives.atlas import (
     REGISTRATION,
     atlas_endings,
+    registrations,
     write_registration,
     write_template_fixels,
     write_transforms,
@@ -63,7 +64,15 @@ def add_atlas(scan: SavedFit, request: AtlasRequest) -> tuple[Path | None, list[
 
     Returns the folder of its bundles, if it has any, and the findings.
     """
-    endings = list(atlas_endings(scan, *atlas_labels(atlas_folder(request.atlas))))
+    name, space = atlas_labels(source := atlas_folder(request.atlas))
+    for other in registrations(scan):
+        if other["accepted"] and other["space"] == space and other["atlas"] != name:
+            raise InputError(
+                f"{source} has the space {space}, whose transforms and fixels in "
+                f'{scan.record.prefix} are those of {other["atlas"]}. Give each atlas a "Space" '
+                "of its own in its atlas.json."
+            )
+    endings = list(atlas_endings(scan, name, space))
     with staging(scan) as stage:
         accepted, findings = measure_atlas(scan, request, stage)
         if accepted or not scan.path(endings[0]).exists():

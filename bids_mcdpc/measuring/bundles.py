@@ -19,6 +19,7 @@ from bids_mcdpc.derivatives.result import SavedFit
 from bids_mcdpc.derivatives.spaces import Space, Spaces
 from bids_mcdpc.derivatives.tables import (
     CONNECTOMES,
+    PART_OF,
     PLOT,
     Rows,
     connectome_folder,
@@ -105,6 +106,11 @@ class Ledger(Problems):
             raise InputError(
                 f"{path} and {self.sources[twin]['file']} both give the name {name}. "
                 "Name them as NAME=FILE."
+            )
+        if whole := self._stored.get(name, {}).get(PART_OF):
+            raise InputError(
+                f"{path} gives the name {name}, which a part of {whole} has. Give another as "
+                "NAME=FILE."
             )
         self.warnings += replacement(name, named, path, self._stored.get(name, {}).get("file"))
         read = [path, *space.files, *(Path(options[key]) for key in ("names",) if options.get(key))]

@@ -226,13 +226,13 @@ def _read(member: Member, scan: SavedFit, bundles: Mapping[str, Bundles], region
     for kind, sources in (("bundle", own.sources), ("atlas", regions.sources)):
         member.measured = [*member.measured, *(f"{kind} {name}" for name in sources)]
         warnings += [w for source in sources.values() for w in source_findings(source)]
-    member.warnings = distinct(warnings)
     named = {atlas: some.sources for atlas, some in bundles.items() if some is not own}
     member.measured += [f"the bundles of {atlas}" for atlas, sources in named.items() if sources]
     member.atlas_warnings = distinct(
         *(source_findings(s) for a in named for s in named[a].values())
     )
-    member.warnings += [own for own in member.atlas_warnings if own.code == "stale-table"]
+    stale = [own for own in member.atlas_warnings if own.code == "stale-table"]
+    member.warnings = distinct(warnings, stale)
 
 
 def _bearers(topic: str, caveats: Caveats) -> Iterator[Statistic]:

@@ -37,6 +37,7 @@ def test_a_good_protocol_has_none(name):
             "dtd diso",
             "mcdpc direction",
         ),
+        (SHORT.select((SHORT.b > 1.9) | (SHORT.b == 0)), "one-shell", "", "pooled faxon", None),
         (PAPER.select(PAPER.bdelta > 0.9), "one-shape", "linear", "mcdpc ddelta2", "mcdpc t2"),
         (PAPER.select(PAPER.b > 0.5), "no-low-b", "700", "dtd fbig", "mcdpc direction"),
         (PAPER.select(PAPER.b < 1.1), "no-high-b", "s/mm²", "mcdpc count", "dtd t2"),

@@ -126,6 +126,14 @@ def test_an_atlas_of_another_size_is_refused_and_replaces_nothing(brain, tmp_pat
     assert "mouse" in capsys.readouterr().err and sorted(out.rglob("*")) == before
 
 
+def test_a_second_atlas_cannot_take_the_space_of_the_first(brain, tmp_path, capsys):
+    write_own_atlas(atlas := tmp_path / "extra", 1)
+    (atlas / "atlas.json").write_text(json.dumps({"Space": SPACE}))
+    before = (fixels := output(brain, f"space-{SPACE}_fixels/directions.nii")).read_bytes()
+    assert bundles_command([str(brain.out), "--atlas", str(atlas)]) == 1
+    assert str(atlas) in capsys.readouterr().err and fixels.read_bytes() == before
+
+
 def test_swapped_gradients_get_no_bundles_but_an_overlay(brain, tmp_path):
     shutil.copytree(brain.out, out := tmp_path / "out")
     folder = out / "sub-01/dwi"

@@ -127,6 +127,7 @@ def test_a_controls_empty_mask_raises_no_doubt_about_its_space(copy, tmp_path, c
     assert "[little-overlap]" not in told
     logged(told, "mask", empty)
     assert read(copy).share["a_lesion_outside"] == 1
+    assert run(copy, f"a_lesion_outside={tmp_path / 'a.tck'}") == 1
 
 
 def test_what_cannot_be_laid_over_bundles_changes_nothing(copy, tmp_path, capsys):

@@ -160,6 +160,7 @@ def _sandwich(
 
     With φ the overdispersion, M is (φ - 1) JᵀJ. After denoising, the errors E that it leaves
     add Jᵀ Eᵀ E J in place of the share of JᵀJ that stood for them. JᵀJ is left with the ``factor``.
+    As in ``denoising_errors``, a single row of ``errors`` is the diagonal of E.
     """
     n, scores = len(found), jacobian.copy() if len(errors) == 1 else np.dot(jacobian, errors.T)
     for i in range(n * (len(errors) == 1)):
